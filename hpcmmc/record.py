@@ -88,3 +88,16 @@ class Record:
     seconds: dict[str, float]  # "model", "fitting", "sampling", "waiting": means over the ranks
     versions: dict[str, str] = field(default_factory=dict)
     checkpoint: dict[str, np.ndarray] = field(default_factory=dict)  # keys may hold "/"
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Where a run stands after an iteration."""
+
+    iteration: int
+    phase: str  # what the run does next: "learning", "auditing", "sampling" or "done"
+    evaluations: int
+    budget: int | None
+    steps: int
+    error: float  # the largest relative standard error over the bins; NaN until there is one
+    precision: float

@@ -1,0 +1,1 @@
+"""Surrogates of the model: arrays in, arrays out."""
