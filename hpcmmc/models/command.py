@@ -1,0 +1,221 @@
+"""A program as the model: a folder for each run, filled from templates."""
+
+from __future__ import annotations
+
+import os
+import re
+import shlex
+import shutil
+import tempfile
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hpcmmc.errors import InputError
+from hpcmmc.models.answer import encoding_of, last_lines, read_y
+from hpcmmc.models.failure import RunFailed, Unavailable
+from hpcmmc.models.launcher import STDERR, STDOUT, Launcher
+from hpcmmc.models.template import Template, values_of
+
+if TYPE_CHECKING:
+    from hpcmmc.study import ModelSpec
+
+NOTE = "hpcmmc.txt"
+SCRIPTS = {".py", ".sh", ".bash", ".jl", ".m", ".r", ".pl", ".rb", ".js", ".jar", ".lua", ".tcl"}
+LEAST_FREE_BYTES = 1 << 20
+
+
+@dataclass(frozen=True)
+class InputFile:
+    """A file that each run gets, in the encoding, line ends and mode of its template."""
+
+    template: Template
+    encoding: str
+    mode: int
+
+    @classmethod
+    def read(cls, path: Path, example: dict[str, Any]) -> InputFile:
+        try:
+            content = path.read_bytes()
+            text = content.decode(encoding_of(content), "surrogateescape")
+        except (OSError, UnicodeError) as error:
+            raise InputError(f"model.templates: {path} cannot be read: {error}") from None
+        template = Template(text, example, f"model.templates: {path}")
+        return cls(template, encoding_of(content), path.stat().st_mode & 0o777 | 0o600)
+
+    def write(self, path: Path, values: dict[str, Any]) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(self.template.fill(values).encode(self.encoding, "surrogateescape"))
+        path.chmod(self.mode)
+
+
+class Command:
+    """Maps one input to y by one run of the program."""
+
+    def __init__(self, spec: ModelSpec, names: tuple[str, ...], runs_folder: Path | None) -> None:
+        self._spec = spec
+        self._names = names
+        self._home = spec.folder.resolve()
+        self._runs_folder = runs_folder and runs_folder.absolute()
+        self._fixed = {"study": str(self._home), "ranks": spec.ranks, **spec.parameters}
+        inputs = values_of(names, np.zeros(len(names)))
+        if shared := sorted(set(inputs) & set(spec.parameters)):
+            raise InputError(f'model.parameters: "{shared[0]}" is an input too; rename one of them')
+        example = self._fixed | inputs
+
+        self._output = _inside(spec.output, "model.output") if spec.output else Path(STDOUT)
+        self._pattern = _compile(spec.pattern) if spec.pattern else None
+        self._files = {
+            _inside(name, "model.templates"): InputFile.read(self._home / source, example)
+            for name, source in spec.templates.items()
+        }
+        self._copies: list[Path] = []
+        program, *rest = spec.command or ("",)
+        self._program = self._find_program(Template(program, self._fixed, "model.command"))
+        self._arguments = [Template(self._locate(word), example, "model.command") for word in rest]
+        templates = [*self._arguments, *(file.template for file in self._files.values())]
+        if not any(template.used & set(inputs) for template in templates):
+            raise InputError(
+                f"model.command: no input reaches the program; put {{{names[0]}}} and the others "
+                "among its arguments, or in a file of model.templates"
+            )
+        self._launcher = Launcher()
+
+    def __call__(self, x: np.ndarray) -> float:
+        values = self._fixed | values_of(self._names, x)
+        arguments = [self._program, *(w for a in self._arguments for w in a.arguments(values))]
+        folder = self._prepare(values)
+        try:
+            self._launcher.run(arguments, folder, self._spec.timeout)
+            y = read_y(folder / self._output, self._pattern, self._spec.output or "its output")
+        except RunFailed as failure:
+            self._check_disk(folder)
+            self._write_note(folder, arguments, values, f"failed: {failure}")
+            raise RunFailed(f"{failure}{_keep_failed(folder)}") from None
+        except BaseException:
+            shutil.rmtree(folder, ignore_errors=True)
+            raise
+        if self._spec.keep_runs:
+            self._write_note(folder, arguments, values, f"y = {y!r}")
+        else:
+            shutil.rmtree(folder, ignore_errors=True)
+        return y
+
+    def close(self) -> None:
+        self._launcher.close()
+        if self._runs_folder is not None:
+            with suppress(OSError):
+                self._runs_folder.rmdir()  # only if nothing was kept
+
+    def _find_program(self, template: Template) -> str:
+        name = template.fill(self._fixed)
+        if made := self._files.get(Path(name)):
+            if not made.mode & 0o100:
+                raise InputError(f"model.command: the template of {name} needs chmod +x")
+            return f"./{Path(name)}"
+        if "/" not in name and (found := shutil.which(name)):
+            return os.path.abspath(found)
+        path = self._home / os.path.expanduser(name)
+        if not path.is_file():
+            hint = "; give each argument as its own item, as no shell runs" if " " in name else ""
+            places = str(path) if "/" in name else f"on PATH or in {self._home}"
+            raise InputError(f'model.command: there is no program "{name}" ({places}){hint}')
+        _check_executable(path)
+        return str(path)
+
+    def _locate(self, word: str) -> str:
+        """Let an argument name a file beside the study, though the program runs elsewhere."""
+        name, path = Path(word), self._home / word
+        if name.is_absolute() or name.name in ("", "..") or name in (*self._files, self._output):
+            return word
+        if not os.path.isfile(path):
+            return word
+        if len(name.parts) > 1 or name.suffix.lower() in SCRIPTS or os.access(path, os.X_OK):
+            return str(path)
+        self._copies.append(path)  # the program may write to it, so runs must not share it
+        return word
+
+    def _prepare(self, values: dict[str, Any]) -> Path:
+        try:
+            folder = self._new_folder()
+            for path in self._copies:
+                shutil.copyfile(path, folder / path.name)
+            for name, file in self._files.items():
+                file.write(folder / name, values)
+        except OSError as error:
+            raise Unavailable(f"the folder of a model run cannot be made: {error}") from error
+        return folder
+
+    def _new_folder(self) -> Path:
+        if self._runs_folder is None:
+            return Path(tempfile.mkdtemp(prefix="hpcmmc-run-"))
+        self._runs_folder.mkdir(parents=True, exist_ok=True)
+        return Path(tempfile.mkdtemp(prefix="run-", dir=self._runs_folder))
+
+    def _check_disk(self, folder: Path) -> None:
+        if shutil.disk_usage(folder.parent).free < LEAST_FREE_BYTES:
+            shutil.rmtree(folder, ignore_errors=True)
+            raise Unavailable(f"a model run failed on a full disk, in {folder.parent}")
+
+    def _write_note(
+        self, folder: Path, arguments: list[str], values: dict[str, Any], ending: str
+    ) -> None:
+        lines = [shlex.join(arguments), *(f"{n} = {values[n]!r}" for n in self._names), ending]
+        with suppress(OSError):
+            (folder / NOTE).write_text("\n".join(lines) + "\n", errors="replace")
+
+
+def _keep_failed(folder: Path) -> str:
+    """Mark the folder as a failed run's, and say what the program last complained of."""
+    said = ""
+    with suppress(OSError):
+        if lines := last_lines(folder / STDERR, 3):
+            said = f"; its errors end with {' | '.join(lines)[-400:]!r}"
+        folder = folder.rename(folder.with_name(folder.name.replace("run-", "failed-", 1)))
+    return f"{said}; its files are in {folder}"
+
+
+def _inside(name: str, key: str) -> Path:
+    path = Path(name)
+    if path.is_absolute() or ".." in path.parts or not path.name:
+        raise InputError(
+            f'{key}: "{name}" is not inside the folder of a run, so runs would share it; '
+            "give a plain file name"
+        )
+    return path
+
+
+def _compile(pattern: str) -> re.Pattern[str]:
+    try:
+        compiled = re.compile(pattern, re.MULTILINE)
+    except re.error as error:
+        raise InputError(f"model.pattern: {pattern!r} is no regular expression: {error}") from None
+    if compiled.groups != 1:
+        raise InputError(
+            f"model.pattern: {pattern!r} has {compiled.groups} groups; "
+            r"it needs one, around the number, as in 'stress = (\S+)'"
+        )
+    return compiled
+
+
+def _check_executable(path: Path) -> None:
+    advice = 'or name its interpreter first, as in ["python", "solver.py", ...]'
+    if not os.access(path, os.X_OK):
+        raise InputError(f"model.command: {path} is not executable; use chmod +x, {advice}")
+    if not os.access(path, os.R_OK):
+        return
+    with path.open("rb") as file:
+        start = file.read(256)
+    first = start.partition(b"\n")[0]
+    if b"\0" in start:
+        return
+    if not first.startswith(b"#!"):
+        raise InputError(f"model.command: {path} does not start with #!; add that line, {advice}")
+    if first.endswith(b"\r"):
+        raise InputError(f"model.command: {path} has Windows line ends; convert them, {advice}")
+    interpreter = os.fsdecode((first[2:].split() or [b""])[0])
+    if not os.access(interpreter, os.X_OK):
+        raise InputError(f'model.command: {path} asks for "{interpreter}", which is not here')

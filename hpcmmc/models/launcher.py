@@ -1,0 +1,94 @@
+"""Start programs from an MPI rank as if from a plain shell."""
+
+from __future__ import annotations
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from hpcmmc.models.failure import RunFailed, Unavailable, overdue
+
+STDOUT, STDERR = "hpcmmc.stdout", "hpcmmc.stderr"
+STOP_SECONDS = 2.0  # for a signal that was sent to the whole job to reach this rank too
+
+# With these, a program that starts MPI takes itself for one of our ranks, and hangs or dies.
+LAUNCHERS_VARIABLES = (
+    *("OMPI_", "ORTE_", "PRTE_", "PMI_", "PMIX_", "HYDRA_", "HYDI_", "I_MPI_HYDRA_"),
+    *("MPI_LOCAL", "MPIR_CVAR_CH3_INTERFACE_HOSTNAME", "SLURM_STEP", "SLURM_PMI", "SLURM_SRUN_"),
+    *("SLURM_PROCID", "SLURM_LOCALID", "SLURM_GTIDS", "SLURM_TASK_PID", "SLURM_CPU_BIND"),
+)
+USERS_VARIABLES = ("OMPI_ALLOW_RUN_AS_ROOT",)
+
+
+def clean_environment(environment: Mapping[str, str]) -> dict[str, str]:
+    """`environment` without what a launcher has added for its own ranks."""
+    return {
+        name: value
+        for name, value in environment.items()
+        if name.startswith(USERS_VARIABLES) or not name.startswith(LAUNCHERS_VARIABLES)
+    }
+
+
+class Launcher:
+    """Runs one program at a time, through a supervisor that it starts on first use."""
+
+    def __init__(self) -> None:
+        self._supervisor: subprocess.Popen[bytes] | None = None
+
+    def run(self, arguments: list[str], folder: Path, timeout: float | None) -> None:
+        """Return if the program ends with status 0. Its streams go to files in `folder`."""
+        request = {
+            "arguments": arguments,
+            "folder": str(folder),
+            "stdout": str(folder / STDOUT),
+            "stderr": str(folder / STDERR),
+            "environment": clean_environment(os.environ) | {"PWD": str(folder)},
+            "timeout": timeout,
+        }
+        try:
+            reply = json.loads(self._ask(json.dumps(request)) or '{"end": "interrupted"}')
+        except BaseException:
+            self.close()
+            raise
+        if reply["end"] == "interrupted":
+            self.close()
+            time.sleep(STOP_SECONDS)
+            raise Unavailable("the model's program was stopped from outside; use --resume")
+        if reply["end"] == "unstarted":
+            raise Unavailable(f"model.command cannot be started: {reply['reason']}")
+        if reply["end"] == "timeout":
+            raise RunFailed(overdue(timeout or 0))
+        if reply["status"] > 0:
+            raise RunFailed(f"the program ended with exit status {reply['status']}")
+        if reply["status"] < 0:
+            number = -reply["status"]
+            raise RunFailed(f"the program died of signal {number} ({signal.strsignal(number)})")
+
+    def close(self) -> None:
+        """End the running program, if any, and all that it has started."""
+        supervisor, self._supervisor = self._supervisor, None
+        if supervisor is not None:
+            with suppress(subprocess.TimeoutExpired):
+                supervisor.communicate(timeout=10)
+
+    def _ask(self, request: str) -> bytes:
+        try:
+            if self._supervisor is None:
+                self._supervisor = subprocess.Popen(
+                    [sys.executable, "-I", "-S", Path(__file__).with_name("supervisor.py")],
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    start_new_session=True,  # launchers signal a rank's whole process group
+                )
+            assert self._supervisor.stdin and self._supervisor.stdout
+            self._supervisor.stdin.write(request.encode() + b"\n")
+            self._supervisor.stdin.flush()
+            return self._supervisor.stdout.readline()
+        except OSError as error:
+            raise Unavailable(f"model.command cannot be started: {error}") from error

@@ -1,0 +1,122 @@
+"""What every kind of model shares: rows in, y or a cause out, and retries."""
+
+from __future__ import annotations
+
+import reprlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpcmmc.models.failure import MODEL_ERRORS, RunFailed, Unavailable, cause_of
+
+Call = Callable[[np.ndarray], Any]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The runs of n inputs."""
+
+    y: np.ndarray  # (n,), NaN where the run failed
+    causes: dict[int, str]  # by row, for every NaN
+    calls: int  # rows handed to the model, repeats included
+
+
+@dataclass(frozen=True)
+class Model:
+    """The true g, as one rank sees it."""
+
+    call: Call  # a row to a float, or (n, inputs) to (n,) if vectorized; raises if the run fails
+    close: Callable[[], None]
+    vectorized: bool = False
+    retries: int = 0
+
+    def evaluate(self, x: np.ndarray) -> Outcome:
+        """Run the model on each row of x (n, inputs). Only `Unavailable` and stops are raised."""
+        outcome = self._attempt(x)
+        for _ in range(self.retries):
+            if not outcome.causes:
+                break
+            rows = sorted(outcome.causes)
+            again = self._attempt(x[rows])
+            outcome.y[rows] = again.y
+            causes = {rows[row]: cause for row, cause in again.causes.items()}
+            outcome = Outcome(outcome.y, causes, outcome.calls + again.calls)
+        return outcome
+
+    def _attempt(self, x: np.ndarray) -> Outcome:
+        y = np.empty(len(x))
+        causes: dict[int, str] = {}
+        calls = len(x)
+        if not (self.vectorized and len(x) > 1):
+            self._fill_by_row(x, y, causes)
+        else:
+            try:
+                y[:] = self.call(np.array(x, dtype=float, order="C"))
+            except Unavailable:
+                raise
+            except WrongAnswer as error:
+                y[:] = np.nan
+                causes = dict.fromkeys(range(len(x)), str(error))
+            except MODEL_ERRORS:  # one bad row must not condemn the others
+                self._fill_by_row(x, y, causes)
+                calls += len(x)
+        finite = np.isfinite(y)
+        if not finite.all():
+            causes = {
+                row: causes.get(row, f"the model returned {y[row]}".replace("nan", "NaN"))
+                for row in np.flatnonzero(~finite).tolist()
+            }
+            y[~finite] = np.nan
+        return Outcome(y, causes, calls)
+
+    def _fill_by_row(self, x: np.ndarray, y: np.ndarray, causes: dict[int, str]) -> None:
+        own = np.array(x, dtype=float, order="C")  # the model may write to its argument
+        for row, point in enumerate(own[:, None] if self.vectorized else own):
+            try:
+                value = self.call(point)
+                y[row] = value[0] if self.vectorized else value
+            except Unavailable:
+                raise
+            except MODEL_ERRORS as error:
+                y[row] = np.nan
+                causes[row] = cause_of(error)
+
+
+class WrongAnswer(RunFailed):
+    """The model returned something other than one real number for each input."""
+
+
+def as_number(value: Any) -> float:
+    """What a plain function returned, as y."""
+    if isinstance(value, float):
+        return value
+    values = _as_reals(value)
+    if values.size != 1:
+        raise WrongAnswer(f"the model returned {values.size} values; it must return one number")
+    return values.item()
+
+
+def as_numbers(value: Any, rows: int) -> np.ndarray:
+    """What a vectorized function returned for `rows` inputs, as y (rows,)."""
+    values = _as_reals(value)
+    if values.size != rows or values.squeeze().ndim > 1:
+        raise WrongAnswer(
+            f"the model returned shape {values.shape} for {rows} rows; "
+            "with model.vectorized it must return one number a row"
+        )
+    return values.reshape(rows)
+
+
+def _as_reals(value: Any) -> np.ndarray:
+    if np.ma.isMaskedArray(value):
+        value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
+    try:
+        values = np.asarray(value)
+        # NumPy would read None as NaN, parse text, and drop an imaginary part.
+        if value is not None and values.dtype.kind in "fiubO":
+            return values.astype(float, copy=False)
+    except (TypeError, ValueError):
+        pass
+    raise WrongAnswer(f"the model returned {reprlib.repr(value)}; it must return a real number")
