@@ -1,0 +1,182 @@
+"""One job: everything between a study and the engine that has to do with ranks, files or signals."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import os
+import platform
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from hpcmmc.errors import InputError
+from hpcmmc.parallel import CutShort, Evaluator, Stop, World
+from hpcmmc.parallel.group import Group
+from hpcmmc.parallel.launcher import library
+from hpcmmc.parallel.tickets import ticket_folder
+from hpcmmc.record import ROLES, Progress, Record
+from hpcmmc.store import log
+from hpcmmc.store.head_start import read_head_start
+from hpcmmc.store.output import OutputFiles, Start, with_log
+from hpcmmc.study import Study
+
+PACKAGES = ("hpcmmc", "numpy", "scipy", "numba", "h5py", "mpi4py")
+OPTIONAL_PACKAGES = ("petsc4py", "umbridge")
+THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+)
+
+
+def run_job(
+    study: Study,
+    output: Path | None,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    walltime: float | None = None,
+    comm: Any = None,
+    progress: Callable[[Progress], None] | None = None,
+) -> Record:
+    """Run `study` until it ends or must stop. Collective over `comm`; the same record on all."""
+    with open_job(study, output, resume, overwrite, walltime, comm) as job:
+        from hpcmmc import engine  # numba is slow to import: bad input has been refused by now
+
+        try:
+            with one_blas_thread():
+                record = engine.run(
+                    study,
+                    job.world,
+                    job.evaluator,
+                    save=job.save,
+                    resumed=job.start.record,
+                    earlier=job.earlier,
+                    progress=progress,
+                )
+        except CutShort:
+            if job.saved is None or job.saved.status != "stopped":
+                raise
+            record = job.saved
+        return job.stamp(record)
+
+
+@dataclasses.dataclass
+class Job:
+    """What the engine needs, checked and ready."""
+
+    world: World
+    evaluator: Evaluator
+    start: Start
+    earlier: Any  # (x, y) of the head start, or None
+    files: OutputFiles | None
+    versions: dict[str, str]
+    saved: Record | None  # the last checkpoint
+
+    def stamp(self, record: Record) -> Record:
+        """`record` as it is stored: with the library versions and the log. Collective."""
+        stamped = dataclasses.replace(record, versions=self.versions)
+        return with_log(stamped, self.start.key, self.evaluator.runs())
+
+    def save(self, record: Record) -> None:
+        """Make `record` the checkpoint. Collective."""
+        if (files := self.files) is not None:
+            stamped = self.stamp(record)
+            self.world.on_root(lambda: files.save(stamped))
+        self.saved = record
+
+
+@contextmanager
+def open_job(
+    study: Study,
+    output: Path | None,
+    resume: bool = False,
+    overwrite: bool = False,
+    walltime: float | None = None,
+    comm: Any = None,
+) -> Iterator[Job]:
+    """Make every check, take the output and set up the model. No model call is made."""
+    _check_options(output, resume, overwrite, walltime)
+    names = study.inputs.names
+    with ExitStack() as stack:
+        stop = stack.enter_context(Stop(walltime))
+        world = stack.enter_context(World.open(comm))
+        stop.listen()
+        group = Group(world, study.model, stop)
+        files = writer = runs_folder = None
+        if output is None:
+            start = world.broadcast(Start(log.new_key(), None, log.no_runs(len(names))))
+        else:
+            # Absolute, because a model may change the working folder.
+            path = world.broadcast(Path(os.path.realpath(output)))
+            files = stack.enter_context(closing(OutputFiles(path)))
+            start = world.on_root(lambda: files.open(study, resume, overwrite))
+            world.on_all(lambda: _check_shared(files.log_folder))
+            described = world.on_root(study.describe)
+            writer = log.LogWriter(files.log_folder, start.key, names, described)
+            stack.enter_context(closing(writer))
+            runs_folder = path.with_name(path.name + ".runs")
+        earlier = None if _has_head_start(start) else world.on_root(lambda: read_head_start(study))
+        tickets = stack.enter_context(ticket_folder(world, files.log_folder if files else None))
+        with one_blas_thread():
+            stack.enter_context(group.open(names, runs_folder))
+        stop.listen()
+        evaluator = Evaluator(world, group, names, start.runs, writer, tickets)
+        versions = world.on_root(lambda: _versions(world))
+        yield Job(world, evaluator, start, earlier, files, versions, start.record)
+        if writer is not None:
+            writer.close()
+        world.meet()  # a network file system cannot remove a file that is still open
+        if files is not None:
+            world.on_root(files.close)  # no rank returns before the output is free again
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Each rank's BLAS would start a thread a core. Stop that, unless the user set a number."""
+    chosen = any(os.environ.get(name) for name in THREAD_VARIABLES)
+    with threadpool_limits(None if chosen else 1, user_api="blas"):
+        yield
+
+
+def _check_options(
+    output: Path | None, resume: bool, overwrite: bool, walltime: float | None
+) -> None:
+    if resume and overwrite:
+        raise InputError("resume and overwrite exclude each other: give one")
+    if resume and output is None:
+        raise InputError("resume needs the output file to go on with: give output")
+    if walltime is not None and not (isinstance(walltime, int | float) and 0 < walltime < math.inf):
+        raise InputError(f"walltime must be a positive number of seconds, not {walltime!r}")
+
+
+def _check_shared(folder: Path) -> None:
+    # Listing the parent makes a network file system forget that the folder was not there.
+    with suppress(OSError):
+        if not folder.is_dir():
+            os.listdir(folder.parent)
+    if not os.access(folder, os.W_OK | os.X_OK):
+        raise InputError(
+            f"{platform.node()} cannot write in {folder}: every rank logs its own model runs, so "
+            "the output must be on a file system that all the job's nodes share"
+        )
+
+
+def _has_head_start(start: Start) -> bool:
+    """Whether the checkpoint holds the head start, whose files may since have moved or changed."""
+    return start.record is not None and ROLES.index("earlier") in start.record.evaluations.role
+
+
+def _versions(world: World) -> dict[str, str]:
+    versions = {"python": platform.python_version(), "mpi": library(), "ranks": str(world.size)}
+    for name in (*PACKAGES, *(name for name in OPTIONAL_PACKAGES if name in sys.modules)):
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return versions

@@ -1,0 +1,219 @@
+"""True model runs: who makes them, and that none is made twice."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from hpcmmc.errors import HpcmmcError, ModelError, StorageError
+from hpcmmc.parallel.group import Batch, Group, Stuck
+from hpcmmc.parallel.stopping import GRACE, CutShort, Stopped
+from hpcmmc.parallel.tickets import Tickets
+from hpcmmc.parallel.world import World
+from hpcmmc.store.log import CALLS, SECONDS, LogWriter, Y, new_runs
+
+CHUNK_SECONDS = 0.01  # unlogged runs go to the model in chunks that last about this long
+
+
+class Evaluator:
+    """Runs the model for the engine, from the log where it can."""
+
+    def __init__(
+        self,
+        world: World,
+        group: Group,
+        names: tuple[str, ...],
+        earlier_jobs: np.ndarray,
+        writer: LogWriter | None,
+        tickets: Path | None,
+    ) -> None:
+        self.groups, self.group, self.leader = group.count, group.index, group.leader
+        self._world, self._team, self._stop = world, group, group.stop
+        self._names, self._writer, self._tickets = names, writer, tickets
+        self._failure_stops = group.spec.on_failure == "stop"
+        self._shared = [earlier_jobs]  # logged runs that every rank has
+        self._unshared: list[np.ndarray] = []  # this group's since then
+        self._known: dict[bytes, float] = {}
+        self._learn(earlier_jobs)
+        self._waves = 0
+        self._chunk = 1
+        self._started = False  # whether this group has run anything in this job
+        self._cut_short = False
+        self._error: HpcmmcError | None = None
+
+    def wave(self, x: np.ndarray) -> np.ndarray:
+        """y for each row of x, NaN where the model fails. Collective, with the same x everywhere.
+
+        A vectorized model too gets one row at a time: each run is logged as it ends, and its
+        rounding cannot depend on how many groups there are.
+        """
+        x = np.ascontiguousarray(x, float)
+        self._share()
+        keys = [row.tobytes() for row in x]
+        wanted = list({key: at for at, key in enumerate(keys) if key not in self._known}.values())
+        self._waves += 1
+        tickets = Tickets(self._tickets, self._waves, len(wanted), self.group, self.groups)
+        while (ticket := self._team.members.broadcast(self._take(tickets))) is not None:
+            self._run(x[[wanted[ticket]]], log=True)
+        self._share()
+        tickets.clear()
+        complete = all(key in self._known for key in keys)
+        if not complete or self._world.sum(self._error is not None):
+            self._world.raise_any(self._error)
+            raise Stopped
+        return np.array([self._known[key] for key in keys], float)
+
+    def local(self, x: np.ndarray, log: bool) -> np.ndarray:
+        """y for this rank's own rows. Collective over its group; trouble waits for `check`."""
+        x = np.ascontiguousarray(x, float)
+        members = self._team.members
+        if members.size == 1:
+            return self._in_turn(x, log)
+        parts = members.gather(x.reshape(-1, len(self._names)))
+        start = sum(map(len, parts[: members.rank]))
+        return self._in_turn(np.concatenate(parts), log)[start : start + len(x)]
+
+    def check(self) -> None:
+        """Raise, on every rank, the error or the stop that any rank has met. Collective."""
+        flags = [self._error is not None, self._cut_short, self._stop.asked()]
+        failed, cut_short, asked = self._world.sum(flags)
+        if failed:
+            self._world.raise_any(self._error)
+        if cut_short:
+            raise CutShort("stopped before the first checkpoint: go on with --resume")
+        if asked:
+            raise Stopped
+
+    def runs(self) -> np.ndarray:
+        """Every logged run, as the log's rows, those of earlier jobs too. Collective."""
+        self._share()
+        if len(self._shared) > 1:
+            self._shared = [np.concatenate(self._shared)]
+        return self._shared[0]
+
+    def logged(self) -> tuple[np.ndarray, np.ndarray]:
+        """x and y of every logged run that will not be tried again. Collective."""
+        runs = self._settled(self.runs())
+        return runs[:, :Y].copy(), runs[:, Y].copy()
+
+    def calls(self) -> tuple[int, int]:
+        """How many logged model calls were made, and how many of them failed. Collective."""
+        runs = self.runs()
+        total = int(runs[:, CALLS].sum())
+        return total, total - int(np.isfinite(runs[:, Y]).sum())
+
+    def _take(self, tickets: Tickets) -> int | None:
+        """The leader's next row of a wave, if its group may start one."""
+        if not self.leader:
+            return None
+        try:
+            if self._error is None and not self._stop.asked(self._next_run()):
+                ticket = tickets.take()
+                if ticket is None or self._reserve(1):
+                    return ticket
+        except StorageError as error:
+            self._error = error
+        if self._error is not None or self._stop.signalled:
+            tickets.withdraw()
+        return None
+
+    def _next_run(self) -> float:
+        """The time to allow for another run. A job always tries one, or it might never advance."""
+        return self._team.longest if self._started else 0.0
+
+    def _in_turn(self, x: np.ndarray, log: bool) -> np.ndarray:
+        """Run the rows of x one after another on this group."""
+        y = np.full(len(x), np.nan)
+        wanted = np.arange(len(x))
+        if log:
+            found = [self._known.get(row.tobytes()) for row in x]
+            wanted = np.flatnonzero([value is None for value in found])
+            y[:] = [np.nan if value is None else value for value in found]
+        alone = self._team.members.size == 1
+        while len(wanted):
+            size = self._chunk if alone and not log else 1
+            size = len(wanted) if self._team.spec.vectorized else size
+            rows, wanted = wanted[:size], wanted[size:]
+            go = self._team.members.broadcast(self.leader and self._may_go_on(len(rows), log))
+            if not go or (batch := self._run(x[rows], log)) is None:
+                self._cut_short = True
+                break
+            y[rows] = batch.y
+            fitting = CHUNK_SECONDS * len(rows) / max(batch.seconds, 1e-9)
+            self._chunk = max(1, int(min(fitting, 2 * self._chunk)))
+        return y
+
+    def _may_go_on(self, rows: int, log: bool) -> bool:
+        if self._error is not None or self._cut_short or self._stop.overdue():
+            return False
+        # Cutting a batch costs the sampling since the last checkpoint, and any unlogged runs. So
+        # it gets a moment to end by itself, and an unlogged one all the time that there is.
+        return not log or (not self._stop.asked(self._next_run() - GRACE) and self._reserve(rows))
+
+    def _reserve(self, rows: int) -> bool:
+        try:
+            if self._writer is not None:
+                self._writer.reserve(rows)
+        except StorageError as error:
+            self._error = error
+        return self._error is None
+
+    def _run(self, x: np.ndarray, log: bool) -> Batch | None:
+        self._started = True
+        try:
+            batch = self._team.run(x)
+        except Stuck as stuck:
+            if log and len(x) == 1:
+                self._write(new_runs(x, np.full(1, np.nan), 1, stuck.batch.seconds))
+            self._world.abort(
+                f"{self._failure(x, stuck.batch)}\nThe other ranks of its group did not return "
+                "from that run, so the job must end. A solver should fail on all its ranks "
+                "together. Finished runs are logged: go on with --resume.",
+                ModelError.exit_status,
+            )
+        if batch is None:
+            return None
+        if log:
+            runs = new_runs(x, batch.y, batch.calls, batch.seconds)
+            self._learn(runs)
+            if self.leader:
+                self._unshared.append(runs)
+                self._write(runs)
+        if batch.causes and self._failure_stops and self._error is None:
+            self._error = ModelError(
+                f"{self._failure(x, batch)}\nMend the model and use --resume, or set "
+                'model.on_failure to "exclude", "above" or "below" to go on past failures.'
+            )
+        return batch
+
+    def _write(self, runs: np.ndarray) -> None:
+        try:
+            if self._writer is not None:
+                self._writer.append(runs)
+        except StorageError as error:
+            last = f"{self._inputs(runs[-1, :Y])} gave y = {float(runs[-1, Y])!r}"
+            self._error = StorageError(f"{error}\nThis run may not have been saved: {last}")
+
+    def _share(self) -> None:
+        """Give every rank the runs that other groups have logged."""
+        mine, self._unshared = self._unshared, []
+        for group_runs in self._world.gather(np.concatenate(mine) if mine else None):
+            if group_runs is not None:
+                self._shared.append(group_runs)
+                self._learn(group_runs)
+
+    def _settled(self, runs: np.ndarray) -> np.ndarray:
+        return runs[np.isfinite(runs[:, Y])] if self._failure_stops else runs
+
+    def _learn(self, runs: np.ndarray) -> None:
+        self._known.update((run[:Y].tobytes(), run[Y]) for run in self._settled(runs))
+        self._team.longest = runs[:, SECONDS].max(initial=self._team.longest)
+
+    def _failure(self, x: np.ndarray, batch: Batch) -> str:
+        row = min(batch.causes)
+        return f"the model failed at {self._inputs(x[row])}: {batch.causes[row]}"
+
+    def _inputs(self, x: np.ndarray) -> str:
+        pairs = zip(self._names, x.tolist(), strict=True)
+        return ", ".join(f"{name} = {value!r}" for name, value in pairs)

@@ -1,0 +1,166 @@
+"""One job at a time on an output.
+
+`flock` dies with its process, so a killed job leaves nothing to clean up. But cluster file systems
+often refuse it, or honour it only within a node. So the lock file also names its holder, who
+rewrites it every few seconds, and checks that it is still the holder before each save.
+"""
+
+from __future__ import annotations
+
+import fcntl
+import json
+import os
+import secrets
+import socket
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from hpcmmc.errors import InputError, StorageError
+
+VERSION = 1
+HEARTBEAT = 2.0  # seconds between signs of life
+LEASE = 30.0  # a holder on another node that gives none for this long is dead
+DYING = 2.0  # how long the ranks of a job that was just killed may linger
+CLOCK_SKEW = 300.0  # the most that a node's clock is taken to differ from the file server's
+NOTE_SIZE = 512  # the note is rewritten in place, which needs no room on a full disk
+
+
+class OutputLock:
+    """Holds OUT.h5.lock from `acquire` to `release`."""
+
+    def __init__(self, output: Path) -> None:
+        self.output = output
+        self.path = output.with_name(output.name + ".lock")
+        self._me = {
+            "version": VERSION,
+            "host": socket.gethostname(),
+            "pid": os.getpid(),
+            "slurm_job": os.environ.get("SLURM_JOB_ID"),
+            "token": secrets.token_hex(8),
+        }
+        self._file: int | None = None
+        self._released = threading.Event()
+        self._heart = threading.Thread(target=self._beat, daemon=True)
+
+    def acquire(self) -> None:
+        """InputError if another job is at work on the output, or its folder cannot be written."""
+        try:
+            flocked = self._open()
+            if self._holder_lives(flocked):
+                raise self._taken()
+            self._sign()
+            if not flocked:
+                time.sleep(0.2)  # of two jobs that signed at once, the later one wins
+            if not self._is_mine():
+                raise self._taken()
+        except OSError as error:
+            if self._file is not None and not self._note():
+                self.path.unlink(missing_ok=True)
+            self.release()
+            raise InputError(
+                f"cannot write in the output folder {self.path.parent}: {error.strerror}"
+            ) from error
+        except BaseException:
+            self.release()
+            raise
+        self._heart.start()
+
+    def verify(self) -> None:
+        """StorageError if another job has taken this one for dead."""
+        if not self._is_mine():
+            raise StorageError(
+                f"{self.path} was removed or taken by another job, so this one stops. "
+                "Its finished model runs are logged."
+            )
+
+    def release(self) -> None:
+        self._released.set()
+        if self._heart.is_alive():
+            self._heart.join()
+        if self._file is not None:
+            if self._is_mine():
+                with suppress(OSError):
+                    self.path.unlink()
+            os.close(self._file)
+            self._file = None
+
+    def _open(self) -> bool:
+        """Open the lock file, and say whether `flock` works here."""
+        give_up = time.monotonic() + DYING
+        while True:
+            self._file = file = os.open(self.path, os.O_CREAT | os.O_RDWR, 0o666)
+            try:
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                if time.monotonic() > give_up:
+                    raise self._taken() from None
+                time.sleep(0.05)
+            except OSError:
+                return False
+            else:
+                # The last holder may have removed the file between our opening and locking it.
+                with suppress(FileNotFoundError):
+                    if os.path.samestat(os.fstat(file), self.path.stat()):
+                        return True
+            os.close(file)
+            self._file = None
+
+    def _holder_lives(self, flocked: bool) -> bool:
+        note = self._note()
+        if not note:
+            return False
+        here = note.get("host") == self._me["host"]
+        if here and (flocked or not _process_exists(note.get("pid"))):
+            return False
+        age = time.time() - self.path.stat().st_mtime
+        give_up = time.monotonic() + (LEASE if age < LEASE + CLOCK_SKEW else 0.0)
+        while time.monotonic() < give_up:
+            time.sleep(HEARTBEAT / 8)
+            if self._note() != note:
+                return True
+        return False
+
+    def _note(self) -> dict[str, Any]:
+        """What the lock file says. Opening it anew makes a network file system look again."""
+        try:
+            note = json.loads(self.path.read_bytes()[:NOTE_SIZE])
+        except (OSError, ValueError):
+            return {}
+        return note if isinstance(note, dict) else {}
+
+    def _is_mine(self) -> bool:
+        return self._note().get("token") == self._me["token"]
+
+    def _sign(self) -> None:
+        assert self._file is not None
+        note = json.dumps({**self._me, "time": f"{time.time():.3f}"})
+        os.pwrite(self._file, note.ljust(NOTE_SIZE).encode(), 0)
+        os.fsync(self._file)
+
+    def _beat(self) -> None:
+        while not self._released.wait(HEARTBEAT):
+            if self._is_mine():
+                with suppress(OSError):
+                    self._sign()
+
+    def _taken(self) -> InputError:
+        note = self._note()
+        who = f" (process {note.get('pid')} on {note.get('host')})" if note else ""
+        if note.get("slurm_job"):
+            who = f"{who[:-1]}, SLURM job {note['slurm_job']})"
+        return InputError(
+            f"another job{who} is writing {self.output}: wait for it, or choose another output"
+        )
+
+
+def _process_exists(pid: Any) -> bool:
+    try:
+        os.kill(pid, 0)
+    except PermissionError:
+        return True
+    except (OSError, TypeError, OverflowError):
+        return False
+    return True

@@ -1,0 +1,117 @@
+"""A job's hold on its result file, its log and its lock. Rank 0 alone uses this."""
+
+from __future__ import annotations
+
+import dataclasses
+import shutil
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcmmc.errors import InputError, StorageError
+from hpcmmc.record import Record
+from hpcmmc.store import log
+from hpcmmc.store.lock import OutputLock
+from hpcmmc.store.result import read_record, write_record
+from hpcmmc.study import Study, check_resumable
+
+# Each checkpoint carries the log so far, so a result that is copied alone can still be resumed.
+KEY, RUNS = "log/key", "log/runs"
+
+
+class Start(NamedTuple):
+    """What earlier jobs on an output have left."""
+
+    key: str  # of the log's files
+    record: Record | None
+    runs: np.ndarray
+
+
+def with_log(record: Record, key: str, runs: np.ndarray) -> Record:
+    """`record` with the log in its checkpoint."""
+    kept = {KEY: np.frombuffer(bytes.fromhex(key), np.uint8), RUNS: runs}
+    return dataclasses.replace(record, checkpoint=record.checkpoint | kept)
+
+
+def read_start(path: Path) -> Start:
+    """The result at `path`, with the runs logged before it was saved and after."""
+    record = read_record(path)
+    state, inputs = dict(record.checkpoint), len(record.names)
+    key = state.pop(KEY).tobytes().hex() if KEY in state else log.new_key()
+    saved = state.pop(RUNS, log.no_runs(inputs))
+    if saved.shape[1:] != log.no_runs(inputs).shape[1:] or not key:
+        raise InputError(f"{path} is damaged: its log of model runs does not fit its inputs")
+    runs = log.merge(saved, log.read_runs(log.log_folder(path.resolve()), key, inputs))
+    return Start(key, dataclasses.replace(record, checkpoint=state), runs)
+
+
+class OutputFiles:
+    """Nothing that was there is touched until the first `save`."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.log_folder = log.log_folder(path)
+        self._lock = OutputLock(path)
+        self._held = self._discard_old = self._finished = False
+        self._key = ""
+
+    def open(self, study: Study, resume: bool, overwrite: bool) -> Start:
+        """Take the lock, and find where to start. InputError if this job may not write here."""
+        self._lock.acquire()
+        self._held, self._discard_old = True, overwrite
+        if self.path.exists() and not self.path.is_file():
+            raise InputError(f"the output {self.path} is not a file: name one, such as result.h5")
+        if self.path.exists() and not (resume or overwrite):
+            raise InputError(
+                f"{self.path} exists: use --resume to go on with it, or --overwrite to replace it"
+            )
+        start = self._resumed(study) if resume else None
+        start = start or Start(log.new_key(), None, log.no_runs(len(study.inputs.names)))
+        self._key = start.key
+        try:
+            self.log_folder.mkdir(exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"cannot make the folder {self.log_folder}: {error.strerror}"
+            ) from error
+        for left_by_a_kill in self.log_folder.glob("tickets-*"):
+            shutil.rmtree(left_by_a_kill, ignore_errors=True)
+        return start
+
+    def save(self, record: Record) -> None:
+        """Replace the result atomically. `record` must carry the log: see `with_log`."""
+        self._lock.verify()
+        write_record(self.path, record)
+        self._finished = record.status != "stopped"
+        if self._discard_old:
+            for key in log.keys(self.log_folder) - {self._key}:
+                log.remove_runs(self.log_folder, key)
+            self._discard_old = False
+
+    def close(self) -> None:
+        """Give up the lock. A finished result holds its whole log, so the log's files go."""
+        if self._held:
+            if self._finished:
+                log.remove_runs(self.log_folder, self._key)
+            with suppress(OSError, StorageError):
+                self._lock.verify()
+                self.log_folder.rmdir()
+            self._lock.release()
+            self._held = False
+
+    def _resumed(self, study: Study) -> Start | None:
+        if self.path.exists():
+            start = read_start(self.path)
+            assert start.record is not None
+            check_resumable(start.record.study, study)
+            return start
+        # The result is gone, but the runs that it was made from need not be paid for again.
+        for key, stored in log.logged_studies(self.log_folder).items():
+            with suppress(InputError):
+                check_resumable(stored, study)
+                return Start(
+                    key, None, log.read_runs(self.log_folder, key, len(study.inputs.names))
+                )
+        return None
