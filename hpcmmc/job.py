@@ -1,4 +1,4 @@
-"""One job: everything between a study and the engine that has to do with ranks, files or signals."""
+"""One job: all that a study needs of ranks, files and signals, around the engine."""
 
 from __future__ import annotations
 

@@ -29,7 +29,7 @@ class Evaluator:
         tickets: Path | None,
     ) -> None:
         self.groups, self.group, self.leader = group.count, group.index, group.leader
-        self._world, self._team, self._stop = world, group, group.stop
+        self._world, self._group, self._stop = world, group, group.stop
         self._names, self._writer, self._tickets = names, writer, tickets
         self._failure_stops = group.spec.on_failure == "stop"
         self._shared = [earlier_jobs]  # logged runs that every rank has
@@ -54,22 +54,21 @@ class Evaluator:
         wanted = list({key: at for at, key in enumerate(keys) if key not in self._known}.values())
         self._waves += 1
         tickets = Tickets(self._tickets, self._waves, len(wanted), self.group, self.groups)
-        while (ticket := self._team.members.broadcast(self._take(tickets))) is not None:
+        while (ticket := self._group.members.broadcast(self._take(tickets))) is not None:
             self._run(x[[wanted[ticket]]], log=True)
         self._share()
         tickets.clear()
-        complete = all(key in self._known for key in keys)
-        if not complete or self._world.sum(self._error is not None):
-            self._world.raise_any(self._error)
+        self._world.raise_any(self._error)
+        if not all(key in self._known for key in keys):
             raise Stopped
         return np.array([self._known[key] for key in keys], float)
 
     def local(self, x: np.ndarray, log: bool) -> np.ndarray:
         """y for this rank's own rows. Collective over its group; trouble waits for `check`."""
         x = np.ascontiguousarray(x, float)
-        members = self._team.members
-        if members.size == 1:
+        if self._group.alone:
             return self._in_turn(x, log)
+        members = self._group.members
         parts = members.gather(x.reshape(-1, len(self._names)))
         start = sum(map(len, parts[: members.rank]))
         return self._in_turn(np.concatenate(parts), log)[start : start + len(x)]
@@ -120,7 +119,7 @@ class Evaluator:
 
     def _next_run(self) -> float:
         """The time to allow for another run. A job always tries one, or it might never advance."""
-        return self._team.longest if self._started else 0.0
+        return self._group.longest if self._started else 0.0
 
     def _in_turn(self, x: np.ndarray, log: bool) -> np.ndarray:
         """Run the rows of x one after another on this group."""
@@ -130,12 +129,11 @@ class Evaluator:
             found = [self._known.get(row.tobytes()) for row in x]
             wanted = np.flatnonzero([value is None for value in found])
             y[:] = [np.nan if value is None else value for value in found]
-        alone = self._team.members.size == 1
         while len(wanted):
-            size = self._chunk if alone and not log else 1
-            size = len(wanted) if self._team.spec.vectorized else size
+            size = len(wanted) if self._group.spec.vectorized else 1 if log else self._chunk
+            size = size if self._group.alone else 1
             rows, wanted = wanted[:size], wanted[size:]
-            go = self._team.members.broadcast(self.leader and self._may_go_on(len(rows), log))
+            go = self._group.members.broadcast(self.leader and self._may_go_on(len(rows), log))
             if not go or (batch := self._run(x[rows], log)) is None:
                 self._cut_short = True
                 break
@@ -162,17 +160,18 @@ class Evaluator:
     def _run(self, x: np.ndarray, log: bool) -> Batch | None:
         self._started = True
         try:
-            batch = self._team.run(x)
+            batch = self._group.run(x)
         except Stuck as stuck:
-            if log and len(x) == 1:
-                self._write(new_runs(x, np.full(1, np.nan), 1, stuck.batch.seconds))
+            if log:
+                self._write(new_runs(x, stuck.batch.y, 1, stuck.batch.seconds))
             self._world.abort(
                 f"{self._failure(x, stuck.batch)}\nThe other ranks of its group did not return "
                 "from that run, so the job must end. A solver should fail on all its ranks "
                 "together. Finished runs are logged: go on with --resume.",
                 ModelError.exit_status,
             )
-        if batch is None:
+        if not isinstance(batch, Batch):
+            self._error = self._error or batch
             return None
         if log:
             runs = new_runs(x, batch.y, batch.calls, batch.seconds)
@@ -208,7 +207,7 @@ class Evaluator:
 
     def _learn(self, runs: np.ndarray) -> None:
         self._known.update((run[:Y].tobytes(), run[Y]) for run in self._settled(runs))
-        self._team.longest = runs[:, SECONDS].max(initial=self._team.longest)
+        self._group.longest = runs[:, SECONDS].max(initial=self._group.longest)
 
     def _failure(self, x: np.ndarray, batch: Batch) -> str:
         row = min(batch.causes)

@@ -6,13 +6,13 @@ import dataclasses
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcmmc.errors import HpcmmcError, InputError
+from hpcmmc.errors import HpcmmcError, InputError, ModelError
 from hpcmmc.models import open_model
 from hpcmmc.parallel.stopping import GRACE, Abandoned, CutShort, Stop
 from hpcmmc.parallel.world import World
@@ -49,108 +49,109 @@ class Group:
             )
         self.spec, self.stop = spec, stop
         self.count = world.size // spec.ranks
-        self.index = world.rank // spec.ranks
-        self.members = World(world.comm.Split(self.index, world.rank))
-        self.members.clock = world.clock
-        self.leader = self.members.rank == 0
+        self.index, member = divmod(world.rank, spec.ranks)
+        self.leader, self.alone = member == 0, spec.ranks == 1
         self.longest = 0.0  # seconds: the longest run known
         self._world = world
 
     @contextmanager
-    def open(self, names: tuple[str, ...], runs_folder: Path | None) -> Iterator[Group]:
+    def open(self, names: tuple[str, ...], runs_folder: Path | None) -> Iterator[None]:
         """Set up the model on every rank of the world, and close it afterwards."""
-        # Members must retry together, so a group's retries are made here.
-        spec = self.spec if self.spec.ranks == 1 else dataclasses.replace(self.spec, retries=0)
-        solvers_comm = self.members.comm.Dup()
+        comm = self._world.comm.Split(self.index, self._world.rank)
+        solvers_comm = comm.Dup()
+        self.members = World(comm)
+        self.members.clock = self._world.clock
+        self._in_run = World(comm)  # on a clock of its own: within a run, waiting is model time
+        try:
+            self._set_up(names, solvers_comm, runs_folder)
+            try:
+                yield
+            except BaseException as ending:
+                # Closing is collective, and only our own errors are known to be raised on all.
+                if isinstance(ending, HpcmmcError) or self.alone:
+                    self._model.close()
+                raise
+            self._model.close()
+        finally:
+            solvers_comm.Free()
+            comm.Free()
+
+    def run(self, x: np.ndarray) -> Batch | ModelError | None:
+        """Run the model on the rows of x: one row, unless the group is a single rank.
+
+        None if a stop made the group give them up, and an error if the model cannot run at all.
+        """
+        with self._world.clock("model"):
+            batch = self._attempt(x)
+            for _ in range(0 if self.alone else self.spec.retries):
+                if not (isinstance(batch, Batch) and batch.causes):
+                    break
+                calls, seconds = batch.calls, batch.seconds
+                if isinstance(batch := self._attempt(x), Batch):
+                    batch = batch._replace(calls=calls + 1, seconds=seconds + batch.seconds)
+        if isinstance(batch, Batch):
+            self.longest = max(self.longest, batch.seconds / len(x))
+        return batch
+
+    def _set_up(self, names: tuple[str, ...], comm: Any, runs_folder: Path | None) -> None:
+        # Members must retry together, so `run` makes a group's retries.
+        spec = self.spec if self.alone else dataclasses.replace(self.spec, retries=0)
         start, error = time.monotonic(), None
         try:
-            self._model = open_model(spec, names, solvers_comm, runs_folder)
+            self._model = open_model(spec, names, comm, runs_folder)
         except HpcmmcError as found:
             error = found
         patience = PATIENCE + 2 * (time.monotonic() - start) if error else math.inf
         if not self.members.meet(patience) and error:
             self._world.abort(f"rank {self._world.rank}: {error}", error.exit_status)
         self._world.raise_any(error)
-        try:
-            yield self
-        except BaseException as ending:
-            # Closing is collective, and only our own errors are known to be raised on all ranks.
-            if isinstance(ending, HpcmmcError) or self.members.size == 1:
-                self._model.close()
-            raise
-        self._model.close()
-        solvers_comm.Free()
-        self.members.comm.Free()
 
-    def run(self, x: np.ndarray) -> Batch | None:
-        """Run the model on the rows of x. None if a stop made the group give them up."""
-        with self._world.clock("model"):
-            batch = self._attempt(x)
-            for _ in range(self.spec.retries if self.members.size > 1 else 0):
-                if batch is None or not batch.causes:
-                    break
-                rows = sorted(batch.causes)
-                if (again := self._attempt(x[rows])) is None:
-                    return None
-                batch.y[rows] = again.y
-                causes = {rows[row]: cause for row, cause in again.causes.items()}
-                calls, seconds = batch.calls + again.calls, batch.seconds + again.seconds
-                batch = Batch(batch.y, causes, calls, seconds)
-        if batch is not None:
-            self.longest = max(self.longest, batch.seconds / len(x))
-        return batch
-
-    def _attempt(self, x: np.ndarray) -> Batch | None:
+    def _attempt(self, x: np.ndarray) -> Batch | ModelError | None:
         mine = self._evaluate(x)
-        if self.members.size == 1:
+        if self.alone:
             return mine
         self._await_members(mine)
-        batches = self._team.gather(mine)
-        sound = [batch for batch in batches if batch is not None]
-        if len(sound) < len(batches):
-            return None
-        y, causes, calls, seconds = sound[0]
-        for member, batch in enumerate(sound[1:], 1):
-            for row, cause in batch.causes.items():
-                y[row] = np.nan
-                causes.setdefault(row, f"on rank {member} of its group: {cause}")
-        return Batch(y, causes, calls, seconds)
+        batches = []
+        for batch in self._in_run.gather(mine):
+            if not isinstance(batch, Batch):
+                return batch
+            batches.append(batch)
+        # A member's exception says more than the NaN that the leader may return because of it.
+        raised = [member for member, batch in enumerate(batches) if member and batch.causes]
+        if not raised or batches[0].causes == batches[raised[0]].causes:
+            return batches[0]
+        cause = f"on rank {raised[0]} of its group: {batches[raised[0]].causes[0]}"
+        causes = [*batches[0].causes.values(), cause]
+        return batches[0]._replace(y=np.full(1, np.nan), causes={0: "; ".join(causes)})
 
-    @property
-    def _team(self) -> World:
-        """The members, on a clock of their own: waiting for each other is part of the run."""
-        return World(self.members.comm)
-
-    def _evaluate(self, x: np.ndarray) -> Batch | None:
+    def _evaluate(self, x: np.ndarray) -> Batch | ModelError | None:
         start, outcome = time.perf_counter(), None
-        try:
+        with suppress(Abandoned):
             try:
                 self.stop.in_model = True
                 outcome = self._model.evaluate(x)
+            except ModelError as unavailable:
+                return None if self.stop.signalled else ModelError(str(unavailable))
             finally:
                 self.stop.in_model = False
-        except Abandoned:
-            pass
         if outcome is None:
             return None
         seconds = time.perf_counter() - start
         if outcome.causes:
             # A scheduler signals the simulator along with us, perhaps a moment earlier. Its death
             # then says nothing about the input, and must not count as a failure of the model.
-            if self.spec.python is None:
+            if seconds > 1 and not self.stop.signalled:
                 time.sleep(min(0.05 * seconds, 1.0))
-            if self.stop.signalled and (len(x) == 1 or self.spec.python is None):
+            if self.stop.signalled:
                 return None
-        return Batch(np.array(outcome.y, float), dict(outcome.causes), outcome.calls, seconds)
+        return Batch(outcome.y, outcome.causes, outcome.calls, seconds)
 
-    def _await_members(self, mine: Batch | None) -> None:
+    def _await_members(self, mine: Batch | ModelError | None) -> None:
         """A member that left the solver early may have left the others inside a collective."""
-        if mine is None:
-            if not self._team.meet(GRACE):
-                self._world.abort(
-                    "stopped within a solve; go on with --resume", CutShort.exit_status
-                )
-        elif not mine.causes:
-            self._team.meet()
-        elif not self._team.meet(PATIENCE + 2 * max(self.longest, mine.seconds)):
-            raise Stuck(mine)
+        if isinstance(mine, Batch):
+            patience = PATIENCE + 2 * max(self.longest, mine.seconds) if mine.causes else math.inf
+            if not self._in_run.meet(patience):
+                raise Stuck(mine)
+        elif not self._in_run.meet(GRACE):
+            error = mine or CutShort("stopped within a solve: go on with --resume")
+            self._world.abort(str(error), error.exit_status)

@@ -50,6 +50,7 @@ class Stop:
             self._asked_at = time.monotonic() + walltime - reserve
             self._overdue_at = self._asked_at + reserve / 2
         self._interrupts = 0
+        self._process = os.getpid()
         self._handlers: dict[int, Any] = {}
         self._closed = threading.Event()
         self._watcher = threading.Thread(target=self._watch, daemon=True)
@@ -81,6 +82,9 @@ class Stop:
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     def _on_signal(self, number: int, _: FrameType | None) -> None:
+        if os.getpid() != self._process:  # a worker that the model forked must stay killable
+            signal.signal(number, signal.SIG_DFL)
+            signal.raise_signal(number)
         now = time.monotonic()
         self.signalled = True
         self._asked_at = min(self._asked_at, now)

@@ -110,9 +110,8 @@ class World:
 
     def raise_any(self, error: HpcmmcError | None) -> None:
         """Raise the error of the lowest rank that has one, on every rank."""
-        for found in self.gather(error):
-            if found is not None:
-                raise found
+        if self.sum(error is not None):
+            raise next(found for found in self.gather(error) if found is not None)
 
     def meet(self, patience: float = math.inf) -> bool:
         """A barrier that gives up after `patience` seconds. Then only `abort` may follow."""

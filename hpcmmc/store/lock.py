@@ -67,6 +67,8 @@ class OutputLock:
             self.release()
             raise
         self._heart.start()
+        # A worker that the model forks would hold the flock too, and might outlive a killed job.
+        os.register_at_fork(after_in_child=self._close)
 
     def verify(self) -> None:
         """StorageError if another job has taken this one for dead."""
@@ -80,10 +82,13 @@ class OutputLock:
         self._released.set()
         if self._heart.is_alive():
             self._heart.join()
+        if self._is_mine():
+            with suppress(OSError):
+                self.path.unlink()
+        self._close()
+
+    def _close(self) -> None:
         if self._file is not None:
-            if self._is_mine():
-                with suppress(OSError):
-                    self.path.unlink()
             os.close(self._file)
             self._file = None
 
@@ -105,8 +110,7 @@ class OutputLock:
                 with suppress(FileNotFoundError):
                     if os.path.samestat(os.fstat(file), self.path.stat()):
                         return True
-            os.close(file)
-            self._file = None
+            self._close()
 
     def _holder_lives(self, flocked: bool) -> bool:
         note = self._note()
