@@ -1,0 +1,110 @@
+"""From a study file and `--set` overrides to a plain table."""
+
+from __future__ import annotations
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from hpcmmc.errors import InputError
+from hpcmmc.study import limits
+from hpcmmc.study.keys import fold, shown
+from hpcmmc.study.text import read_text
+
+_STRING_OR_COMMENT = (
+    r'"""(?:[^\\]|\\.)*?"{3,5}|\'\'\'.*?\'{3,5}|"(?:[^"\\\n]|\\.)*"|\'[^\'\n]*\'|#[^\n]*'
+)
+# What people type that TOML forbids, but that can mean only one thing.
+_SLIP = re.compile(
+    rf"(?P<kept>{_STRING_OR_COMMENT})"
+    r"|(?P<word>(?<![\w.-])(?i:true|false|inf|nan)(?=[ \t]*(?:[,\]}#\n]|\Z)))"
+    r"|(?P<space>[\u00a0\u2009\u202f\u3000])|(?P<minus>\u2212)|(?P<hidden>[\u200b\ufeff])"
+    r"|(?P<leading>(?<=[\s=\[,+-])\.(?=\d))|(?P<trailing>(?<=\d)\.(?=[\s,\]}]|[eE][-+]?\d|\Z))",
+    re.DOTALL,
+)
+_MENDED = {"space": " ", "minus": "-", "hidden": "", "leading": "0.", "trailing": ".0"}
+_CAUSES = (
+    (r"[\u201c\u201d\u201e\u2018\u2019]", 'Use straight quotes ("), not typographic ones.'),
+    (r'"[^"]*\\', "In a path write / for \\, or put the text in single quotes."),
+    (r"=\s*[-+]?\d+,\d", "Write numbers with a decimal point, not a comma, and no digit groups."),
+    (r";", "Separate values with commas, not semicolons, and start comments with #."),
+    (r"^[^=\[\]{}]*$", "A title or a remark needs a # before it; a setting is key = value."),
+    (r"=\s*(?!true|false|inf|nan)[^\W\d]", "Put text in quotes."),
+    (r"\{[^}]*$", "A table in braces must end on the line where it starts."),
+)
+
+
+def read_table(path: Path) -> dict[str, Any]:
+    text = read_text(path, "the study file", limits.STUDY_BYTES)
+    try:
+        return _parse(text)
+    except RecursionError:
+        raise InputError(f"{path} nests its brackets too deeply to be a study") from None
+    except ValueError as error:
+        lines = text.rstrip().split("\n")
+        place = re.search(r"at line (\d+)", str(error))
+        line = lines[min(int(place[1]), len(lines)) - 1 if place else -1].strip()[:200]
+        cause = next((say for sign, say in _CAUSES if re.search(sign, line.split("#")[0])), "")
+        if re.search("overwrite|twice|Duplicate", str(error)):
+            cause = "This key or section is given twice; keep one."
+        raise InputError(
+            f"{path} is not valid TOML: {error}\n    {line}\n{cause}".strip()
+        ) from None
+
+
+def apply_override(table: dict[str, Any], override: str) -> None:
+    """Set "section.key=value" in `table`. An empty value removes the key."""
+    dotted, equals, text = (part.strip() for part in override.partition("="))
+    keys = [key.strip().strip("\"'") for key in dotted.split(".")]
+    if not equals or not all(keys):
+        raise InputError(f"--set {override!r} must read section.key=value, such as run.seed=3")
+    holder: Any = table
+    for depth, key in enumerate(keys):
+        # The names of inputs and of model parameters are the user's own, so their case counts.
+        own = [fold(k) for k in keys[:depth]] in (["inputs"], ["model", "parameters"])
+        place = _find(holder, key, exact=own)
+        is_input = own and depth == 1
+        if place is None or (is_input and place not in holder and depth + 1 < len(keys)):
+            raise InputError(f"--set {dotted}: the study has no {'.'.join(keys[: depth + 1])}")
+        if depth + 1 < len(keys):
+            holder = holder.setdefault(place, {}) if isinstance(holder, dict) else holder[place]
+        elif text:
+            holder[place] = _value(text, dotted)
+        elif isinstance(holder, list) or place in holder:
+            del holder[place]
+        else:
+            raise InputError(f"--set {dotted}= has no value, and the study no such key to remove")
+
+
+def _find(holder: object, key: str, exact: bool) -> str | int | None:
+    if isinstance(holder, list):
+        return int(key) if key.isdecimal() and int(key) < len(holder) else None
+    if not isinstance(holder, dict):
+        return None
+    if exact or key in holder:
+        return key
+    return next((known for known in holder if fold(known) == fold(key)), key)
+
+
+def _value(text: str, key: str) -> Any:
+    try:
+        return _parse(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        if text[0] in "[{":
+            raise InputError(
+                f"--set {key}: {shown(text)} is not a TOML list or table; "
+                f"quote it for the shell, as in --set '{key}=[\"a\", 1]'"
+            ) from None
+        return text  # the shell has taken the quotes away
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        return tomllib.loads(_SLIP.sub(_mend, text))
+
+
+def _mend(slip: re.Match[str]) -> str:
+    return slip[0].lower() if slip["word"] else _MENDED.get(str(slip.lastgroup), slip[0])

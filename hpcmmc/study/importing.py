@@ -1,0 +1,95 @@
+"""Find the Python object that a study names as "file.py:name" or "package.module:name"."""
+
+from __future__ import annotations
+
+import hashlib
+import importlib
+import importlib.util
+import sys
+from importlib.machinery import PathFinder
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from hpcmmc.errors import HpcmmcError, InputError
+from hpcmmc.study.keys import nearest
+
+
+def split_reference(reference: str, key: str) -> tuple[str, str]:
+    """The file or module, and the name inside it."""
+    where, _, name = (part.strip() for part in reference.rpartition(":"))
+    is_module = all(part.isidentifier() for part in where.split("."))
+    if not (_is_file(where) or is_module) or not all(p.isidentifier() for p in name.split(".")):
+        raise InputError(
+            f'{key} is {reference!r}; write "file.py:function" or "package.module:function"'
+        )
+    return where, name
+
+
+def source_file(reference: str, folder: Path, key: str) -> Path | None:
+    """The file that holds the object, if it can be found without running any of it."""
+    where, _ = split_reference(reference, key)
+    if _is_file(where):
+        return folder / Path(where).expanduser()
+    top, *rest = where.split(".")
+    try:
+        spec = PathFinder.find_spec(top, [str(folder)]) or importlib.util.find_spec(top)
+    except ValueError:  # a module with no spec, such as __main__
+        return None
+    for part in rest:
+        if spec is not None:
+            spec = PathFinder.find_spec(part, list(spec.submodule_search_locations or ()))
+    return Path(spec.origin) if spec and spec.origin and spec.has_location else None
+
+
+def import_object(reference: str, folder: Path, key: str) -> Any:
+    """Import the object. Modules in `folder`, and beside its own file, can be imported too."""
+    where, name = split_reference(reference, key)
+    try:
+        if _is_file(where):
+            found: Any = _run_file(folder / Path(where).expanduser(), key)
+        else:
+            _search_first(folder)
+            found = importlib.import_module(where)
+    except HpcmmcError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise InputError(
+            f"{key}: importing {where} failed with {type(error).__name__}: {error}"
+        ) from error
+    for part in name.split("."):
+        if not hasattr(found, part):
+            public = [n for n, v in vars(found).items() if callable(v) and not n.startswith("_")]
+            raise InputError(f"{key}: {where} does not define {name!r}. {nearest(part, public)}")
+        found = getattr(found, part)
+    if not callable(found):
+        raise InputError(f"{key}: {reference} is a {type(found).__name__}, not a function")
+    return found
+
+
+def _is_file(where: str) -> bool:
+    return where.lower().endswith(".py")
+
+
+def _search_first(folder: Path) -> None:
+    if str(folder) not in sys.path:
+        sys.path.insert(0, str(folder))
+    importlib.invalidate_caches()
+
+
+def _run_file(path: Path, key: str) -> ModuleType:
+    if not path.is_file():
+        raise InputError(f"{key}: there is no file {path}; paths start at the study's folder")
+    source = path.read_bytes()
+    # A name of its own: the file may be called like a library, or be edited in a live notebook.
+    name = f"{path.stem}_{hashlib.sha256(bytes(path) + source).hexdigest()[:12]}"
+    if name not in sys.modules:
+        _search_first(path.parent)
+        module = sys.modules[name] = ModuleType(name)
+        module.__file__ = str(path)
+        try:
+            exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]

@@ -1,0 +1,14 @@
+"""The largest study that is accepted. Each limit is far above real use and is checked at once."""
+
+BINS = 2_000
+THRESHOLDS = 1_000
+INPUTS = 1_000
+JOINT_INPUTS = 100  # of a law given as a log-density
+CHAINS = 1_000_000
+WAVE = 100_000
+RANKS = 1_000_000
+COUNT = 10**15  # of anything else that is counted: budget, samples, iterations
+SMALLEST_TAIL = 1e-100
+STUDY_BYTES = 16 * 2**20
+CSV_BYTES = 128 * 2**20
+CSV_ROWS = 200_000

@@ -1,0 +1,153 @@
+"""Which model a study runs, and how. Nothing here imports or starts it."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from pathlib import Path, PurePath
+from typing import Any
+from urllib.parse import urlsplit
+
+from hpcmmc.errors import InputError
+from hpcmmc.study import fingerprint, limits
+from hpcmmc.study.importing import split_reference
+from hpcmmc.study.keys import Table, existing_file, is_list, is_number
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """Exactly one of `python`, `command` and `umbridge` is set. Paths start at `folder`."""
+
+    python: str | Callable[..., Any] | None = None
+    command: tuple[str, ...] | None = None
+    umbridge: str | None = None
+    folder: Path = field(default_factory=Path.cwd)
+    vectorized: bool = False
+    ranks: int = 1
+    on_failure: str = "stop"
+    parameters: dict[str, Any] = field(default_factory=dict)
+    timeout: float | None = None
+    retries: int = 0
+    templates: dict[str, str] = field(default_factory=dict)  # file to make -> its template
+    output: str | None = None
+    pattern: str | None = None
+    name: str | None = None
+    keep_runs: bool = False
+
+    @cached_property
+    def contents(self) -> dict[str, str]:
+        """Digests of the model's code and templates, as they were when first asked for."""
+        digests = {
+            f"template of {made}": fingerprint.of_file(self.folder / template)
+            for made, template in self.templates.items()
+        }
+        if self.python is not None:
+            digests["code"] = fingerprint.of_python(self.python, self.folder, "model.python")
+        return digests | fingerprint.of_command(self.command or (), self.folder)
+
+    def describe(self) -> dict[str, Any]:
+        described = {key: fingerprint.plain(getattr(self, key)) for key in KEYS}
+        return described | {"fingerprint": dict(self.contents)}
+
+
+KEYS = tuple(entry.name for entry in fields(ModelSpec) if entry.name != "folder")
+
+_ONLY_FOR = {
+    "vectorized": ("python",),
+    "timeout": ("command", "umbridge"),
+    "templates": ("command",),
+    "output": ("command",),
+    "pattern": ("command",),
+    "keep_runs": ("command",),
+    "name": ("umbridge",),
+}
+
+
+def read_model(table: Table, folder: Path) -> ModelSpec:
+    kind = table.one_of("python", "command", "umbridge")
+    for key, kinds in _ONLY_FOR.items():
+        if kind not in kinds and table.entries.get(key) is not False:
+            table.refuse([key], f"goes with model.{' or model.'.join(kinds)}, not model.{kind}")
+    return ModelSpec(
+        python=read_python(table) if kind == "python" else None,
+        command=_command(table) if kind == "command" else None,
+        umbridge=_url(table) if kind == "umbridge" else None,
+        folder=folder,
+        vectorized=table.flag("vectorized"),
+        ranks=table.integer("ranks", 1, most=limits.RANKS),
+        on_failure=table.choice("on_failure", ("stop", "exclude", "above", "below")),
+        parameters=table.mapping("parameters"),
+        timeout=table.number("timeout", above=0),
+        retries=table.integer("retries", 0, least=0, most=100),
+        templates=_templates(table, folder),
+        output=_inside_run(table.text("output"), "model.output") if "output" in table else None,
+        pattern=_pattern(table) if "pattern" in table else None,
+        name=table.text("name"),
+        keep_runs=table.flag("keep_runs"),
+    )
+
+
+def read_python(table: Table) -> str | Callable[..., Any]:
+    """The table's `python` key: a callable, or a well-formed reference to one."""
+    value = table.entries["python"]
+    if callable(value):
+        return value
+    if not isinstance(value, str):
+        raise table.wrong("python", 'a function, or its place as "file.py:function"')
+    return ":".join(split_reference(value, table.path("python")))
+
+
+def _command(table: Table) -> tuple[str, ...]:
+    words = table.items("command")
+    usable = all(isinstance(word, str | PurePath) or is_number(word) for word in words)
+    if not (is_list(table.entries["command"]) and words and usable and str(words[0]).strip()):
+        raise table.wrong(
+            "command", 'a list of the program and its arguments, such as ["./solver", "{w}"]'
+        )
+    return tuple(str(word) for word in words)
+
+
+def _url(table: Table) -> str:
+    url = table.text("umbridge").strip()
+    try:
+        parts = urlsplit(url)
+        usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        usable = False
+    if not usable:
+        raise table.wrong("umbridge", 'the URL of a server, such as "http://localhost:4242"')
+    return str(url)
+
+
+def _templates(table: Table, folder: Path) -> dict[str, str]:
+    templates = {}
+    for made, template in table.mapping("templates").items():
+        if not isinstance(template, str | Path):
+            raise table.wrong("templates", 'a table such as { "input.dat" = "input.template" }')
+        path = existing_file(folder, template, f"model.templates.{made}")
+        name = path.relative_to(folder) if path.is_relative_to(folder) else path
+        templates[_inside_run(made, "model.templates")] = str(name)
+    return templates
+
+
+def _inside_run(name: str, key: str) -> str:
+    path = PurePath(name)
+    if path.is_absolute() or ".." in path.parts or not path.parts:
+        raise InputError(
+            f"{key} names {name!r}, which all runs would share; "
+            'name a file inside each run\'s own folder, such as "data.txt"'
+        )
+    return name
+
+
+def _pattern(table: Table) -> str:
+    pattern = table.text("pattern")
+    try:
+        groups = re.compile(pattern).groups
+    except re.error as error:
+        raise table.wrong("pattern", f"a regular expression ({error})") from None
+    if groups != 1:
+        raise table.wrong("pattern", r"a regular expression with one group, such as 'y = (\S+)'")
+    return str(pattern)

@@ -1,0 +1,106 @@
+"""A whole study, from a file or from Python objects, checked before any model call."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hpcmmc.errors import InputError
+from hpcmmc.study import density, limits, model, output, settings
+from hpcmmc.study.file import apply_override, read_table
+from hpcmmc.study.inputs import Inputs, Variable
+from hpcmmc.study.keys import Table, is_list, shown
+
+_SECTIONS = ("model", "inputs", "correlation", "log_density", "output", "run")
+_KEYS = {"model": model.KEYS, "output": output.KEYS, "run": settings.KEYS}
+_HOMES = {key: f"It belongs under [{name}]." for name, keys in _KEYS.items() for key in keys}
+
+
+@dataclass(frozen=True)
+class Study:
+    model: model.ModelSpec
+    inputs: Inputs
+    output: output.Output
+    run: settings.Settings
+
+    def describe(self) -> dict[str, Any]:
+        """The study as JSON can hold it, with defaults filled in and digests of the user's code."""
+        return {
+            "model": self.model.describe(),
+            **self.inputs.describe(),
+            "output": self.output.describe(),
+            "run": self.run.describe(),
+        }
+
+
+def read_study(path: str | Path, overrides: Sequence[str] = ()) -> Study:
+    """Read a study file, changed by overrides such as "run.seed=3". The model is not imported."""
+    table = read_table(Path(path))
+    for override in overrides:
+        apply_override(table, override)
+    return build_study(table, Path(path).parent)
+
+
+def build_study(table: Mapping[str, Any], folder: Path | None = None) -> Study:
+    """Check a study's tables. Paths start at `folder`, by default the working folder.
+
+    `model.python` may be a callable, and `inputs` scipy.stats laws (a list or a dict) or a
+    `LogDensity`.
+    """
+    folder = Path(folder or ".").resolve()
+    sections = Table("", table, _SECTIONS, _HOMES)
+    for name in ("model", "inputs", "output"):
+        if name not in sections:
+            raise InputError(f"the study has no [{name}] section; `hpcmmc init` writes an example")
+    tables = {
+        name: Table(name, sections.entries.get(name, {}), keys, _HOMES)
+        for name, keys in _KEYS.items()
+    }
+    spec = model.read_model(tables["model"], folder)
+    asked = output.read_output(tables["output"])
+    run = settings.read_settings(tables["run"], folder)
+    if asked.tail and (
+        run.method in ("mc", "gp-mmc-2016") or (run.method == "mmc" and run.samples)
+    ):
+        schedule = " on a fixed schedule" if run.method == "mmc" else ""
+        raise InputError(
+            f'output.tail asks the run to find its range, which method "{run.method}"{schedule} '
+            'cannot do; give output.range, or use method "gp-mmc"'
+        )
+    return Study(spec, _read_inputs(sections, folder), asked, run)
+
+
+def _read_inputs(sections: Table, folder: Path) -> Inputs:
+    # scipy.stats takes a second to import, and reading a result needs none of it.
+    from hpcmmc.study.copula import correlate
+    from hpcmmc.study.variable import read_variables
+
+    given, joint = sections.entries["inputs"], sections.entries.get("log_density")
+    if isinstance(given, density.LogDensity):
+        sections.refuse(["log_density"], "repeats the LogDensity that is given as inputs")
+        entries, joint = density.as_tables(given)
+    elif isinstance(given, Mapping):
+        entries = list(given.items())
+    elif is_list(given) or hasattr(given, "support"):
+        entries = [(f"x{i}", law) for i, law in enumerate(sections.items("inputs"))]
+    else:
+        raise sections.wrong("inputs", "a table of inputs, a list of laws or a LogDensity")
+    variables: list[Variable] = []
+    for name, entry in entries:
+        if not (isinstance(name, str) and name.strip() and name.isprintable()):
+            raise InputError(f"an input is named {shown(name)}; a name must be printable text")
+        variables += (read_variables if joint is None else density.read_coordinates)(name, entry)
+        if max(len(entries), len(variables)) > limits.INPUTS:
+            raise InputError(f"the study has more inputs than the limit of {limits.INPUTS:,}")
+    for name, count in Counter(variable.name for variable in variables).items():
+        if count > 1:
+            raise InputError(f"{count} inputs are named {name}; give each its own name")
+    if all(variable.description["distribution"] == "constant" for variable in variables):
+        raise InputError("inputs has no random input; give at least one a distribution")
+    if joint is None:
+        return correlate(tuple(variables), sections.entries.get("correlation", []))
+    sections.refuse(["correlation"], "cannot be added to a log-density, which is the whole law")
+    return density.join(tuple(variables), Table("log_density", joint, density.KEYS), folder)
