@@ -1,0 +1,108 @@
+"""`hpcmmc check`: a study as understood, the libraries in use, and at most one model run."""
+
+from __future__ import annotations
+
+import dataclasses
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+import hpcmmc
+from hpcmmc.errors import InputError, ModelError
+from hpcmmc.job import one_blas_thread
+from hpcmmc.parallel import Stop, World, describe
+from hpcmmc.parallel.group import Batch, Group, Stuck
+from hpcmmc.problems import petsc
+from hpcmmc.store.head_start import read_head_start
+from hpcmmc.study import ModelSpec, Output, Study, read_study
+
+
+def check_study(path: Path | None, overrides: Sequence[str], call: bool) -> None:
+    """Print the findings on rank 0, as they come. Collective; it writes no result."""
+    if path is None and (overrides or call):
+        raise InputError("--set and --call need a study file: hpcmmc check STUDY.toml --call")
+    study = None if path is None else read_study(path, overrides)
+    with World.open() as world:
+
+        def say(text: str) -> None:
+            if world.rank == 0:
+                print(text, flush=True)
+
+        say(_libraries())
+        if study is None:
+            return
+        say(f"\n{study.inputs.table().rstrip()}\n\n{_plan(study)}")
+        earlier = world.on_root(lambda: read_head_start(study))
+        if earlier is not None:
+            say(f"Earlier: {len(earlier[1]):,} runs to start from")
+        if world.size % study.model.ranks and not call:
+            say(f"\nTo set the model up too, check under `mpiexec -n {study.model.ranks}`.")
+        else:
+            say("\n" + _try_model(study, world, call))
+
+
+def _libraries() -> str:
+    mpi, found = describe(), petsc.describe()
+    solver = "not installed; only the PDE example needs it"
+    if found["available"]:
+        solver = f"{found['version']} in {found['folder']}, built with MPI: {found['mpi']}"
+    elif "No module named" not in found["reason"]:
+        solver = f"cannot be loaded: {found['reason']}"
+    return (
+        f"hpcmmc:  {hpcmmc.__version__}\n"
+        f"MPI:     {mpi['library']}, {mpi['ranks']} rank(s)\n"
+        f"PETSc:   {solver}"
+    )
+
+
+def _plan(study: Study) -> str:
+    shown = ("method", "seed", "precision", "budget", "wave", "chains", "iterations", "samples")
+    settings = {key: getattr(study.run, key) for key in shown}
+    run = ", ".join(f"{key} {value}" for key, value in settings.items() if value is not None)
+    return f"Model:   {_model(study.model)}\nOutput:  {_output(study.output)}\nRun:     {run}"
+
+
+def _model(spec: ModelSpec) -> str:
+    words = [shlex.join(spec.command) if spec.command else str(spec.python or spec.umbridge)]
+    words += [f"{name} = {value!r}" for name, value in spec.parameters.items()]
+    words += ["vectorized"] if spec.vectorized else []
+    return ", ".join([*words, f"{spec.ranks} rank(s) a run", f'on_failure "{spec.on_failure}"'])
+
+
+def _output(output: Output) -> str:
+    if output.edges is None:
+        sides = "each side" if output.side == "both" else f"the side {output.side}"
+        text = f"{output.bins} bins, out to a probability of {output.tail:g} on {sides}"
+    else:
+        text = f"{len(output.edges) - 1} bins from {output.edges[0]:g} to {output.edges[-1]:g}"
+    text += ", logarithmic" if output.scale == "log" else ""
+    if len(output.thresholds):
+        text += "; thresholds " + ", ".join(f"{value:g}" for value in output.thresholds)
+    return text
+
+
+def _try_model(study: Study, world: World, call: bool) -> str:
+    inputs = study.inputs
+    x = inputs.to_physical(np.zeros((1, inputs.dimension)))
+    with Stop() as stop, one_blas_thread():
+        group = Group(world, dataclasses.replace(study.model, retries=0), stop)
+        with group.open(inputs.names, None):
+            if not call:
+                return "The study is valid and its model is set up. --call would run it once."
+            stop.listen()
+            try:
+                batch = world.broadcast(group.run(x) if group.index == 0 else None)
+            except Stuck as stuck:
+                world.abort(f"the model failed on rank {world.rank}: {stuck.batch.causes[0]}", 1)
+    at = ", ".join(f"{name} = {value:.6g}" for name, value in zip(inputs.names, x[0], strict=True))
+    if not isinstance(batch, Batch):
+        raise batch or ModelError("the model run was interrupted")
+    if batch.causes:
+        raise ModelError(f"the model failed at {at}: {batch.causes[0]}")
+    y, edges = batch.y[0], study.output.edges
+    text = f"One run at {at}\ngave y = {y:.10g} in {batch.seconds:.3g} s."
+    if edges is not None and not edges[0] <= y <= edges[-1]:
+        text += " That is outside the bins: check the range and the units."
+    return text

@@ -1,0 +1,290 @@
+"""The `hpcmmc` program. Each command imports what it needs, so only `run` and `check` start MPI."""
+
+from __future__ import annotations
+
+import argparse
+import io
+import math
+import os
+import re
+import signal
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any, NoReturn
+
+import hpcmmc
+from hpcmmc.errors import HpcmmcError, InputError
+
+STOPPED = 75
+EXIT_STATUSES = "exit status: 0 finished, 1 failed, 2 bad input, 75 stopped early and resumable"
+NEGATIVE_NUMBER = re.compile(r"-(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
+ROOT_SPEAKS = 2.0  # seconds; some launchers kill every rank as soon as one exits with an error
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    # argparse takes -1e-3 for an option unless a space comes first.
+    words = sys.argv[1:] if argv is None else argv
+    words = [" " + word if NEGATIVE_NUMBER.fullmatch(word) else word for word in words]
+    try:
+        arguments = _parser().parse_args(words)
+        status: int = arguments.command(arguments)
+        sys.stdout.flush()
+    except HpcmmcError as error:
+        _tell(f"hpcmmc: {error}")
+        return error.exit_status
+    except KeyboardInterrupt:
+        _tell("hpcmmc: interrupted")
+        return STOPPED if words[:1] == ["run"] else 128 + signal.SIGINT
+    except BrokenPipeError:
+        # The reader, such as `head`, has had enough. Python would complain again when it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + signal.SIGPIPE
+    return status
+
+
+def _tell(message: str) -> None:
+    """One message on standard error, however many ranks there are."""
+    from hpcmmc.parallel.launcher import is_root
+
+    if is_root():
+        print(message, file=sys.stderr, flush=True)
+    elif "mpi4py.MPI" not in sys.modules:
+        time.sleep(ROOT_SPEAKS)  # once MPI has started, finalising it waits for rank 0
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    start = time.monotonic()
+    from hpcmmc.job import run_job
+    from hpcmmc.parallel import is_root
+    from hpcmmc.report import Result
+    from hpcmmc.report.progress import Reporter
+    from hpcmmc.study import read_study
+
+    study = read_study(arguments.study, arguments.set)
+    output = arguments.output or Path(arguments.study.with_suffix(".h5").name)
+    if output.exists() and output.samefile(arguments.study):
+        raise InputError(
+            f"the output {output} is the study file itself: name another, such as out.h5"
+        )
+    walltime = arguments.walltime and max(arguments.walltime - (time.monotonic() - start), 1e-3)
+    with closing(Reporter(sys.stderr)) as reporter:
+        record = run_job(
+            study,
+            output,
+            resume=arguments.resume,
+            overwrite=arguments.overwrite,
+            walltime=walltime,
+            progress=None if arguments.quiet else reporter,
+        )
+    if is_root():
+        print(f"{Result(record)}Result: {output}", flush=True)
+        if record.status == "stopped":
+            _tell("hpcmmc: stopped early; give the same command with --resume to go on")
+    return STOPPED if record.status == "stopped" else 0
+
+
+def _report(arguments: argparse.Namespace) -> int:
+    from hpcmmc.report import load, spreadsheet, summary, text
+
+    result = load(arguments.result)
+    asked = {name: getattr(arguments, name) for name in ("at", "ppf", "isf", "cvar", "causes")}
+    if arguments.samples is not None:
+        if any(asked.values()) or arguments.json or arguments.answers:
+            raise InputError("--samples prints a CSV table of its own: ask for the rest separately")
+        samples = result.tail_samples(arguments.samples, arguments.side)
+        report = spreadsheet.samples_csv(result.names, samples)
+    else:
+        found = summary.summarise(result, summary.Questions(**asked, side=arguments.side))
+        if not arguments.csv:
+            print(summary.as_json(found) if arguments.json else text.as_text(found), end="")
+            return 0
+        answers = arguments.answers or any(asked.values())
+        report = spreadsheet.answers_csv(found) if answers else spreadsheet.bins_csv(found)
+    print(report, end="")
+    # A table has no place for these, and they must not get lost.
+    unfinished = ["the run has not finished"] if result.status == "stopped" else []
+    for warning in (*unfinished, *result.warnings):
+        print(f"hpcmmc: warning: {text.printable(warning)}", file=sys.stderr)
+    return 0
+
+
+def _plot(arguments: argparse.Namespace) -> int:
+    from hpcmmc.report.figure import save_figure
+
+    paths = arguments.results
+    output = arguments.output or Path(paths[0].with_suffix(".png").name)
+    save_figure(paths, output, arguments.panels, arguments.causes, arguments.side)
+    print(f"Figure: {output}")
+    return 0
+
+
+def _check(arguments: argparse.Namespace) -> int:
+    from hpcmmc.check import check_study
+
+    check_study(arguments.study, arguments.set, arguments.call)
+    return 0
+
+
+def _init(arguments: argparse.Namespace) -> int:
+    import shlex
+
+    from hpcmmc.study.template import write_example
+
+    written = write_example(arguments.folder)
+    study = shlex.quote(str(next(path for path in written if path.suffix == ".toml")))
+    print(
+        f"Wrote {' and '.join(map(str, written))}. They run as they are:\n"
+        f"  hpcmmc check {study} --call\n"
+        f"  mpiexec -n 2 hpcmmc run {study} -o result.h5\n"
+        "  hpcmmc plot result.h5 -o result.png"
+    )
+    return 0
+
+
+def seconds(text: str) -> float:
+    """A length of time: [[H:]M:]S, SLURM's D-H[:M[:S]], or a number with s, m, h or d."""
+    units = {"d": 86400, "h": 3600, "m": 60, "s": 1}
+    number = r"\d+(?:\.\d+)?"
+    total = 0.0
+    if match := re.fullmatch(rf"({number})([dhms])", text.strip().lower()):
+        total = float(match[1]) * units[match[2]]
+    elif match := re.fullmatch(rf"(\d+-)?(\d+:){{0,2}}{number}", text.strip()):
+        parts = [float(part) for part in re.split("[-:]", match[0])]
+        sizes = [*units.values()][0 if match[1] else -len(parts) :]
+        total = sum(part * size for part, size in zip(parts, sizes, strict=False))
+    if total <= 0:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a length of time; write 1:30:00, 2-12:00:00, 90m or 5400"
+        )
+    return total
+
+
+def _number(text: str) -> float:
+    try:
+        if math.isfinite(float(text)):
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a finite number, such as 0.65 or 1e-9")
+
+
+class _Parser(argparse.ArgumentParser):
+    """Its complaints are InputErrors, so that only one rank prints them."""
+
+    def __init__(self, **options: Any):
+        super().__init__(**options, allow_abbrev=False)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}\n{self.format_usage().strip()}")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        print(f"hpcmmc {hpcmmc.__version__}")
+        parser.exit()
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="hpcmmc",
+        description="The whole distribution of a simulator's output, far tails too, from few runs.",
+        epilog=EXIT_STATUSES,
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="print the version")
+    commands = parser.add_subparsers(required=True, metavar="{init,check,run,report,plot}")
+
+    def command(function: Any, purpose: str) -> argparse.ArgumentParser:
+        made = commands.add_parser(function.__name__[1:], help=purpose, description=purpose)
+        made.set_defaults(command=function)
+        return made
+
+    init = command(_init, "write a commented study and model that run as they are")
+    init.add_argument("folder", nargs="?", type=Path, default=Path(), help="default: this one")
+
+    check = command(_check, "show a study as understood, and the MPI and PETSc in use")
+    _study_arguments(check, nargs="?")
+    check.add_argument("--call", action="store_true", help="run the model once, at the medians")
+
+    _run_arguments(command(_run, "run a study, with or without mpiexec"))
+    _report_arguments(command(_report, "print the answers of a finished or unfinished run"))
+    _plot_arguments(command(_plot, "draw one result, or several on the same axes"))
+    return parser
+
+
+def _study_arguments(parser: argparse.ArgumentParser, nargs: Any = None) -> None:
+    parser.add_argument("study", type=Path, nargs=nargs, metavar="STUDY.toml")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="change a key of the study, as in run.seed=3; may be repeated",
+    )
+
+
+def _run_arguments(run: argparse.ArgumentParser) -> None:
+    run.epilog = EXIT_STATUSES
+    _study_arguments(run)
+    run.add_argument("-o", "--output", type=Path, metavar="OUT.h5", help="default: STUDY.h5, here")
+    existing = run.add_mutually_exclusive_group()
+    existing.add_argument("--resume", action="store_true", help="go on with OUT.h5, or start it")
+    existing.add_argument("--overwrite", action="store_true", help="replace OUT.h5")
+    run.add_argument(
+        "--walltime",
+        type=seconds,
+        metavar="TIME",
+        help="stop cleanly within this time: 1:30:00, 2-12:00:00, 90m, or seconds",
+    )
+    run.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+
+
+def _report_arguments(report: argparse.ArgumentParser) -> None:
+    report.add_argument("result", type=Path, metavar="OUT.h5")
+    form = report.add_mutually_exclusive_group()
+    form.add_argument("--json", action="store_true", help="everything, as one JSON object")
+    form.add_argument("--csv", action="store_true", help="the bins; with a question, the answers")
+    report.add_argument("--answers", action="store_true", help="with --csv: answers, not bins")
+    questions = report.add_argument_group("questions (each may be repeated)")
+    for name, metavar, meaning in (
+        ("at", "Y", "P(y > Y), P(y <= Y), the density and the reliability index at Y"),
+        ("ppf", "P", "the quantile with probability P below it"),
+        ("isf", "P", "the quantile with probability P above it"),
+        ("cvar", "P", "the conditional value at risk: y's mean over a tail of probability P"),
+        ("causes", "Y", "the inputs, ranked by their part in y being beyond Y"),
+    ):
+        questions.add_argument(
+            f"--{name}", action="append", default=[], type=_number, metavar=metavar, help=meaning
+        )
+    report.add_argument(
+        "--samples", type=_number, metavar="Y", help="weighted inputs given y beyond Y, as CSV"
+    )
+    _side_argument(report)
+
+
+def _plot_arguments(plot: argparse.ArgumentParser) -> None:
+    plot.add_argument("results", type=Path, nargs="+", metavar="OUT.h5")
+    plot.add_argument(
+        "-o", "--output", type=Path, metavar="FIGURE", help=".png, .pdf or .svg; default: OUT.png"
+    )
+    plot.add_argument(
+        "--panels",
+        type=lambda text: text.split(","),
+        metavar="A,B",
+        help="some of pdf, exceedance, histograms, audit, causes, inputs; default: all",
+    )
+    plot.add_argument("--causes", type=_number, metavar="Y", help="the tail whose inputs are drawn")
+    _side_argument(plot)
+
+
+def _side_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--side",
+        choices=("above", "below"),
+        help="which tail is meant; default: the rarer side of Y, and above for a CVaR",
+    )

@@ -1,0 +1,128 @@
+"""What causes a tail: the inputs given that y lies beyond a threshold, and which matter most."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from hpcmmc.record import Record, Samples
+from hpcmmc.report.estimate import OutOfRange
+
+FEWEST_EFFECTIVE = 20  # draws in the tail, for a ranking
+FEWEST_GROUPS = 4
+MOST_BLOCKS = 16  # of independent chains, for the jackknife
+
+
+@dataclass(frozen=True)
+class Cause:
+    """One input's part in a tail. A score is the input's value on a standard normal scale."""
+
+    name: str
+    importance: float  # its share of the inputs' summed squared displacements
+    importance_error: float
+    displacement: float  # how far its scores move, root mean square, from the law to the tail
+    mean_score: float
+    std_score: float
+    share_high: float  # of the tail, where the input is in the top tenth of its own law
+    share_low: float  # and in the bottom tenth
+    low: float  # the 5%, 50% and 95% points of the input itself, in the tail
+    median: float
+    high: float
+
+
+def tail_samples(record: Record, threshold: float, side: str) -> Samples:
+    """The draws with y > threshold ("above") or y <= threshold ("below"); weights sum to 1."""
+    samples = record.samples
+    if samples is None:
+        raise OutOfRange("this result holds no input samples yet")
+    inside = samples.y > threshold if side == "above" else samples.y <= threshold
+    if record.on_failure == side:
+        inside |= np.isnan(samples.y)
+    inside &= samples.weight > 0
+    if not inside.any():
+        raise OutOfRange(
+            f"no stored sample has y {side} {threshold:g}. Choose a threshold nearer the bulk, "
+            "or run again with a range that covers this one."
+        )
+    weight = samples.weight[inside] / samples.weight[inside].sum()
+    return Samples(
+        samples.x[inside], samples.z[inside], samples.y[inside], weight, samples.group[inside]
+    )
+
+
+def rank_inputs(record: Record, threshold: float, side: str) -> list[Cause]:
+    """The random inputs, by how far the tail moves each one's law (2-Wasserstein, in scores).
+
+    A shift of the mean alone would miss an input that matters at both ends, or in one mode of
+    several. For one linear mode far out, the importances tend to FORM's importance factors.
+    """
+    tail = tail_samples(record, threshold, side)
+    effective = 1 / np.sum(tail.weight**2)
+    block = np.unique(tail.group, return_inverse=True)[1] % MOST_BLOCKS
+    blocks = int(block.max()) + 1
+    if effective < FEWEST_EFFECTIVE or blocks < FEWEST_GROUPS:
+        raise OutOfRange(
+            f"the samples with y {side} {threshold:g} are too few to rank the inputs (worth "
+            f"{effective:.0f} draws). Choose a threshold nearer the bulk."
+        )
+    scores = normal_scores(record, tail)
+    weights = np.vstack([tail.weight, tail.weight * (block != np.arange(blocks)[:, None])])
+    weights /= weights.sum(axis=1, keepdims=True)
+    squared = np.column_stack([_squared_displacement(column, weights) for column in scores.T])
+    shares = squared / squared.sum(axis=1, keepdims=True)
+    # Noise alone displaces every input a little, which the jackknife's spread does not show.
+    bias = (blocks - 1) * (shares[1:].mean(axis=0) - shares[0])
+    errors = np.hypot(np.sqrt((blocks - 1) * shares[1:].var(axis=0)), bias)
+    causes = []
+    for i, name in enumerate(record.random_names):
+        score, values = scores[:, i], tail.x[:, record.names.index(name)]
+        mean = tail.weight @ score
+        order = np.argsort(values)
+        figures = (
+            shares[0, i],
+            errors[i],
+            np.sqrt(squared[0, i]),
+            mean,
+            np.sqrt(tail.weight @ (score - mean) ** 2),
+            tail.weight @ (score > ndtri(0.9)),
+            tail.weight @ (score < ndtri(0.1)),
+            *np.interp([0.05, 0.5, 0.95], _midranks(tail.weight[order]), values[order]),
+        )
+        causes.append(Cause(name, *map(float, figures)))
+    return sorted(causes, key=lambda cause: -cause.importance)
+
+
+def normal_scores(record: Record, tail: Samples) -> np.ndarray:
+    """The tail's inputs, each on the scale that makes its own law standard normal."""
+    everything = record.samples
+    if everything is None or not _is_joint(record):
+        return tail.z
+    # A law given as a log-density has no known marginals: the weighted draws stand in for them.
+    columns = []
+    for values, wanted in zip(everything.z.T, tail.z.T, strict=True):
+        order = np.argsort(values)
+        weight = np.maximum(everything.weight[order], 1e-300)
+        below, above = _midranks(weight), _midranks(weight[::-1])[::-1]
+        score = np.where(below < above, ndtri(below), -ndtri(above))
+        columns.append(np.interp(wanted, values[order], score))
+    return np.column_stack(columns)
+
+
+def _is_joint(record: Record) -> bool:
+    inputs = record.study.get("inputs")
+    return isinstance(inputs, dict) and bool(inputs.get("log_density"))
+
+
+def _midranks(weight: np.ndarray) -> np.ndarray:
+    return np.cumsum(weight) - weight / 2
+
+
+def _squared_displacement(score: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The squared 2-Wasserstein distance from N(0, 1), for each row of weights."""
+    order = np.argsort(score)
+    score, weights = score[order], weights[:, order]
+    cuts = ndtri(np.clip(np.cumsum(weights, axis=1)[:, :-1], 0, 1))
+    density = np.pad(np.exp(-(cuts**2) / 2) / np.sqrt(2 * np.pi), ((0, 0), (1, 1)))
+    return np.maximum(weights @ score**2 + 2 * np.diff(density, axis=1) @ score + 1, 1e-300)

@@ -1,0 +1,145 @@
+"""Moments and the conditional value at risk: integrals over the grid and a little beyond it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import roots_laguerre
+
+from hpcmmc.report.curve import Curve
+from hpcmmc.report.estimate import Estimate, OutOfRange
+from hpcmmc.report.law import SIDES, Law
+from hpcmmc.report.probabilities import quantile
+
+PIECES = 8  # into which each cell is cut for the midpoint rule
+MOST_OUTER_MASS = 0.05  # with more than this beyond an end of the grid, no tail is fitted
+MOST_EXTRAPOLATED = 0.25  # share of an integral that may rest on the fitted tails
+LEAST_MARGIN = 1.2  # the fitted tail's index must exceed the moment's order by this factor
+
+Function = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class _Integral:
+    """The mean of a function of y within each column of masses, so that E f = row @ means."""
+
+    means: np.ndarray  # (C + 2,)
+    doubt: float  # the standard error that comes from the grid's cells and ends
+
+    def __call__(self, curve: Curve) -> float:
+        return float(curve.row[:-1] @ self.means)
+
+
+def _pareto_tail(law: Law, side: str, order: int, what: str) -> tuple[np.ndarray, np.ndarray]:
+    """Quadrature points and weights for y beyond the last one seen.
+
+    A power law, fitted to the last factor of 30 in probability, outweighs any lighter tail.
+    """
+    curve, end = law.curve, law.end(side)
+    outer = max(law.outer(side) / curve.total, 1e-300)
+    if outer > MOST_OUTER_MASS:
+        raise _too_short(what, side, end)
+    shares = np.array([outer, min(30 * outer, 0.25), 0.5])
+    masses = (shares * curve.total, (1 - shares) * curve.total)
+    last, inner, median = curve.quantile(*(masses if side == "below" else masses[::-1]))
+    growth = abs(last - median) / abs(inner - median) if inner != median else 1.0
+    inverse_index = np.log(growth) / np.log(shares[1] / shares[0])
+    if inverse_index * order * LEAST_MARGIN >= 1:
+        raise _too_short(what, side, end)
+    depth, weights = roots_laguerre(24)
+    return end + (end - median) * np.expm1(inverse_index * depth), weights
+
+
+def _too_short(what: str, side: str, end: float) -> OutOfRange:
+    return OutOfRange(
+        f"{what} depends on y {side} {end:.6g}, where the range covered ends, and may not exist. "
+        "Run again with a smaller output.tail or a wider output.range."
+    )
+
+
+def _integrate(
+    law: Law, function: Function, order: int, what: str, sides: tuple[str, ...] = SIDES
+) -> _Integral:
+    """`function` grows like |y|^order on the given sides, and is zero beyond the other end."""
+    curve = law.curve
+    cell = np.arange(len(curve.mass))[:, None]
+    cuts = np.linspace(0, 1, PIECES + 1)
+    weights = np.diff(curve.shares(cell, cuts[None, :])[0], axis=1)
+    width = np.where(curve.is_point, 0.0, curve.width)[:, None]
+    values = function(law.grid[:-1, None] + width * (cuts[1:] + cuts[:-1]) / 2)
+    means = np.pad(np.sum(weights * values, axis=1), 1)
+    # Where the mass sits within a rough cell is not known.
+    doubt = np.linalg.norm(curve.mass * np.sqrt(curve.roughness) * values.std(axis=1))
+    size = curve.mass @ np.abs(means[1:-1])
+    for side in sides:
+        points, weights = _pareto_tail(law, side, order, what)
+        column = 0 if side == "below" else -1
+        at_end = function(np.array(law.end(side)))
+        means[column] = weights @ function(points)
+        extrapolated = law.outer(side) * abs(means[column] - at_end)
+        if extrapolated > MOST_EXTRAPOLATED * size:
+            raise _too_short(what, side, law.end(side))
+        doubt = np.hypot(doubt, extrapolated)
+    return _Integral(means, float(doubt))
+
+
+def moment(law: Law, order: int, central: bool) -> Estimate:
+    """E y^order or E (y - mean)^order, over the runs that succeed."""
+    what = "the mean" if order == 1 and not central else f"the moment of order {order}"
+    curve = law.curve
+    if curve.total <= 0:
+        raise OutOfRange(f"{what} is not known: no run succeeded")
+    half = np.array(curve.total / 2)
+    median = float(curve.quantile(half, half))
+    with np.errstate(over="ignore", invalid="ignore"):
+        shift = _integrate(law, lambda y: y - median, 1, what)
+        mean = median + shift(curve) / curve.total
+        # Powers of y - mean, so that a mean far from zero costs no digits.
+        powers = [_integrate(law, _power(mean, k), k, what) for k in range(order + 1)]
+
+        def combine(about_mean: list[float], offset: float) -> float:
+            binomial = np.polynomial.polynomial.polypow([offset, 1.0], order)
+            return float(binomial @ about_mean)
+
+        def statistic(curve: Curve) -> float:
+            about_mean = [power(curve) / curve.total for power in powers]
+            return combine(about_mean, -about_mean[1] if central else mean)
+
+        doubts = [power.doubt / curve.total for power in powers]
+        doubt = combine(doubts, 0.0 if central else abs(mean))
+        if central and order > 1:
+            doubt = np.hypot(doubt, order * powers[-2](curve) / curve.total * doubts[1])
+        answer = law.estimate(statistic, doubt)
+    if not np.isfinite(answer.value):
+        raise OutOfRange(f"{what} is too large for a floating-point number")
+    return answer
+
+
+def _power(centre: float, order: int) -> Function:
+    return lambda y: (y - centre) ** order
+
+
+def conditional_value_at_risk(law: Law, share: float, side: str) -> Estimate:
+    """The mean of y over the share of outcomes that lies farthest to one side."""
+    what = f"the conditional value at risk of {share:g}"
+    if law.failed(law.curve, side) > 0:
+        raise OutOfRange(
+            f'{what} is not known: with on_failure = "{side}" that tail holds failed runs, '
+            "which have no y"
+        )
+    start = quantile(law, np.array(share), side)
+    sign = 1 if side == "above" else -1
+    try:
+        excess = _integrate(
+            law, lambda y: np.maximum(sign * (y - start.value), 0.0), 1, what, (side,)
+        )
+    except OutOfRange as refusal:
+        bound = {"at_least" if side == "above" else "at_most": start.value}
+        raise OutOfRange(str(refusal), **bound) from None
+    # Rockafellar and Uryasev's form is stationary in the quantile, so replicates can share it.
+    # It also takes just the right part of an atom there.
+    return law.estimate(
+        lambda curve: start.value + sign * excess(curve) / share, excess.doubt / share
+    )

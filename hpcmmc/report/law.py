@@ -1,0 +1,79 @@
+"""A Distribution ready for questions: any statistic with its errors, and how far the run saw."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hpcmmc.errors import InputError
+from hpcmmc.record import Distribution
+from hpcmmc.report.curve import Curve
+from hpcmmc.report.estimate import Estimate
+
+SIDES = ("below", "above")
+
+
+def check_side(side: str) -> None:
+    if side not in SIDES:
+        raise InputError(f'side is {side!r}; it must be "above" or "below"')
+
+
+class Law:
+    """The estimate and its replicates. With `errors=False` statistics skip the replicates."""
+
+    def __init__(self, distribution: Distribution, on_failure: str, errors: bool = True):
+        self.distribution = distribution
+        self.on_failure = on_failure
+        self.errors = errors
+        self.grid = distribution.grid
+        self.curve = Curve(self.grid, distribution.mass)
+
+    @cached_property
+    def _replicates(self) -> list[list[Curve]]:
+        sources = (self.distribution.sampling, self.distribution.surrogate)
+        return [[Curve(self.grid, row) for row in rows] if self.errors else [] for rows in sources]
+
+    def estimate(self, statistic: Callable[[Curve], Any], resolution: Any = 0.0) -> Estimate:
+        """The statistic of the estimate, with its root mean square change over the replicates."""
+        value = np.asarray(statistic(self.curve), dtype=float)
+        unit = np.where(
+            np.isfinite(value) & (value != 0), np.abs(value), 1.0
+        )  # squares stay finite
+        parts = []
+        for curves in self._replicates:
+            squares = sum((((statistic(c) - value) / unit) ** 2 for c in curves), 0 * unit)
+            parts.append((unit * np.sqrt(squares / max(len(curves), 1)))[()])
+        return Estimate(value[()], parts[0], parts[1], (resolution + 0 * unit)[()])
+
+    def failed(self, curve: Curve, side: str) -> float:
+        """The failed runs' mass that counts as lying beyond every y on this side."""
+        return curve.failed if self.on_failure == side else 0.0
+
+    @cached_property
+    def unseen(self) -> np.ndarray:
+        """For each column of y: if empty, the most that its empty stretch may hold; else 0."""
+        empty = self.distribution.mass[:-1] == 0
+        stretch = np.cumsum(~empty)
+        most = np.zeros(stretch[-1] + 1)
+        np.maximum.at(most, stretch[empty], self.distribution.unseen[:-1][empty])
+        return np.where(empty, most[stretch], 0.0)
+
+    def outer(self, side: str) -> float:
+        """The most that may lie beyond the last y seen on this side, failed runs aside."""
+        column = 0 if side == "below" else -2
+        mass = self.distribution.mass[column]
+        sources = (self.distribution.sampling, self.distribution.surrogate)
+        variance = sum(np.mean((rows[:, column] - mass) ** 2) for rows in sources if len(rows))
+        unseen = self.unseen[0 if side == "below" else -1]
+        return float(min(max(mass + 2 * np.sqrt(variance), unseen), 1.0))
+
+    def end(self, side: str) -> float:
+        """The last y seen on this side, to the nearest edge of the grid."""
+        seen = np.flatnonzero(self.distribution.mass[:-1])
+        if len(seen) == 0:
+            return float(self.grid[0 if side == "below" else -1])
+        edge = seen[0] - 1 if side == "below" else seen[-1]
+        return float(self.grid[np.clip(edge, 0, len(self.grid) - 1)])

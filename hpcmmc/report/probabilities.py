@@ -1,0 +1,163 @@
+"""Probabilities, densities and quantiles of a Law."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from hpcmmc.report.curve import Curve
+from hpcmmc.report.estimate import Estimate, OutOfRange
+from hpcmmc.report.law import SIDES, Law
+
+# Beyond the grid a probability is still given if what lies out there is at most this share of it.
+NEGLIGIBLE = 1e-3
+
+
+def binned(law: Law, edges: np.ndarray) -> Estimate:
+    """The mass below the edges, in each bin, above the edges, and of failed runs.
+
+    Bins are [a, b), and the last is closed. The edges must be among the grid's.
+    """
+    cuts = np.append(edges[:-1], np.nextafter(edges[-1], np.inf))
+    column = np.searchsorted(cuts, np.append(-np.inf, law.grid), side="right")
+
+    def masses(curve: Curve) -> np.ndarray:
+        sums = np.bincount(column, curve.row[:-1], len(cuts) + 1)
+        sums[0] += law.failed(curve, "below")
+        sums[-1] += law.failed(curve, "above")
+        return np.append(sums, curve.failed)
+
+    unseen = np.zeros(len(cuts) + 2)
+    np.maximum.at(unseen, column, law.unseen)
+    if law.on_failure != "stop":
+        unseen[-1] = law.distribution.unseen[-1]
+    return law.estimate(masses, np.where(masses(law.curve) == 0, unseen, 0.0))
+
+
+def tail(law: Law, y: np.ndarray, side: str, bound: bool = False) -> Estimate:
+    """P(Y > y) for "above", P(Y <= y) for "below".
+
+    With `bound`, a y beyond the grid is not refused: all that lies out there goes into the error.
+    """
+    cut = np.nextafter(y, np.inf)
+    index = SIDES.index(side)
+
+    def probability(curve: Curve) -> np.ndarray:
+        inside = curve.split(cut)[index]
+        limit = np.where((y > 0) == (side == "below"), curve.total, 0.0)
+        return np.clip(np.where(np.isinf(y), limit, inside) + law.failed(curve, side), None, 1.0)
+
+    curve = law.curve
+    cell, place = curve.locate(cut)
+    shift = np.sqrt(place * (1 - place)) * curve.roughness[cell]
+    earlier, later = (curve.shares(cell, np.clip(place + s, 0, 1))[0] for s in (-shift, shift))
+    resolution = np.where(place < 1e-9, 0.0, curve.mass[cell] * (later - earlier) / 2)
+    value = probability(curve)
+    beyond = {"below": cut < law.grid[0], "above": y > law.grid[-1]}
+    for end, mass in zip(SIDES, curve.split(cut), strict=True):
+        outer = law.outer(end)
+        resolution = np.where(beyond[end] | (mass == 0), np.hypot(resolution, outer), resolution)
+        refused = beyond[end] & np.isfinite(y) & (outer > NEGLIGIBLE * value)
+        if refused.any() and not bound:
+            failed = law.failed(curve, side)
+            least, most = (0.0, outer) if end == side else (curve.total - outer, curve.total)
+            least, most = max(least, 0.0) + failed, min(most + failed, 1.0)
+            raise OutOfRange(
+                f"{_not_covered(law, y[refused][0])}: P(y {'>' if index else '<='} that) lies "
+                f"between {least:.3g} and {most:.3g}. Run again with a wider output.range.",
+                least,
+                most,
+            )
+    return law.estimate(probability, np.where(np.isinf(y), 0.0, resolution))
+
+
+def _not_covered(law: Law, y: float) -> str:
+    return f"y = {y:g} is beyond the range covered, {law.grid[0]:g} to {law.grid[-1]:g}"
+
+
+def density(law: Law, y: np.ndarray) -> Estimate:
+    """The density of y apart from its atoms, from the masses in two windows a few cells wide."""
+    outside = np.isfinite(y) & ((y < law.grid[0]) | (y > law.grid[-1]))
+    if outside.any():
+        raise OutOfRange(
+            f"{_not_covered(law, y[outside][0])}, so its density is not known. "
+            "Run again with a wider output.range.",
+            at_least=0.0,
+        )
+    curve = law.curve
+    cell, _ = curve.locate(y)
+    reach = maximum_filter1d(curve.width, 5)[cell]
+    no_atoms = np.pad(~curve.is_point, (1, 2), constant_values=True)
+    seen = np.flatnonzero(curve.mass * ~curve.is_point)
+    first, last = (seen[0], seen[-1]) if len(seen) else (0, len(curve.mass) - 1)
+    centre = np.clip(y, law.grid[first], law.grid[last + 1])
+
+    def averages(curve: Curve) -> list[np.ndarray]:
+        smooth = Curve(law.grid, curve.row * no_atoms)
+        means = []
+        for half in (reach, 2 * reach):
+            low = np.maximum(centre - half, law.grid[first])
+            high = np.minimum(centre + half, law.grid[last + 1])
+            means.append(np.where(centre == y, smooth.between(low, high) / (high - low), 0 * cell))
+        return means
+
+    def extrapolated(curve: Curve) -> np.ndarray:
+        # The log of a window's mean is off by a multiple of its width squared, which cancels here.
+        narrow, wide = averages(curve)
+        ratio = np.divide(narrow, wide, out=np.ones_like(narrow), where=(narrow > 0) & (wide > 0))
+        return np.where(np.isnan(y), np.nan, narrow * np.cbrt(ratio))
+
+    narrow, wide = averages(curve)
+    # The first and last cell seen may be filled only in part, which spoils windows that hold them.
+    closed = [k for k in (first, last) if curve.rise[k] == 0]
+    at_end = sum(np.abs(centre - law.grid[k : k + 2].mean()) < 1.5 * reach for k in closed)
+    resolution = np.hypot((narrow - wide) / 2, np.where(at_end, narrow / 2, 0.0))
+    unseen = np.where(np.isfinite(y), law.unseen[cell + 1] / (2 * reach), 0.0)
+    return law.estimate(
+        extrapolated, np.where(narrow == 0, np.hypot(resolution, unseen), resolution)
+    )
+
+
+def quantile(law: Law, share: np.ndarray, side: str) -> Estimate:
+    """The y that leaves the probability `share` on the given side of it."""
+
+    def targets(curve: Curve) -> list[np.ndarray]:
+        """The successful runs' mass below and above the quantile."""
+        near = share - law.failed(curve, side)
+        far = (1 - share) - (curve.failed - law.failed(curve, side))
+        return [near, far] if side == "below" else [far, near]
+
+    curve = law.curve
+    for end, mass in zip(SIDES, targets(curve), strict=True):
+        refused = mass <= law.outer(end)
+        if not refused.any():
+            continue
+        asked = f"the y with probability {share[refused][0]:.10g} {side} it"
+        if curve.failed > 0 and mass[refused][0] <= 0:
+            raise OutOfRange(
+                f"{asked} is not known: runs fail with probability {curve.failed:.3g}, "
+                f'and with on_failure = "{law.on_failure}" it falls among them'
+            )
+        raise _beyond_the_end(law, asked, end)
+
+    def position(curve: Curve) -> np.ndarray:
+        return np.where(np.isnan(share), np.nan, curve.quantile(*targets(curve)))
+
+    cell, place = curve.locate(position(curve))
+    rough = curve.roughness[cell]
+    blur = curve.width[cell] * rough * np.maximum(np.sqrt(place * (1 - place)), rough / 2)
+    return law.estimate(position, blur)
+
+
+def _beyond_the_end(law: Law, asked: str, end: str) -> OutOfRange:
+    outer = law.outer(end)
+    near = np.array(min(outer, law.curve.total / 2))
+    masses = (near, law.curve.total - near)
+    last = float(law.curve.quantile(*(masses if end == "below" else masses[::-1])))
+    message = f"{asked} is beyond the range covered, which ends at a probability of {outer:.2g}"
+    advice = "Run again with a smaller output.tail or a wider output.range."
+    if outer > law.curve.total / 2:
+        return OutOfRange(f"{message}. {advice}")
+    if end == "below":
+        return OutOfRange(f"{message}: it is at most {last:.6g}. {advice}", at_most=last)
+    return OutOfRange(f"{message}: it is at least {last:.6g}. {advice}", at_least=last)

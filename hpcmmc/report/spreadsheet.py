@@ -1,0 +1,75 @@
+"""Tables as CSV that a spreadsheet opens safely."""
+
+from __future__ import annotations
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from hpcmmc.record import Samples
+from hpcmmc.report.summary import FIGURES, Row
+
+# What a spreadsheet leaves as text starts with a letter, and is no truth value and no date.
+MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+CONVERTED = re.compile(rf"[\W\d]|(true|false)\s*$|({MONTHS})[a-z]*[-/ .]*\d", re.IGNORECASE)
+# With a semicolon or a tab as its separator, a spreadsheet starts a cell in the middle of ours.
+INNER_FORMULA = re.compile(r"(?<=[;\t\r\n])(?=[\s\"]*[=+\-@])")
+
+
+def bins_csv(summary: Row) -> str:
+    """One row a bin, numbers only."""
+    names = ("probability", "standard_error", "sampling_error", "surrogate_error")
+    edges = summary["edges"]
+    columns = [edges[:-1], edges[1:], *(summary[name] for name in names)]
+    return _csv(("low", "high", *names), np.column_stack(columns).tolist())
+
+
+def answers_csv(summary: Row) -> str:
+    """One row an answer: moments, masses outside the bins, questions, and the inputs' ranking."""
+    rows = [*summary["moments"].values()]
+    for name, error in (
+        ("below", "below_error"),
+        ("above", "above_error"),
+        ("failure_probability", "failure_error"),
+    ):
+        rows.append({"quantity": name, "value": summary[name], "error": summary[error]})
+    for atom in summary["atoms"]:
+        rows.append(atom | {"quantity": "atom", "at": atom["value"], "value": atom["probability"]})
+    rows += summary["answers"]
+    for ranking in summary["causes"]:
+        asked = ranking | {"quantity": "importance", "at": ranking["threshold"]}
+        rows += [
+            asked | {"input": c["name"], "value": c["importance"], "error": c["importance_error"]}
+            for c in ranking["inputs"]
+        ] or [asked]
+    header = ("quantity", "at", "side", "input", *FIGURES, "at_least", "at_most", "note")
+    return _csv(header, ([row.get(key) for key in header] for row in rows))
+
+
+def samples_csv(names: Sequence[str], samples: Samples) -> str:
+    """One row a draw: its inputs, y and weight."""
+    table = np.column_stack([samples.x, samples.y, samples.weight])
+    header = list(names)
+    for name in ("y", "weight"):
+        while name in header:
+            name += "_"
+        header.append(name)
+    return _csv(header, table.tolist())
+
+
+def _csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in (header, *rows))
+    return text.getvalue()
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str):
+        value = "".join(c if c.isprintable() else " " for c in INNER_FORMULA.sub("'", value))
+        return "'" + value if CONVERTED.match(value) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,201 @@
+"""The summary for people to read."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpcmmc.report.estimate import significant
+from hpcmmc.report.summary import Row
+
+WIDTH = 100
+MOST_BINS = 200  # rows of the table; the CSV and the JSON have them all
+MOST_CAUSES = 12
+BAR = 24
+
+STATUS = {
+    "converged": "the precision asked for was reached",
+    "budget": "the budget of true evaluations ran out first",
+    "schedule": "the fixed schedule was completed",
+    "stopped": "still running, or stopped early (--resume goes on); the figures are provisional",
+}
+POLICY = {
+    "exclude": "Failed runs count on neither side, so each probability may be short by up to this.",
+    "above": "Failed runs count as above every y.",
+    "below": "Failed runs count as below every y.",
+}
+LABELS = {
+    "sf": "P(y > {at})",
+    "cdf": "P(y <= {at})",
+    "pdf": "density at {at}",
+    "reliability_index": "reliability index, y {side} {at}",
+    "ppf": "y with {at} below it",
+    "isf": "y with {at} above it",
+    "cvar": "CVaR, the {at} {side}",
+    "third_central": "third central moment",
+    "fourth_central": "fourth central moment",
+    "fifth_central": "fifth central moment",
+}
+
+
+def as_text(summary: Row) -> str:
+    """The bins come first, so that what matters most is still on the screen at the end."""
+    sections = [["There is no estimate yet."]]
+    if summary["has_estimate"]:
+        sections = [_bins(summary), _answers(summary), *map(_causes, summary["causes"])]
+    sections += [_failures(summary), _cost(summary)]
+    sections.append([line for text in summary["warnings"] for line in _wrap(f"Warning: {text}")])
+    return "\n\n".join("\n".join(map(printable, lines)) for lines in sections if lines) + "\n"
+
+
+def printable(text: str) -> str:
+    """Text from a file, without the control characters that a terminal would obey."""
+    return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
+
+
+def _wrap(text: str, indent: str = "") -> list[str]:
+    return textwrap.wrap(text, WIDTH, initial_indent=indent, subsequent_indent=indent + "  ")
+
+
+def _table(rows: Sequence[Sequence[str]], left: Sequence[int] = ()) -> list[str]:
+    """Columns aligned to the right, but for those in `left`."""
+    widths = [max(len(row[i]) for row in rows if i < len(row)) for i in range(len(rows[0]))]
+    return [
+        "  ".join(
+            cell.ljust(widths[i]) if i in left else cell.rjust(widths[i])
+            for i, cell in enumerate(row)
+        ).rstrip()
+        for row in rows
+    ]
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.1f}%" if share < 0.995 else f"{100 * share:.3g}%"
+
+
+def _edge_labels(edges: np.ndarray) -> list[str]:
+    """With digits enough to place each edge to a hundredth of its bins."""
+    gaps = np.diff(edges)
+    room = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
+    edges = np.where(np.abs(edges) < 1e-12 * room, 0.0, edges)
+    digits = int(np.clip(np.log10(np.max(np.abs(edges) / room)) + 4, 4, 17))
+    return [f"{edge:.{digits}g}" for edge in edges]
+
+
+def _bins(summary: Row) -> list[str]:
+    probability, error = summary["probability"], summary["standard_error"]
+    if len(probability) == 0:
+        return ["The range of y is still being found."]
+    labels = _edge_labels(summary["edges"])
+    decades = np.log10(probability[probability > 0])
+    floor = decades.min(initial=0.0) - 0.5
+
+    def row(low: str, high: str, mass: float, whole: float, *parts: float) -> list[str]:
+        if mass == 0:
+            return [low, high, f"< {whole:.1e}", "", "", "", "not reached"]
+        cells = [low, high, f"{mass:.4e}", *(_percent(e / mass) for e in (whole, *parts))]
+        return cells + ["#" * math.ceil(BAR * (1 - math.log10(mass) / floor))] * bool(parts)
+
+    every = math.ceil(len(probability) / MOST_BINS)
+    rows = [
+        ["y from", "to", "probability", "error", "sampling", "surrogate", "log scale"],
+        row("", labels[0], summary["below"], summary["below_error"]),
+    ]
+    for i in range(0, len(probability), every):
+        parts = summary["sampling_error"][i], summary["surrogate_error"][i]
+        rows.append(row(labels[i], labels[i + 1], probability[i], error[i], *parts))
+    rows.append(row(labels[-1], "", summary["above"], summary["above_error"]))
+    lines = _table(rows, left=[6])
+    if every > 1:
+        lines.append(f"One bin in {every} is shown; --csv and --json give all.")
+    if missed := len(summary["not_reached"]):
+        lines.append(
+            f"{missed} of {len(probability)} bins not reached: y cannot get there, or only with "
+            "less than the probability shown."
+        )
+    return lines
+
+
+def _answers(summary: Row) -> list[str]:
+    rows = [["", "value", "error", "sampling", "surrogate"]]
+    notes: list[str] = []
+    for answer in (*summary["moments"].values(), *summary["answers"]):
+        at = "" if answer["at"] is None else f"{answer['at']:.12g}"
+        label = LABELS.get(answer["quantity"], answer["quantity"]).format(
+            at=at, side=answer["side"]
+        )
+        if not answer["note"]:
+            errors = (
+                f"{answer[key]:.2g}" for key in ("error", "sampling_error", "surrogate_error")
+            )
+            rows.append([label, significant(answer["value"], answer["error"]), *errors])
+            continue
+        notes += _wrap(f"* {label}: {answer['note']}")
+        rows.append([label, _bound(answer["at_least"], answer["at_most"]) + " *"])
+    for atom in summary["atoms"][:MOST_BINS]:
+        figures = significant(atom["probability"], atom["error"]), f"{atom['error']:.2g}"
+        rows.append([f"P(y = {atom['value']:.12g})", *figures])
+    return _table(rows, left=[0]) + notes
+
+
+def _bound(least: float, most: float) -> str:
+    if math.isfinite(most):
+        return f"{least:.4g} to {most:.4g}" if least > 0 else f"<= {most:.4g}"
+    return f">= {least:.6g}" if math.isfinite(least) and least != 0 else "not known"
+
+
+def _causes(ranking: Row) -> list[str]:
+    title = f"What takes y {ranking['side']} {ranking['threshold']:.12g}"
+    if ranking["note"]:
+        return _wrap(f"{title}: {ranking['note']}")
+    rows = [["input", "importance", "error", "it is", "5%", "median", "95%"]]
+    for cause in ranking["inputs"][:MOST_CAUSES]:
+        values = (f"{cause[key]:.6g}" for key in ("low", "median", "high"))
+        shares = _percent(cause["importance"]), _percent(cause["importance_error"])
+        rows.append([cause["name"], *shares, _direction(cause), *values])
+    lines = [f"{title}, and the inputs' values there", *_table(rows, left=[0, 3])]
+    if rest := ranking["inputs"][MOST_CAUSES:]:
+        lines.append(f"{len(rest)} more share {_percent(sum(c['importance'] for c in rest))}.")
+    return lines
+
+
+def _direction(cause: Row) -> str:
+    """An input that does not matter is in each outer tenth of its law a tenth of the time."""
+    high, low = cause["share_high"], cause["share_low"]
+    if cause["displacement"] < 0.3:
+        return "as usual"
+    if min(high, low) > 0.17:
+        return "high or low"
+    if max(high, low) < 0.1:
+        return "central"
+    return ("" if max(high, low) > 0.5 else "at times ") + ("high" if high > low else "low")
+
+
+def _failures(summary: Row) -> list[str]:
+    mass, error = summary["failure_probability"], summary["failure_error"]
+    if summary["on_failure"] == "stop" or math.isnan(mass):
+        return []
+    if mass == 0:
+        return [f"Probability that the model fails: none seen, below {error:.1e}."]
+    return [
+        f"Probability that the model fails: {significant(mass, error)} +- {error:.2g}.",
+        POLICY[summary["on_failure"]],
+        "Moments are those of the runs that succeed.",
+    ]
+
+
+def _cost(summary: Row) -> list[str]:
+    failed = f" ({summary['failed_evaluations']:,} failed)" if summary["failed_evaluations"] else ""
+    lines = [
+        f"Status: {summary['status']}, {STATUS[summary['status']]}.",
+        f"Method: {summary['method']}, seed {summary['seed']}. Errors are one standard error.",
+        f"Cost:   {summary['true_evaluations']:,} true evaluations{failed} in "
+        f"{summary['waves']:,} waves; {summary['steps']:,} steps.",
+    ]
+    if (total := sum(summary["seconds"].values())) > 0:
+        split = ", ".join(f"{name} {time / total:.0%}" for name, time in summary["seconds"].items())
+        lines.append(f"Time:   {total:,.1f} s: {split}.")
+    return lines

@@ -1,0 +1,204 @@
+"""The result file: a Record as HDF5. docs/file-format.md describes the layout."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcmmc.errors import InputError
+from hpcmmc.record import ROLES, Distribution, Evaluations, Iteration, Record, Samples
+from hpcmmc.store.hdf5 import Malformed, open_untrusted, read_arrays, read_attribute, write_arrays
+
+FORMAT = "hpcmmc result"
+FORMAT_VERSION = 1
+
+STATUSES = ("converged", "budget", "schedule", "stopped")
+POLICIES = ("stop", "exclude", "above", "below")
+
+# The fields kept as JSON in the dataset "header": each one's type, and that of what it contains.
+HEADER: dict[str, tuple[type, Any]] = {
+    "study": (dict, object),
+    "names": (list, str),
+    "random_names": (list, str),
+    "status": (str, None),
+    "warnings": (list, str),
+    "on_failure": (str, None),
+    "true_evaluations": (int, None),
+    "failed_evaluations": (int, None),
+    "waves": (int, None),
+    "steps": (int, None),
+    "seconds": (dict, (int, float)),
+    "versions": (dict, str),
+}
+
+
+def write_record(path: str | os.PathLike[str], record: Record) -> None:
+    """Write atomically and durably. A StorageError leaves the old file as it was."""
+    header = json.dumps({key: getattr(record, key) for key in HEADER}, default=_from_numpy)
+    arrays: dict[str, Any] = {
+        "header": np.array([header.encode("ascii")]),
+        "edges": record.edges,
+        "thresholds": record.thresholds,
+        "history/levels": np.array([len(step.counts) - 1 for step in record.history], np.int64),
+    }
+    for group in ("distribution", "samples", "evaluations"):
+        part = getattr(record, group)
+        if part is not None:
+            arrays |= {f"{group}/{f.name}": getattr(part, f.name) for f in dataclasses.fields(part)}
+    for name in ("edges", "counts", "log_theta"):
+        pieces = [getattr(step, name) for step in record.history]
+        arrays[f"history/{name}"] = np.concatenate(pieces) if pieces else np.empty(0)
+    arrays |= {f"checkpoint/{key}": value for key, value in record.checkpoint.items()}
+    write_arrays(Path(path), {"format": FORMAT, "format_version": FORMAT_VERSION}, arrays)
+
+
+def _from_numpy(value: np.ndarray | np.generic) -> Any:
+    return value.tolist()
+
+
+def read_record(path: str | os.PathLike[str]) -> Record:
+    """Read a result, finished or not. InputError if it is truncated, damaged, foreign or newer."""
+    with open_untrusted(Path(path)) as file:
+        version = read_attribute(file, "format_version")
+        if read_attribute(file, "format") != FORMAT or not isinstance(version, int) or version < 1:
+            raise InputError(
+                f"{path} is an HDF5 file but not an hpcmmc result; "
+                "give the file that `hpcmmc run` wrote"
+            )
+        if version > FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format version {version}, from a newer hpcmmc; "
+                f"this one reads up to version {FORMAT_VERSION}. Upgrade hpcmmc to open it."
+            )
+        return _record(_Contents(read_arrays(file)))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Contents:
+    """A file's datasets, handed out only with the shape and values that the format promises."""
+
+    arrays: dict[str, np.ndarray]
+
+    def numbers(self, name: str, *shape: int | None, finite: bool = False) -> np.ndarray:
+        """The dataset `name`; None in `shape` allows any length."""
+        array = self.arrays.get(name)
+        if array is None or array.dtype.kind not in "iuf":
+            raise Malformed(f"it has no numbers named {name!r}")
+        if array.ndim != len(shape) or any(
+            wanted not in (None, found) for wanted, found in zip(shape, array.shape, strict=True)
+        ):
+            raise Malformed(f"{name!r} has shape {array.shape}, which does not fit the rest")
+        if finite and not np.isfinite(array).all():
+            raise Malformed(f"{name!r} holds values that are not finite")
+        return array
+
+    def increasing(self, name: str) -> np.ndarray:
+        array = self.numbers(name, None, finite=True)
+        if len(array) == 1 or np.any(array[1:] <= array[:-1]):
+            raise Malformed(f"{name!r} does not increase")
+        return array
+
+    def group(self, name: str) -> dict[str, np.ndarray]:
+        prefix = name + "/"
+        return {k.removeprefix(prefix): v for k, v in self.arrays.items() if k.startswith(prefix)}
+
+
+def _record(contents: _Contents) -> Record:
+    header = _header(contents)
+    columns, random = len(header["names"]), len(header["random_names"])
+    edges = contents.increasing("edges")
+    thresholds = contents.numbers("thresholds", None, finite=True)
+    return Record(
+        **header,
+        edges=edges,
+        thresholds=thresholds,
+        distribution=_distribution(contents) if contents.group("distribution") else None,
+        samples=_samples(contents, columns, random) if contents.group("samples") else None,
+        evaluations=_evaluations(contents, columns),
+        history=_history(contents),
+        checkpoint=contents.group("checkpoint"),
+    )
+
+
+def _header(contents: _Contents) -> dict[str, Any]:
+    text = contents.arrays.get("header")
+    if text is None or text.dtype.kind != "S" or text.size != 1:
+        raise Malformed("it has no header")
+    found = json.loads(text.item())
+    header: dict[str, Any] = {}
+    for key, (kind, inner) in HEADER.items():
+        value: Any = found.get(key) if isinstance(found, dict) else None
+        items = value.values() if isinstance(value, dict) else value
+        if not isinstance(value, kind) or (inner and not all(isinstance(i, inner) for i in items)):
+            raise Malformed(f"the header's {key!r} is missing or of the wrong type")
+        header[key] = tuple(value) if isinstance(value, list) else value
+    for key, allowed in (("status", STATUSES), ("on_failure", POLICIES)):
+        if header[key] not in allowed:
+            raise Malformed(f"its {key} is {header[key]!r}, not one of {', '.join(allowed)}")
+    if not set(header["random_names"]) <= set(header["names"]):
+        raise Malformed("the header's 'random_names' are not among its 'names'")
+    return header
+
+
+def _distribution(contents: _Contents) -> Distribution:
+    grid = contents.increasing("distribution/grid")
+    columns = len(grid) + 2
+    mass = contents.numbers("distribution/mass", columns, finite=True)
+    if len(grid) == 0 or mass.min() < 0 or abs(mass.sum() - 1) > 1e-6:
+        raise Malformed("'distribution/mass' is not a set of probabilities that sum to 1")
+    return Distribution(
+        grid=grid,
+        mass=mass,
+        sampling=contents.numbers("distribution/sampling", None, columns, finite=True),
+        surrogate=contents.numbers("distribution/surrogate", None, columns, finite=True),
+        unseen=contents.numbers("distribution/unseen", columns, finite=True),
+    )
+
+
+def _samples(contents: _Contents, columns: int, random: int) -> Samples:
+    y = contents.numbers("samples/y", None)
+    return Samples(
+        x=contents.numbers("samples/x", len(y), columns),
+        z=contents.numbers("samples/z", len(y), random),
+        y=y,
+        weight=contents.numbers("samples/weight", len(y), finite=True),
+        group=contents.numbers("samples/group", len(y), finite=True),
+    )
+
+
+def _evaluations(contents: _Contents, columns: int) -> Evaluations:
+    y = contents.numbers("evaluations/y", None)
+    role = contents.numbers("evaluations/role", len(y))
+    if not np.isin(role, range(len(ROLES))).all():
+        raise Malformed("'evaluations/role' holds an unknown role")
+    return Evaluations(
+        x=contents.numbers("evaluations/x", len(y), columns),
+        y=y,
+        predicted=contents.numbers("evaluations/predicted", len(y)),
+        predicted_std=contents.numbers("evaluations/predicted_std", len(y)),
+        role=role,
+    )
+
+
+def _history(contents: _Contents) -> tuple[Iteration, ...]:
+    levels = contents.numbers("history/levels", None, finite=True).astype(np.int64)
+    if np.any(levels < 1):
+        raise Malformed("'history/levels' holds an iteration with no level")
+
+    def pieces(name: str, lengths: np.ndarray) -> list[np.ndarray]:
+        joined = contents.numbers(f"history/{name}", sum(lengths.tolist()))
+        return np.split(joined, np.cumsum(lengths))[:-1]
+
+    return tuple(
+        map(
+            Iteration,
+            pieces("edges", levels - 1),
+            pieces("counts", levels + 1),
+            pieces("log_theta", levels + 1),
+        )
+    )
