@@ -1,0 +1,8 @@
+"""Example problems with known answers: the paper's, and classic tests of reliability methods."""
+
+from hpcmmc.problems import paper, reliability
+from hpcmmc.problems.problem import Problem
+
+PROBLEMS: dict[str, Problem] = paper.PROBLEMS | reliability.PROBLEMS
+
+__all__ = ["PROBLEMS", "Problem"]
