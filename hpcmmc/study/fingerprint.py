@@ -12,6 +12,7 @@ import json
 import math
 import os
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path, PurePath
 from types import CodeType, FunctionType
 from typing import Any
@@ -20,7 +21,7 @@ import numpy as np
 
 from hpcmmc.study.importing import source_file
 
-_SCRIPTS = (".py", ".sh", ".bash", ".jl", ".m", ".r", ".pl", ".rb", ".lua", ".js", ".jar", ".edp")
+SCRIPTS = (".py", ".sh", ".bash", ".jl", ".m", ".r", ".pl", ".rb", ".lua", ".js", ".jar", ".edp")
 _LARGEST_SCRIPT = 2**24
 
 
@@ -45,8 +46,8 @@ def plain(value: Any) -> Any:
     return getattr(value, "__qualname__", type(value).__qualname__)
 
 
-def of_file(path: Path) -> str:
-    """Line ends do not count, nor do the comments and layout of Python code."""
+def of_file(path: Path, seen: set[Path] | None = None) -> str:
+    """Line ends do not count. Python code counts without comments, with its imports beside it."""
     try:
         with open(path, "rb") as file:
             data = file.read(_LARGEST_SCRIPT)
@@ -56,21 +57,36 @@ def of_file(path: Path) -> str:
     except OSError:
         return "unreadable"  # opening the model says why
     if path.suffix == ".py":
-        try:
-            return _digest(ast.unparse(ast.parse(data)).encode())
-        except (SyntaxError, ValueError, RecursionError):
-            pass
+        with suppress(SyntaxError, ValueError, RecursionError):
+            return _of_code(ast.parse(data), path, seen or set())
     return _digest(data.replace(b"\r\n", b"\n"))
 
 
+def _of_code(tree: ast.Module, path: Path, seen: set[Path]) -> str:
+    seen.add(path)
+    parts = [ast.unparse(tree)]
+    for node in ast.walk(tree):
+        modules = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        modules += [node.module] if isinstance(node, ast.ImportFrom) and node.module else []
+        for module in modules:
+            neighbour = path.parent / f"{module.replace('.', '/')}.py"
+            if neighbour not in seen and neighbour.is_file():
+                parts.append(of_file(neighbour, seen))
+    return _digest("\n".join(parts).encode())
+
+
 def of_command(command: tuple[str, ...], folder: Path) -> dict[str, str]:
-    """The program and the scripts that it is given. Other files may be logs that each run changes."""
-    paths = {word: folder / word for word in command if os.path.isfile(folder / word)}
-    return {
-        f"file {path.name}": of_file(path)
-        for word, path in paths.items()
-        if word == command[0] or path.suffix.lower() in _SCRIPTS
-    }
+    """The program, its scripts, and the files beside the study that each run gets a copy of.
+
+    A file named by a longer path is left out: it may be a log that every run adds to.
+    """
+    digests = {}
+    for place, word in enumerate(command):
+        path = folder / word.replace("{study}", str(folder))
+        fixed = place == 0 or word == path.name or path.suffix.lower() in SCRIPTS
+        if fixed and os.path.isfile(path):
+            digests[f"file {word}"] = of_file(path)
+    return digests
 
 
 def of_python(target: str | Callable[..., Any], folder: Path, key: str) -> str:
@@ -103,10 +119,10 @@ def _behaviour(target: Any, seen: set[int]) -> Any:
 
 def _fixed_state(instance: Any) -> Any:
     """Only a frozen dataclass promises that its attributes are settings, not counters or caches."""
-    if dataclasses.is_dataclass(instance) and not isinstance(instance, type):
-        if instance.__dataclass_params__.frozen:  # type: ignore[attr-defined]
-            return [plain(getattr(instance, f.name)) for f in dataclasses.fields(instance)]
-    return None
+    frozen = getattr(getattr(type(instance), "__dataclass_params__", None), "frozen", False)
+    return (
+        [plain(getattr(instance, f.name)) for f in dataclasses.fields(instance)] if frozen else None
+    )
 
 
 def _is_fixed(value: object, user: FunctionType) -> bool:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import hashlib
 import importlib
 import importlib.util
 import sys
+import zlib
 from importlib.machinery import PathFinder
 from pathlib import Path
 from types import ModuleType
@@ -33,7 +33,7 @@ def source_file(reference: str, folder: Path, key: str) -> Path | None:
         return folder / Path(where).expanduser()
     top, *rest = where.split(".")
     try:
-        spec = PathFinder.find_spec(top, [str(folder)]) or importlib.util.find_spec(top)
+        spec = importlib.util.find_spec(top) or PathFinder.find_spec(top, [str(folder)])
     except ValueError:  # a module with no spec, such as __main__
         return None
     for part in rest:
@@ -49,7 +49,7 @@ def import_object(reference: str, folder: Path, key: str) -> Any:
         if _is_file(where):
             found: Any = _run_file(folder / Path(where).expanduser(), key)
         else:
-            _search_first(folder)
+            _search_too(folder.resolve())
             found = importlib.import_module(where)
     except HpcmmcError:
         raise
@@ -71,25 +71,21 @@ def _is_file(where: str) -> bool:
     return where.lower().endswith(".py")
 
 
-def _search_first(folder: Path) -> None:
+def _search_too(folder: Path) -> None:
+    # Last, so that a stray numbers.py beside the study cannot break a library's later import.
     if str(folder) not in sys.path:
-        sys.path.insert(0, str(folder))
+        sys.path.append(str(folder))
     importlib.invalidate_caches()
 
 
 def _run_file(path: Path, key: str) -> ModuleType:
+    """Run a file afresh, under a name that no library has, and write no bytecode beside it."""
     if not path.is_file():
         raise InputError(f"{key}: there is no file {path}; paths start at the study's folder")
-    source = path.read_bytes()
-    # A name of its own: the file may be called like a library, or be edited in a live notebook.
-    name = f"{path.stem}_{hashlib.sha256(bytes(path) + source).hexdigest()[:12]}"
-    if name not in sys.modules:
-        _search_first(path.parent)
-        module = sys.modules[name] = ModuleType(name)
-        module.__file__ = str(path)
-        try:
-            exec(compile(source, path, "exec", dont_inherit=True), vars(module))
-        except BaseException:
-            del sys.modules[name]
-            raise
-    return sys.modules[name]
+    path = path.resolve()
+    _search_too(path.parent)
+    module = ModuleType(f"hpcmmc_{zlib.crc32(bytes(path) + key.encode()):08x}")
+    module.__file__ = str(path)
+    sys.modules[module.__name__] = module  # dataclasses and multiprocessing look for it here
+    exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
+    return module

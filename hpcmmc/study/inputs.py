@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -42,7 +42,7 @@ class Inputs:
 
     variables: tuple[Variable, ...]
     mixing: np.ndarray | None = None
-    correlations: tuple[dict[str, Any], ...] = field(default=())
+    correlations: tuple[dict[str, Any], ...] = ()
     joint: JointLaw | None = None
 
     @cached_property

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+from scipy import stats
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from hpcmmc.study.inputs import LARGEST_SCORE
@@ -77,21 +79,19 @@ def _converges(terms: np.ndarray) -> bool:
 @lru_cache(maxsize=256)
 def make_marginal(law: Law) -> Marginal:
     """Raises ValueError if the law's density cannot be integrated."""
-    from scipy import stats
-
     loc, scale = law.loc, law.scale
     low, high = law.ends or (loc + scale * float(end) for end in law.family.support(*law.shapes))
     if type(law.family) is type(stats.uniform):
         return _uniform(low, high)
-    closed = {
+    closed: dict[type, Callable[..., tuple[Map, Map]]] = {
         type(stats.norm): _normal,
         type(stats.lognorm): _lognormal,
         type(stats.expon): _weibull,
         type(stats.weibull_min): _weibull,
         type(stats.gumbel_r): _gumbel,
-    }.get(type(law.family))
-    if closed is not None:
-        value, score = closed(*law.shapes)  # type: ignore[operator]
+    }
+    if type(law.family) in closed:
+        value, score = closed[type(law.family)](*law.shapes)
         return Marginal(
             lambda w: loc + scale * value(w), lambda x: score((x - loc) / scale), low, high
         )

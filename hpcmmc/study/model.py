@@ -55,21 +55,20 @@ class ModelSpec:
 KEYS = tuple(entry.name for entry in fields(ModelSpec) if entry.name != "folder")
 
 _ONLY_FOR = {
-    "vectorized": ("python",),
-    "timeout": ("command", "umbridge"),
-    "templates": ("command",),
-    "output": ("command",),
-    "pattern": ("command",),
-    "keep_runs": ("command",),
-    "name": ("umbridge",),
+    "vectorized": "python",
+    "templates": "command",
+    "output": "command",
+    "pattern": "command",
+    "keep_runs": "command",
+    "name": "umbridge",
 }
 
 
 def read_model(table: Table, folder: Path) -> ModelSpec:
     kind = table.one_of("python", "command", "umbridge")
-    for key, kinds in _ONLY_FOR.items():
-        if kind not in kinds and table.entries.get(key) is not False:
-            table.refuse([key], f"goes with model.{' or model.'.join(kinds)}, not model.{kind}")
+    for key, owner in _ONLY_FOR.items():
+        if kind != owner and table.entries.get(key) is not False:
+            table.refuse([key], f"goes with model.{owner}, not with model.{kind}")
     return ModelSpec(
         python=read_python(table) if kind == "python" else None,
         command=_command(table) if kind == "command" else None,

@@ -120,8 +120,12 @@ def _reach(logpdf: Map, axis: Axis, seeds: np.ndarray, side: int) -> tuple[np.nd
     step = np.clip(np.ptp(u) / 8, 1e-12, 1) * (2 * side - 1)
 
     def trusted(at: float) -> bool:
-        log_p = logpdf(axis.to_x(np.array([at])))[0]
-        return bool(_LOG_FLOOR < log_p < np.inf and log_p + axis.log_slope(np.array(at)) > -740)
+        # Far out, a formula that cancels turns to noise, which shows in a fourth difference.
+        near = at - np.sign(step) * 1e-3 * np.arange(5 if abs(at - start) > 6 else 1)
+        log_p = logpdf(axis.to_x(near))
+        smooth = np.all(np.abs(np.diff(log_p, 4)) < 1e-6)
+        matters = log_p[0] + axis.log_slope(near)[0] > -740
+        return bool(_LOG_FLOOR < log_p[0] < np.inf and smooth and matters)
 
     points = [start]
     while points[-1] != limit:
@@ -132,7 +136,7 @@ def _reach(logpdf: Map, axis: Axis, seeds: np.ndarray, side: int) -> tuple[np.nd
                 inner, outer = (middle, outer) if trusted(middle) else (inner, middle)
             return np.array([*points, inner]), float(outer)
         points.append(outer)
-        step *= 1.5
+        step = np.clip(1.5 * step, -2, 2) if abs(outer - start) < 40 else 1.5 * step
     return np.array(points), float(limit)
 
 
@@ -165,7 +169,7 @@ def _continued_density(logpdf: Map, axis: Axis, seeds: np.ndarray) -> tuple[np.n
         raise ValueError("its density does not fall off in the tails")
 
     def continued(u: np.ndarray) -> np.ndarray:
-        log_p = np.minimum(heights[0] - rates[0] * (cuts[0] - u), np.inf)
+        log_p = heights[0] - rates[0] * (cuts[0] - u)
         log_p = np.where(u > cuts[1], heights[1] - rates[1] * (u - cuts[1]), log_p)
         inside = (cuts[0] <= u) & (u <= cuts[1])
         log_p[inside] = exact(u[inside])

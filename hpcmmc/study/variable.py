@@ -34,6 +34,7 @@ _HINTS = {
     other: f"Did you mean {key!r}?" for key, others in _OTHER_KEYS.items() for other in others
 }
 _HINTS |= dict.fromkeys(("variance", "var"), "Give 'std', the square root of the variance.")
+_DISCRETE = "give the model a continuous input, and let it make the discrete value from that"
 
 
 @dataclass(frozen=True)
@@ -143,9 +144,6 @@ def _forms(kind: str, key: str) -> list[_Form]:
             f"scipy.stats. {hint}"
         )
     return forms
-
-
-_DISCRETE = "give the model a continuous input, and let it make the discrete value from that"
 
 
 def _parameters(table: Table) -> dict[str, float]:

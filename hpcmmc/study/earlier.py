@@ -1,0 +1,204 @@
+"""Earlier simulator runs from a CSV file, however a spreadsheet saved it."""
+
+from __future__ import annotations
+
+import csv
+import itertools
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from hpcmmc.errors import InputError
+from hpcmmc.study import limits
+from hpcmmc.study.keys import fold, listed, shown
+from hpcmmc.study.spreadsheet import decimal_marks, read_number
+from hpcmmc.study.text import read_text
+
+Row = tuple[int, list[str]]  # a line's number and its cells
+
+_DELIMITERS = ",;\t| "
+_MOST_TITLE_ROWS = 100
+_OUTPUT_NAMES = ("y", "output", "result", "response")
+_LABEL_NAMES = ("", "id", "run", "index", "case", "no", "nr", "row", "sample", "unnamed:_0")
+_SUMMARIES = ("total", "sum", "mean", "average", "median", "min", "max", "std")
+_NOT_RUN = ("", "-", "na", "n/a", "#n/a", "null", "none")
+_FAILED = re.compile(r"[-+]?(nan|inf|infinity)|fail(ed)?|error|#(num|value|div/0)!", re.IGNORECASE)
+
+
+def read_csv(
+    path: Path, names: Sequence[str], constants: Mapping[str, float] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The runs as x (n, len(names)) and y (n,), with NaN for a failed run.
+
+    Columns are found by name. Those of `constants` may be absent.
+    """
+    constants = constants or {}
+    text = read_text(Path(path), "the file of earlier runs", limits.CSV_BYTES)
+    if text.count("\n") > 2 * limits.CSV_ROWS:
+        raise _too_long(path)
+    lines = text.split("\n")
+    try:
+        delimiter, header, rows = _find_header(lines, [n for n in names if n not in constants])
+        places = _input_columns(header, names)
+        columns = [*places.values(), _output_column(header, places)]
+        runs = list(_runs(rows, header, columns, delimiter))
+        if len(runs) > limits.CSV_ROWS:
+            raise _too_long(path)
+        values = _numbers(runs, [header[column] for column in columns], delimiter)
+    except _Unreadable as error:
+        raise InputError(f"{path}: {error}") from None
+    x = np.tile([constants.get(name, np.nan) for name in names], (len(values), 1))
+    x[:, [list(names).index(name) for name in places]] = values[:, :-1]
+    return x, values[:, -1].copy()
+
+
+class _Unreadable(Exception):
+    """What is wrong with the file; the caller adds its name."""
+
+
+def _too_long(path: Path) -> InputError:
+    return InputError(f"{path} has more rows than the limit of {limits.CSV_ROWS:,}")
+
+
+def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
+    source = (line.strip().replace("\t", " ") for line in lines) if delimiter == " " else lines
+    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
+    try:
+        for row in reader:
+            cells = [cell.strip().strip("\ufeff\u200b") for cell in row]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise _Unreadable(f"line {reader.line_num}: {error}; is a quote left open?") from None
+
+
+def _find_header(lines: list[str], names: list[str]) -> tuple[str, list[str], Iterator[Row]]:
+    """The first row that names every input, under any delimiter, and the rows after it."""
+    wanted = {name: _spellings(name) for name in names}
+    closest: tuple[list[str], list[str]] = (names, [])
+    for delimiter in _DELIMITERS:
+        rows = _rows(lines, delimiter)
+        for _, cells in itertools.islice(rows, _MOST_TITLE_ROWS):
+            if cells[0] not in names:  # NumPy writes its header as a comment
+                first = cells[0].lstrip("#% ")
+                cells = cells[1:] if delimiter == " " and not first else [first, *cells[1:]]
+            found = {spelling for cell in cells for spelling in _readings(cell)}
+            missing = [name for name in names if not wanted[name] & found]
+            if not missing and len(cells) > 1:
+                return delimiter, cells, rows
+            if len(missing) < len(closest[0]):
+                closest = missing, cells
+    missing, cells = closest
+    if not cells or not missing:
+        raise _Unreadable(f"no row names the columns; add the header {listed([*names, 'y'])}")
+    raise _Unreadable(f"there is no column for {listed(missing)}; the header has {listed(cells)}")
+
+
+def _spellings(name: str) -> set[str]:
+    """c[0] may also be written c0 or c_0."""
+    return {fold(name), *(fold(re.sub(r"\[(\d+)\]$", to, name)) for to in (r"\1", r"_\1"))}
+
+
+def _readings(cell: str) -> set[str]:
+    return {fold(cell), fold(_without_unit(cell))}
+
+
+def _without_unit(cell: str) -> str:
+    """A heading without a unit in brackets, or the apostrophe that keeps it text."""
+    return re.sub(r"\s*(\((?!\d+\))[^()]*\)|\[(?!\d+\])[^][]*\])$", "", cell.removeprefix("'"))
+
+
+def _input_columns(header: list[str], names: Sequence[str]) -> dict[str, int]:
+    """Exact headings are settled first, since X and x may be two inputs."""
+    places: dict[str, int] = {}
+    readings = [_readings(cell) for cell in header]
+    bare = [_without_unit(cell) for cell in header]
+    for exact in (True, False):
+        for name in [name for name in names if name not in places]:
+            spellings = _spellings(name)
+            found = [
+                i
+                for i, cell in enumerate(header)
+                if (name in (cell, bare[i]) if exact else spellings & readings[i])
+            ]
+            free = [i for i in found if i not in places.values()]
+            if len(free) > 1:
+                raise _Unreadable(
+                    f"columns {free[0] + 1} and {free[1] + 1} could both be the input {name}; "
+                    "rename one (the model's value may be headed output)"
+                )
+            if free:
+                places[name] = free[0]
+            elif found and not exact:
+                raise _Unreadable(f"there is no column for {name}; spell it as the study does")
+    return places
+
+
+def _output_column(header: list[str], places: dict[str, int]) -> int:
+    others = [i for i in range(len(header)) if i not in places.values()]
+    for name in _OUTPUT_NAMES:
+        found = [i for i in others if name in _readings(header[i])]
+        if len(found) > 1:
+            raise _Unreadable(f"{len(found)} columns are headed {name}; keep one")
+        if found:
+            return found[0]
+    others = [i for i in others if fold(header[i]).rstrip(".") not in _LABEL_NAMES]
+    # A column y that was taken for an input Y may have been the output.
+    doubtful = any(header[i] == "y" != name for name, i in places.items())
+    if len(others) != 1 or doubtful:
+        raise _Unreadable(
+            f"cannot tell which of {listed(header, 30)} holds the model's value; "
+            "head that column y or output"
+        )
+    return others[0]
+
+
+def _runs(
+    rows: Iterator[Row], header: list[str], columns: list[int], delimiter: str
+) -> Iterator[Row]:
+    """The wanted cells of each row that holds a run."""
+    unused = [i for i in range(len(header)) if i not in columns]
+    for line, cells in rows:
+        is_remark = cells[0].startswith("#") and (0 in columns or not cells[0][1:].isdigit())
+        padded = cells + [""] * (len(header) - len(cells))
+        if is_remark or cells == header or any(fold(padded[i]) in _SUMMARIES for i in unused[:1]):
+            continue
+        wanted = [padded[i] for i in columns]
+        if not any(re.match(r"[-+\u2212]?[.,]?\d", cell) for cell in wanted):
+            continue  # units or a remark
+        if len(cells) > len(header) or (delimiter == " " and len(cells) < len(header)):
+            hint = "; with decimal commas, separate the columns by semicolons" * (delimiter == ",")
+            raise _Unreadable(f"line {line} has {len(cells)} cells for {len(header)} columns{hint}")
+        if wanted[-1].lower() not in _NOT_RUN:
+            yield line, wanted
+
+
+def _numbers(runs: list[Row], headings: list[str], delimiter: str) -> np.ndarray:
+    if not runs:
+        raise _Unreadable("there is no finished run below the header")
+    proved = decimal_marks(cell for _, cells in runs for cell in cells)
+    # With no proof, a point is a decimal point, except where semicolons hint at decimal commas.
+    values = np.empty((len(runs), len(headings)))
+    for row, (line, cells) in enumerate(runs):
+        for column, cell in enumerate(cells):
+            usual = not proved and delimiter != ";" and "," not in cell
+            readings = {read_number(cell, mark) for mark in ("." if usual else proved or ".,")}
+            found = [value for value in readings if value is not None and math.isfinite(value)]
+            if len(found) == 1:
+                values[row, column] = found[0]
+            elif column == len(cells) - 1 and _FAILED.fullmatch(cell):
+                values[row, column] = np.nan
+            else:
+                place = f"line {line}: {headings[column]} is {shown(cell)}"
+                if not found:
+                    raise _Unreadable(f"{place}; it must be a finite number")
+                raise _Unreadable(
+                    f"{place}, which could be {min(found):g} or {max(found):g}; save the file "
+                    "with one decimal mark, no digit groups, and four or more decimals"
+                )
+    return values
