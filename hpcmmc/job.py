@@ -13,16 +13,17 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from hpcmmc.errors import InputError
-from hpcmmc.parallel import CutShort, Evaluator, Stop, World
+from hpcmmc.parallel import CutShort, Evaluator, Stop, Stopped, World
 from hpcmmc.parallel.group import Group
 from hpcmmc.parallel.launcher import library
 from hpcmmc.parallel.tickets import ticket_folder
 from hpcmmc.record import ROLES, Progress, Record
 from hpcmmc.store import log
-from hpcmmc.store.head_start import read_head_start
+from hpcmmc.store.head_start import head_start, read_sources
 from hpcmmc.store.output import OutputFiles, Start, with_log
 from hpcmmc.study import Study
 
@@ -75,7 +76,7 @@ class Job:
     world: World
     evaluator: Evaluator
     start: Start
-    earlier: Any  # (x, y) of the head start, or None
+    earlier: tuple[np.ndarray, np.ndarray] | None  # x and y of the head start
     files: OutputFiles | None
     versions: dict[str, str]
     saved: Record | None  # the last checkpoint
@@ -102,7 +103,7 @@ def open_job(
     walltime: float | None = None,
     comm: Any = None,
 ) -> Iterator[Job]:
-    """Make every check, take the output and set up the model. No model call is made."""
+    """Make every check, take the output and set up the model."""
     _check_options(output, resume, overwrite, walltime)
     names = study.inputs.names
     with ExitStack() as stack:
@@ -110,6 +111,7 @@ def open_job(
         world = stack.enter_context(World.open(comm))
         stop.listen()
         group = Group(world, study.model, stop)
+        described = world.on_all(study.describe)  # now, before a model call can change its state
         files = writer = runs_folder = None
         if output is None:
             start = world.broadcast(Start(log.new_key(), None, log.no_runs(len(names))))
@@ -119,16 +121,20 @@ def open_job(
             files = stack.enter_context(closing(OutputFiles(path)))
             start = world.on_root(lambda: files.open(study, resume, overwrite))
             world.on_all(lambda: _check_shared(files.log_folder))
-            described = world.on_root(study.describe)
             writer = log.LogWriter(files.log_folder, start.key, names, described)
             stack.enter_context(closing(writer))
             runs_folder = path.with_name(path.name + ".runs")
-        earlier = None if _has_head_start(start) else world.on_root(lambda: read_head_start(study))
+        sources = [] if _has_head_start(start) else world.on_root(lambda: read_sources(study))
         tickets = stack.enter_context(ticket_folder(world, files.log_folder if files else None))
         with one_blas_thread():
             stack.enter_context(group.open(names, runs_folder))
         stop.listen()
         evaluator = Evaluator(world, group, names, start.runs, writer, tickets)
+        try:
+            with one_blas_thread():
+                earlier = head_start(sources, evaluator.wave)
+        except Stopped:
+            raise CutShort from None
         versions = world.on_root(lambda: _versions(world))
         yield Job(world, evaluator, start, earlier, files, versions, start.record)
         if writer is not None:

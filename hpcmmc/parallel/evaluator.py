@@ -80,7 +80,7 @@ class Evaluator:
         if failed:
             self._world.raise_any(self._error)
         if cut_short:
-            raise CutShort("stopped before the first checkpoint: go on with --resume")
+            raise CutShort
         if asked:
             raise Stopped
 

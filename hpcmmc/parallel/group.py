@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,9 @@ from hpcmmc.errors import HpcmmcError, InputError, ModelError
 from hpcmmc.models import open_model
 from hpcmmc.parallel.stopping import GRACE, Abandoned, CutShort, Stop
 from hpcmmc.parallel.world import World
-from hpcmmc.study import ModelSpec
+
+if TYPE_CHECKING:
+    from hpcmmc.study import ModelSpec
 
 PATIENCE = 10.0  # the least seconds that a member which has failed waits for the rest
 
@@ -153,5 +155,5 @@ class Group:
             if not self._in_run.meet(patience):
                 raise Stuck(mine)
         elif not self._in_run.meet(GRACE):
-            error = mine or CutShort("stopped within a solve: go on with --resume")
+            error = mine or CutShort()
             self._world.abort(str(error), error.exit_status)

@@ -29,9 +29,12 @@ class Stopped(Exception):
 
 
 class CutShort(HpcmmcError):
-    """The job stopped within a batch of `Evaluator.local`: only the last checkpoint is sound."""
+    """The job stopped with work half done: only the log and the last checkpoint are sound."""
 
     exit_status = 75
+
+    def __str__(self) -> str:
+        return "stopped early; give the same command with --resume to go on"
 
 
 class Abandoned(BaseException):

@@ -97,7 +97,7 @@ class World:
 
     def on_root(self, function: Callable[[], T]) -> T:
         """Call `function` on rank 0. Every rank gets its value, or its HpcmmcError."""
-        value, error = self.broadcast(_attempt(function) if self.rank == 0 else (None, None))
+        value, error = self.broadcast(_attempt(function if self.rank == 0 else lambda: None))
         if error is not None:
             raise error
         return value

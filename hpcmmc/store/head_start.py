@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,21 +15,69 @@ from hpcmmc.study import Study
 from hpcmmc.study.earlier import read_csv
 
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# The keys of a model's description that may decide its y.
+IDENTITY = (
+    "python",
+    "command",
+    "umbridge",
+    "name",
+    "parameters",
+    "output",
+    "pattern",
+    "fingerprint",
+)
+SAME_Y = 1e-4  # of y's spread: above a solver's rounding, far below a bin
 
 
-def read_head_start(study: Study) -> tuple[np.ndarray, np.ndarray] | None:
-    """x, in the order of the study's inputs, and y of the runs in `run.earlier`, each x once."""
-    if not study.run.earlier:
-        return None
-    parts = [
-        _from_result(path, study) if _is_result(path) else read_csv(path, study.inputs.names)
+class Source(NamedTuple):
+    """One file's runs."""
+
+    path: Path
+    x: np.ndarray  # in the order of this study's inputs
+    y: np.ndarray
+    changes: tuple[str, ...] = ()  # where the model that made them is described otherwise
+
+
+def read_sources(study: Study) -> list[Source]:
+    inputs = study.inputs
+    return [
+        _from_result(path, study)
+        if _is_result(path)
+        else Source(path, *read_csv(path, inputs.names, inputs.constants))
         for path in study.run.earlier
     ]
-    x, y = (np.concatenate(column) for column in zip(*parts, strict=True))
+
+
+def head_start(
+    sources: list[Source], model: Callable[[np.ndarray], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """x and y of all the sources' runs, each x once. InputError if any is another model's."""
+    if not sources:
+        return None
+    for source in sources:
+        if source.changes:
+            _spot_check(source, model)
+    x = np.concatenate([source.x for source in sources])
+    y = np.concatenate([source.y for source in sources])
     # Of two runs at one x, one that succeeded is kept before one that failed.
     order = np.argsort(np.isnan(y), kind="stable")
     kept = np.sort(order[np.unique(x[order], axis=0, return_index=True)[1]])
     return x[kept], y[kept]
+
+
+def _spot_check(source: Source, model: Callable[[np.ndarray], np.ndarray]) -> None:
+    """An edit may or may not change y. Repeat the lowest, middle and highest run to find out."""
+    rows = np.argsort(source.y)[[0, len(source.y) // 2, -1]]
+    then, now = source.y[rows], model(source.x[rows])
+    spread = np.ptp(np.quantile(source.y, [0.25, 0.75])) + np.abs(then - then[1])
+    same = np.abs(now - then) <= SAME_Y * spread + 1e-12 * np.abs(then)
+    if not same.all():
+        row = np.argmin(same)
+        raise InputError(
+            f"run.earlier: {source.path} holds runs of another model. It differs in "
+            f"{', '.join(source.changes)}, and an input that gave y = {then[row]:.9g} now gives "
+            f"{now[row]:.9g}. Take it out of run.earlier."
+        )
 
 
 def _is_result(path: Path) -> bool:
@@ -39,7 +89,7 @@ def _is_result(path: Path) -> bool:
     return signed or path.suffix.lower() in (".h5", ".hdf5")
 
 
-def _from_result(path: Path, study: Study) -> tuple[np.ndarray, np.ndarray]:
+def _from_result(path: Path, study: Study) -> Source:
     _, record, runs = read_start(path)
     assert record is not None
     names = study.inputs.names
@@ -50,11 +100,17 @@ def _from_result(path: Path, study: Study) -> tuple[np.ndarray, np.ndarray]:
         )
     x = np.concatenate([record.evaluations.x, runs[:, :Y]])
     y = np.concatenate([record.evaluations.y, runs[:, Y]])
-    if record.on_failure == "stop":  # such a failure was to be mended and tried again
-        x, y = x[np.isfinite(y)], y[np.isfinite(y)]
-    if not len(y):
+    if not np.isfinite(y).any():
         raise InputError(
-            f"run.earlier: {path} holds no model runs (mc and mmc keep theirs only with "
-            "run.keep_evaluations = true)"
+            f"run.earlier: {path} holds no model run that succeeded (mc and mmc keep theirs only "
+            "with run.keep_evaluations = true)"
         )
-    return x[:, [record.names.index(name) for name in names]], y
+    before, now = record.study.get("model", {}), study.model.describe()
+    changes = [f"model.{key}" for key in IDENTITY if before.get(key) != now[key]]
+    changes = [change.replace("model.fingerprint", "the model's files") for change in changes]
+    if record.names != names:  # the model gets its inputs by position
+        changes.append("the order of the inputs")
+    # Failures were to be tried again, or may have been mended since.
+    if record.on_failure == "stop" or study.model.on_failure == "stop" or changes:
+        x, y = x[np.isfinite(y)], y[np.isfinite(y)]
+    return Source(path, x[:, [record.names.index(name) for name in names]], y, tuple(changes))
