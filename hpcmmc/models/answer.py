@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import math
 import os
 import re
 from pathlib import Path
@@ -18,11 +19,12 @@ _NUMBER = re.compile(
 
 
 def parse_number(text: str) -> float | None:
-    """The number that is all of `text`, or None."""
+    """The finite number that is all of `text`, or None."""
     match = _NUMBER.fullmatch(text.strip())
     if match is None:
         return None
-    return float(f"{match[1] or match[3]}e{match[2] or match[4] or 0}")
+    number = float(f"{match[1] or match[3]}e{match[2] or match[4] or 0}")
+    return number if math.isfinite(number) else None
 
 
 def encoding_of(start: bytes) -> str:

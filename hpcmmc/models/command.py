@@ -10,7 +10,7 @@ import tempfile
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -19,9 +19,7 @@ from hpcmmc.models.answer import encoding_of, last_lines, read_y
 from hpcmmc.models.failure import RunFailed, Unavailable
 from hpcmmc.models.launcher import STDERR, STDOUT, Launcher
 from hpcmmc.models.template import Template, values_of
-
-if TYPE_CHECKING:
-    from hpcmmc.study import ModelSpec
+from hpcmmc.study import ModelSpec
 
 NOTE = "hpcmmc.txt"
 SCRIPTS = {".py", ".sh", ".bash", ".jl", ".m", ".r", ".pl", ".rb", ".js", ".jar", ".lua", ".tcl"}
@@ -66,10 +64,10 @@ class Command:
             raise InputError(f'model.parameters: "{shared[0]}" is an input too; rename one of them')
         example = self._fixed | inputs
 
-        self._output = _inside(spec.output, "model.output") if spec.output else Path(STDOUT)
-        self._pattern = _compile(spec.pattern) if spec.pattern else None
+        self._output = Path(spec.output or STDOUT)
+        self._pattern = re.compile(spec.pattern, re.MULTILINE) if spec.pattern else None
         self._files = {
-            _inside(name, "model.templates"): InputFile.read(self._home / source, example)
+            Path(name): InputFile.read(self._home / source, example)
             for name, source in spec.templates.items()
         }
         self._copies: list[Path] = []
@@ -176,29 +174,6 @@ def _keep_failed(folder: Path) -> str:
             said = f"; its errors end with {' | '.join(lines)[-400:]!r}"
         folder = folder.rename(folder.with_name(folder.name.replace("run-", "failed-", 1)))
     return f"{said}; its files are in {folder}"
-
-
-def _inside(name: str, key: str) -> Path:
-    path = Path(name)
-    if path.is_absolute() or ".." in path.parts or not path.name:
-        raise InputError(
-            f'{key}: "{name}" is not inside the folder of a run, so runs would share it; '
-            "give a plain file name"
-        )
-    return path
-
-
-def _compile(pattern: str) -> re.Pattern[str]:
-    try:
-        compiled = re.compile(pattern, re.MULTILINE)
-    except re.error as error:
-        raise InputError(f"model.pattern: {pattern!r} is no regular expression: {error}") from None
-    if compiled.groups != 1:
-        raise InputError(
-            f"model.pattern: {pattern!r} has {compiled.groups} groups; "
-            r"it needs one, around the number, as in 'stress = (\S+)'"
-        )
-    return compiled
 
 
 def _check_executable(path: Path) -> None:

@@ -6,7 +6,7 @@ import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,11 +14,9 @@ from hpcmmc.errors import InputError
 from hpcmmc.models.command import Command
 from hpcmmc.models.failure import MODEL_ERRORS, can_interrupt, cause_of, time_limit
 from hpcmmc.models.model import Call, Model, as_number, as_numbers
-from hpcmmc.models.python import check_signature, find_callable
 from hpcmmc.models.server import Server
-
-if TYPE_CHECKING:
-    from hpcmmc.study import ModelSpec
+from hpcmmc.study import ModelSpec
+from hpcmmc.study.importing import import_object
 
 
 def open_model(
@@ -41,8 +39,10 @@ def open_model(
     if spec.python is None:
         call = Server(spec, names) if leader else _idle
     else:
-        target = find_callable(spec.python, spec.folder)
-        check_signature(target, spec.parameters)
+        target = spec.python
+        if isinstance(target, str):
+            target = import_object(target, spec.folder, "model.python")
+        _check_signature(target, spec.parameters)
         if inspect.isclass(target):
             call = _set_up(target, comm, spec.parameters)
             close = getattr(call, "close", _idle)
@@ -60,7 +60,27 @@ def _idle(*_: Any) -> Any:
     return 0.0
 
 
-def _set_up(solver: Callable[..., Call], comm: Any, parameters: dict[str, Any]) -> Call:
+def _check_signature(target: Callable[..., Any], parameters: dict[str, Any]) -> None:
+    """Refuse what cannot be called as `function(x, **parameters)` or `Solver(comm, ...)`."""
+    name = getattr(target, "__name__", type(target).__name__)
+    if inspect.isclass(target) and not any("__call__" in vars(base) for base in target.__mro__):
+        raise InputError(f"model.python: the class {name} needs a method __call__(self, x)")
+    try:
+        signature = inspect.signature(target, follow_wrapped=False)
+    except (TypeError, ValueError):  # compiled functions may have none
+        return
+    try:
+        signature.bind(None, **parameters)
+    except TypeError as error:
+        first = "its group's communicator" if inspect.isclass(target) else "one array of all inputs"
+        given = ", ".join(parameters) or "none are given"
+        raise InputError(
+            f"model.python: {name}{signature} cannot be called: {error}. It gets {first}, "
+            f"then model.parameters by name ({given})"
+        ) from None
+
+
+def _set_up(solver: Any, comm: Any, parameters: dict[str, Any]) -> Call:
     try:
         return solver(comm, **parameters)
     except InputError:

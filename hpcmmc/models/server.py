@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import time
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from hpcmmc.errors import InputError
 from hpcmmc.models.failure import RunFailed, Unavailable, time_limit
-
-if TYPE_CHECKING:
-    from hpcmmc.study import ModelSpec
+from hpcmmc.study import ModelSpec
 
 ANSWER_SECONDS = 60.0  # for a question that runs no model
 RETURN_SECONDS = 3.0  # for a server that is starting or restarting to listen

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hpcmmc.errors import InputError
+from hpcmmc.study.keys import nearest
 
 # Other braces (JSON, C, OpenFOAM, the shell's ${HOME}) are not placeholders and need no escape.
 _NAME = r"[^\W\d]\w*(?:\[\d+\])?"
@@ -36,10 +36,8 @@ class Template:
         self._pattern = re.compile(rf"{escaped}|(?<!\$)\{{{field}\}}")
         self.used = {match["name"] for match in self._pattern.finditer(text)} - {None}
         for name in sorted(self.used - set(example)):
-            close = difflib.get_close_matches(name, example, n=1)
-            offer = f"did you mean {{{close[0]}}}?" if close else f"known: {_some(example)}."
             raise InputError(
-                f"{where}: {{{name}}} is not an input or a parameter; {offer} "
+                f"{where}: {{{name}}} is not an input or a parameter. {nearest(name, example)} "
                 f"For the text itself write {{{{{name}}}}}"
             )
         try:
@@ -76,7 +74,3 @@ def _word(value: Any, form: str) -> str:
         plain = np.format_float_positional(value, trim="0")
         return plain if len(plain) <= 32 else repr(value)
     return format(value, form)
-
-
-def _some(names: Mapping[str, Any]) -> str:
-    return ", ".join([name for name in names if "[" not in name][:20])

@@ -24,6 +24,7 @@ UNDETERMINED = 1e7  # a leverage that only the ridge keeps finite
 EXACT = 1e-9  # a residual this small beside the spread of y is rounding
 LENGTH_RANGE = (0.1, 100.0)  # of l^(1/p), in standard deviations of the design
 MOST_LENGTH_POINTS = 500
+EIGHTFOLD = 3 << 52  # added to a float's bits
 
 
 def default_neighbours(dimension: int) -> int:
@@ -161,8 +162,8 @@ def _predict(
         for j in range(n):
             residual[j] = y[nearest[j]] - level
             spread = max(spread, abs(residual[j]))
-        unit = spread if spread > 0 else 1.0
-        residual /= unit
+        for j in range(n if spread > 0 else 0):
+            residual[j] /= spread
 
         _standardise(local, scaled)
         _fill_basis(scaled, basis)
@@ -191,20 +192,22 @@ def _find_nearest(
     The radius is found by bisection, since counting vectorises where a heap would branch. Floats
     of one sign sort as their bits do, so halving the bits is bisection on a log scale.
     """
-    distances[:] = 0.0
-    for axis in range(len(point)):
-        along, centre = z[axis], point[axis]
+    odd = len(point) % 2
+    along, centre = z[0], point[0]
+    for j in range(len(distances)):
+        distances[j] = odd * (along[j] - centre) ** 2
+    for axis in range(odd, len(point), 2):  # two axes a pass: memory is the limit
+        along, centre, across, other = z[axis], point[axis], z[axis + 1], point[axis + 1]
         for j in range(len(distances)):
-            distances[j] += (along[j] - centre) ** 2
+            distances[j] += (along[j] - centre) ** 2 + (across[j] - other) ** 2
     keys = distances.view(np.int64)
-    low = high = keys[0]
+    high = 0
     for j in range(len(keys)):
         nearest[j] = j
-        low, high = min(low, keys[j]), max(high, keys[j])
-    low -= 1
-    kept, within_low, within_high = len(keys), 0, len(keys)
+        high = max(high, keys[j])
+    low, kept, within_low, within_high = -1, len(keys), 0, len(keys)
     while within_high > n and low + 1 < high:
-        middle, within = low + (high - low) // 2, 0
+        middle, within = max(low + (high - low) // 2, high - EIGHTFOLD), 0
         for j in range(kept):
             within += keys[j] <= middle
         if within < n:
@@ -238,18 +241,25 @@ def _standardise(local: np.ndarray, scaled: np.ndarray) -> None:
     dimension, n = local.shape[0], local.shape[1] - 1
     total = 0.0
     for axis in range(dimension):
-        centre = local[axis, :n].sum() / n
+        centre = 0.0
+        for j in range(n):
+            centre += local[axis, j]
+        centre /= n
         for j in range(n + 1):
             scaled[axis, j] = local[axis, j] - centre
         total += _dot(scaled[axis, :n], scaled[axis, :n])
-    scaled *= math.sqrt(n * dimension / total) if total > 0 else 1.0
+    factor = math.sqrt(n * dimension / total) if total > 0 else 1.0
+    for axis in range(dimension):
+        for j in range(n + 1):
+            scaled[axis, j] *= factor
 
 
 @jit
 def _fill_basis(z: np.ndarray, basis: np.ndarray) -> None:
     """The first len(basis) of 1, z_i, z_i z_i, z_i z_(i+1), ... at the columns of z."""
     dimension, count = z.shape
-    basis[0] = 1.0
+    for j in range(count):
+        basis[0, j] = 1.0
     first, gap = 0, 0
     for term in range(1, len(basis)):
         if term <= dimension:
@@ -304,7 +314,8 @@ def _fill_kernel(
     n = local.shape[1]
     half = n // 2
     exponents, ring = pairs[0, : half * n], pairs[1]
-    exponents[:] = 0.0
+    for k in range(len(exponents)):
+        exponents[k] = 0.0
     for axis in range(len(local)):
         for i in range(n):
             ring[i] = rates[axis] * local[axis, i]
