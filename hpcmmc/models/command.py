@@ -20,9 +20,9 @@ from hpcmmc.models.failure import RunFailed, Unavailable
 from hpcmmc.models.launcher import STDERR, STDOUT, Launcher
 from hpcmmc.models.template import Template, values_of
 from hpcmmc.study import ModelSpec
+from hpcmmc.study.fingerprint import SCRIPTS
 
 NOTE = "hpcmmc.txt"
-SCRIPTS = {".py", ".sh", ".bash", ".jl", ".m", ".r", ".pl", ".rb", ".js", ".jar", ".lua", ".tcl"}
 LEAST_FREE_BYTES = 1 << 20
 
 
