@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from hpcmmc.errors import InputError
 from hpcmmc.parallel import CutShort, Evaluator, Stop, Stopped, World
@@ -26,15 +25,10 @@ from hpcmmc.store import log
 from hpcmmc.store.head_start import head_start, read_sources
 from hpcmmc.store.output import OutputFiles, Start, with_log
 from hpcmmc.study import Study
+from hpcmmc.threads import one_blas_thread
 
 PACKAGES = ("hpcmmc", "numpy", "scipy", "numba", "h5py", "mpi4py")
 OPTIONAL_PACKAGES = ("petsc4py", "umbridge")
-THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "BLIS_NUM_THREADS",
-)
 
 
 def run_job(
@@ -142,14 +136,6 @@ def open_job(
         world.meet()  # a network file system cannot remove a file that is still open
         if files is not None:
             world.on_root(files.close)  # no rank returns before the output is free again
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Each rank's BLAS would start a thread a core. Stop that, unless the user set a number."""
-    chosen = any(os.environ.get(name) for name in THREAD_VARIABLES)
-    with threadpool_limits(None if chosen else 1, user_api="blas"):
-        yield
 
 
 def _check_options(

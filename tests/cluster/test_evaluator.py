@@ -11,11 +11,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import threadpoolctl
 from launch import LIMIT, pytest_on
 
 from hpcmmc.errors import InputError, ModelError
-from hpcmmc.job import THREAD_VARIABLES, one_blas_thread, open_job
+from hpcmmc.job import open_job
 from hpcmmc.parallel import CutShort, Stopped, World
 from hpcmmc.parallel.tickets import Tickets
 from hpcmmc.store.log import LogWriter, new_runs
@@ -312,14 +311,3 @@ def test_a_model_can_end_the_workers_that_it_forks(world):
 
     with open_job(study(model), None) as job:
         assert job.evaluator.wave(X[:1]) == -signal.SIGTERM
-
-
-@pytest.mark.parametrize(("variable", "threads"), [(None, 1), ("OMP_NUM_THREADS", 2)])
-def test_blas_gets_one_thread_unless_the_user_chose(monkeypatch, variable, threads):
-    for name in THREAD_VARIABLES:
-        monkeypatch.setenv(name, "2" if name == variable else "")
-    blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
-    with blas.limit(limits=2):
-        with one_blas_thread():
-            assert {library["num_threads"] for library in blas.info()} == {threads}
-        assert {library["num_threads"] for library in blas.info()} == {2}
