@@ -11,12 +11,12 @@ import numpy as np
 
 import hpcmmc
 from hpcmmc.errors import InputError, ModelError
-from hpcmmc.job import one_blas_thread
 from hpcmmc.parallel import Stop, World, describe
 from hpcmmc.parallel.group import Batch, Group, Stuck
 from hpcmmc.problems import petsc
-from hpcmmc.store.head_start import read_head_start
+from hpcmmc.store.head_start import read_sources
 from hpcmmc.study import ModelSpec, Output, Study, read_study
+from hpcmmc.threads import one_blas_thread
 
 
 def check_study(path: Path | None, overrides: Sequence[str], call: bool) -> None:
@@ -34,9 +34,9 @@ def check_study(path: Path | None, overrides: Sequence[str], call: bool) -> None
         if study is None:
             return
         say(f"\n{study.inputs.table().rstrip()}\n\n{_plan(study)}")
-        earlier = world.on_root(lambda: read_head_start(study))
-        if earlier is not None:
-            say(f"Earlier: {len(earlier[1]):,} runs to start from")
+        for source in world.on_root(lambda: read_sources(study)):
+            changes = f"; since then {', '.join(source.changes)} changed" if source.changes else ""
+            say(f"Earlier: {len(source.y):,} runs in {source.path}{changes}")
         if world.size % study.model.ranks and not call:
             say(f"\nTo set the model up too, check under `mpiexec -n {study.model.ranks}`.")
         else:

@@ -97,7 +97,7 @@ def rank_inputs(record: Record, threshold: float, side: str) -> list[Cause]:
 def normal_scores(record: Record, tail: Samples) -> np.ndarray:
     """The tail's inputs, each on the scale that makes its own law standard normal."""
     everything = record.samples
-    if everything is None or not _is_joint(record):
+    if everything is None or not record.study.get("log_density"):
         return tail.z
     # A law given as a log-density has no known marginals: the weighted draws stand in for them.
     columns = []
@@ -108,11 +108,6 @@ def normal_scores(record: Record, tail: Samples) -> np.ndarray:
         score = np.where(below < above, ndtri(below), -ndtri(above))
         columns.append(np.interp(wanted, values[order], score))
     return np.column_stack(columns)
-
-
-def _is_joint(record: Record) -> bool:
-    inputs = record.study.get("inputs")
-    return isinstance(inputs, dict) and bool(inputs.get("log_density"))
 
 
 def _midranks(weight: np.ndarray) -> np.ndarray:

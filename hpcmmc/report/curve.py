@@ -1,7 +1,7 @@
 """One distribution function on the fine grid, and its values between the grid's edges.
 
-Within a cell, log(P(below) / P(above)) is taken to be linear in y. That is exact for an exponential
-tail on either side, and every sum starts from the near end, so 1e-20 is as accurate as 0.5.
+What is interpolated is log(P(below) / P(above)): nearly straight in either tail, and so a parabola
+within each cell. Every sum starts from the near end, so 1e-20 is as accurate as 0.5.
 """
 
 from __future__ import annotations
@@ -42,17 +42,33 @@ class Curve:
         return np.where(usable, rise, 0.0)
 
     @cached_property
+    def _slopes(self) -> np.ndarray:
+        """Of the log-odds in the cell before, the cell itself and the one after, points aside."""
+        wide = ~self.is_point
+        slope = self.rise[wide] / self.width[wide]
+        slopes = np.zeros((3, len(wide)))
+        slopes[:, wide] = np.append(slope[:1], slope[:-1]), slope, np.append(slope[1:], slope[-1:])
+        return slopes
+
+    @cached_property
+    def _kinks(self) -> np.ndarray:
+        """The relative change of slope at each cell's two ends, from -1 to 1."""
+        total = self._slopes[1:] + self._slopes[:-1]
+        change = np.diff(self._slopes, axis=0)
+        return np.divide(change, total, out=np.ones_like(total), where=total > 0)
+
+    @cached_property
     def roughness(self) -> np.ndarray:
         """From 0 where the log-odds run straight through a cell, to 1 where nothing is known."""
-        wide = ~self.is_point
-        slope = np.pad(
-            self.rise[wide] / self.width[wide], 1, mode="reflect" if wide.any() else "empty"
-        )
-        total = slope[1:] + slope[:-1]
-        kink = np.divide(np.abs(np.diff(slope)), total, out=np.ones_like(total), where=total > 0)
-        roughness = np.zeros(len(wide))
-        roughness[wide] = np.maximum(kink[1:], kink[:-1])
-        return roughness
+        return np.where(self.is_point, 0.0, np.abs(self._kinks).max(axis=0))
+
+    @cached_property
+    def _bend(self) -> np.ndarray:
+        """At the place t in a cell, the log-odds have made t + bend t (t - 1) of their rise."""
+        first, second = self._kinks
+        # The harmonic mean follows the smoother side, so a true kink bends no neighbour.
+        smooth = first * second > 0
+        return np.divide(2 * first * second, first + second, out=0 * first, where=smooth)
 
     def locate(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cell of each y, and how far through it y lies. Beyond the grid, its nearest end."""
@@ -63,10 +79,11 @@ class Curve:
     def shares(self, cell: np.ndarray, place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The shares of a cell's mass that lie before and after a place in it."""
         rise, start = self.rise[cell], self.below[cell]
+        made = place + self._bend[cell] * place * (place - 1)
         with np.errstate(all="ignore"):
-            log_odds = np.log(start) - np.log(self.above[cell]) + rise * place
-            before = start * np.expm1(rise * place) * expit(-log_odds)
-            after = self.above[cell + 1] * np.expm1(rise * (1 - place)) * expit(log_odds)
+            log_odds = np.log(start) - np.log(self.above[cell]) + rise * made
+            before = start * np.expm1(rise * made) * expit(-log_odds)
+            after = self.above[cell + 1] * np.expm1(rise * (1 - made)) * expit(log_odds)
         curved = (rise > 0) & (before + after > 0)
         before, after = np.where(curved, before, place), np.where(curved, after, 1 - place)
         return before / (before + after), after / (before + after)
@@ -95,7 +112,9 @@ class Curve:
             straight = (
                 np.where(lower, below - start, end + self.mass[cell] - above) / self.mass[cell]
             )
-            curved = (np.log(below / start) - np.log(above / self.above[cell])) / rise
+            made = (np.log(below / start) - np.log(above / self.above[cell])) / rise
+            bend = self._bend[cell]
+            curved = 2 * made / (1 - bend + np.sqrt((1 - bend) ** 2 + 4 * bend * made))
         place = np.where((rise > 0) & np.isfinite(curved), curved, straight)
         place = np.where(self.is_point[cell], 0.0, np.clip(np.nan_to_num(place), 0, 1))
         return self.grid[cell] + place * self.width[cell]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -39,14 +39,13 @@ class Law:
     def estimate(self, statistic: Callable[[Curve], Any], resolution: Any = 0.0) -> Estimate:
         """The statistic of the estimate, with its root mean square change over the replicates."""
         value = np.asarray(statistic(self.curve), dtype=float)
-        unit = np.where(
-            np.isfinite(value) & (value != 0), np.abs(value), 1.0
-        )  # squares stay finite
-        parts = []
-        for curves in self._replicates:
-            squares = sum((((statistic(c) - value) / unit) ** 2 for c in curves), 0 * unit)
-            parts.append((unit * np.sqrt(squares / max(len(curves), 1)))[()])
-        return Estimate(value[()], parts[0], parts[1], (resolution + 0 * unit)[()])
+        zero = np.zeros_like(value)
+        sampling, surrogate = (
+            reduce(np.hypot, (statistic(c) - value for c in curves), zero)
+            / max(len(curves), 1) ** 0.5
+            for curves in self._replicates
+        )
+        return Estimate(value[()], sampling, surrogate, resolution + zero)
 
     def failed(self, curve: Curve, side: str) -> float:
         """The failed runs' mass that counts as lying beyond every y on this side."""

@@ -108,10 +108,9 @@ def density(law: Law, y: np.ndarray) -> Estimate:
         return np.where(np.isnan(y), np.nan, narrow * np.cbrt(ratio))
 
     narrow, wide = averages(curve)
-    # The first and last cell seen may be filled only in part, which spoils windows that hold them.
-    closed = [k for k in (first, last) if curve.rise[k] == 0]
-    at_end = sum(np.abs(centre - law.grid[k : k + 2].mean()) < 1.5 * reach for k in closed)
-    resolution = np.hypot((narrow - wide) / 2, np.where(at_end, narrow / 2, 0.0))
+    # Near the median the log-odds may have no bend, yet a third-order term of the cell's mass.
+    rough = maximum_filter1d(curve.roughness + curve.mass * ~curve.is_point, 3)[cell]
+    resolution = np.hypot(narrow - wide, narrow * rough**2) / 2
     unseen = np.where(np.isfinite(y), law.unseen[cell + 1] / (2 * reach), 0.0)
     return law.estimate(
         extrapolated, np.where(narrow == 0, np.hypot(resolution, unseen), resolution)

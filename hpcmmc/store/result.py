@@ -113,11 +113,14 @@ def _record(contents: _Contents) -> Record:
     columns, random = len(header["names"]), len(header["random_names"])
     edges = contents.increasing("edges")
     thresholds = contents.numbers("thresholds", None, finite=True)
+    distribution = _distribution(contents) if contents.group("distribution") else None
+    if distribution is not None and not np.isin(edges, distribution.grid).all():
+        raise Malformed("its 'edges' are not among those of 'distribution/grid'")
     return Record(
         **header,
         edges=edges,
         thresholds=thresholds,
-        distribution=_distribution(contents) if contents.group("distribution") else None,
+        distribution=distribution,
         samples=_samples(contents, columns, random) if contents.group("samples") else None,
         evaluations=_evaluations(contents, columns),
         history=_history(contents),

@@ -1,0 +1,89 @@
+"""`hpcmmc plot`: the panels laid out in one figure. No display and no pyplot state is used."""
+
+from __future__ import annotations
+
+import io
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from matplotlib import style
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from hpcmmc.errors import InputError
+from hpcmmc.report.panels import PANELS, Shown, literal
+from hpcmmc.report.result import load
+
+FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+PANEL_INCHES = (4.8, 3.8)
+STYLE = {"axes.grid": True, "grid.alpha": 0.25, "axes.axisbelow": True, "axes.titlesize": 11}
+
+
+def save_figure(
+    paths: Sequence[Path],
+    output: Path,
+    panels: Sequence[str] | None = None,
+    threshold: float | None = None,
+    side: str | None = None,
+) -> None:
+    """Draw the results at `paths` into the image `output`."""
+    if output.suffix.lower() not in FORMATS:
+        raise InputError(f"cannot draw into {output}: its name must end in {', '.join(FORMATS)}")
+    results = [
+        Shown(load(path), label, f"C{i}", threshold, side)
+        for i, (path, label) in enumerate(zip(paths, _labels(paths), strict=True))
+    ]
+    image = io.BytesIO()
+    with style.context(["default", STYLE]):
+        draw(results, panels).savefig(image, format=output.suffix[1:].lower(), dpi=130)
+    try:
+        output.write_bytes(image.getvalue())
+    except OSError as error:
+        raise InputError(f"cannot write {output}: {error.strerror}") from error
+
+
+def draw(results: Sequence[Shown], panels: Sequence[str] | None = None) -> Figure:
+    """The panels named, or else all that have something to show."""
+    if unknown := set(panels or ()) - set(PANELS):
+        raise InputError(f"there is no panel {min(unknown)!r}; there are {', '.join(PANELS)}")
+    figure = Figure(layout="constrained")
+    drawn = []
+    for name in dict.fromkeys(panels or PANELS):
+        axes = figure.add_subplot()
+        if PANELS[name](axes, results):
+            drawn.append(axes)
+        elif panels:
+            raise InputError(f"{results[0].label} holds nothing for the panel {name!r}")
+        else:
+            axes.remove()
+    if not drawn:
+        raise InputError(f"{results[0].label} has no estimate yet, so there is nothing to draw")
+    rows = math.ceil(len(drawn) / 3)
+    grid = figure.add_gridspec(rows, math.ceil(len(drawn) / rows))
+    for i, axes in enumerate(drawn):
+        axes.set_subplotspec(grid[i])
+    figure.legend(
+        [Line2D([], [], color=shown.colour, linewidth=3) for shown in results],
+        [_caption(shown) for shown in results],
+        loc="outside upper center",
+        frameon=False,
+    )
+    height = rows * PANEL_INCHES[1] + 0.25 * len(results)
+    figure.set_size_inches(max(grid.ncols * PANEL_INCHES[0], 6.4), height)
+    return figure
+
+
+def _labels(paths: Sequence[Path]) -> list[str]:
+    """The files' names, with as much of their folders as tells them apart."""
+    whole = [Path(os.path.abspath(path)) for path in paths]
+    shared = os.path.commonpath([path.parent for path in whole])
+    return [literal(str(path.relative_to(shared))) for path in whole]
+
+
+def _caption(shown: Shown) -> str:
+    result = shown.result
+    method = literal(str(result.setting("run", "method")))
+    warned = f", {len(result.warnings)} warning(s)" if result.warnings else ""
+    return f"{shown.label}: {method}, {result.true_evaluations:,} runs, {result.status}{warned}"

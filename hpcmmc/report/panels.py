@@ -1,0 +1,249 @@
+"""The panels of `hpcmmc plot`. Each draws on one axes, and returns whether it had anything."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.ticker import MaxNLocator
+
+from hpcmmc.record import ROLES, Samples
+from hpcmmc.report.causes import Cause
+from hpcmmc.report.estimate import Estimate, OutOfRange
+from hpcmmc.report.result import Result
+from hpcmmc.report.text import printable
+
+POINTS = 400  # on a curve
+BAND = 1.96  # standard errors
+DOTS = 1500
+MOST_BARS = 10
+MOST_HISTOGRAMS = 30
+MOST_ATOMS = 6  # that get a label
+LONGEST_LABEL = 40
+
+
+@dataclass(frozen=True)
+class Shown:
+    """A result in a figure, with the tail whose inputs are drawn."""
+
+    result: Result
+    label: str
+    colour: str
+    threshold: float | None = None
+    side: str | None = None
+
+    @cached_property
+    def y(self) -> np.ndarray:
+        """Where its curves are drawn: over the bins and out to the thresholds."""
+        record = self.result.record
+        if record.distribution is None:
+            return np.empty(0)
+        grid = record.distribution.grid
+        marks = [*(record.edges if len(record.edges) else grid), *record.thresholds]
+        marks = np.clip(marks, grid[0], grid[-1]).tolist()
+        space = np.geomspace if self.is_logarithmic and min(marks) > 0 else np.linspace
+        atoms = np.array([atom["value"] for atom in self.result.atoms])
+        steps = np.concatenate([atoms, np.nextafter(atoms, -np.inf)])
+        steps = steps[(steps >= min(marks)) & (steps <= max(marks))]
+        return np.unique([*space(min(marks), max(marks), POINTS), *steps])
+
+    @property
+    def is_logarithmic(self) -> bool:
+        return self.result.setting("output", "scale") == "log"
+
+    @cached_property
+    def tail(self) -> tuple[float, str, list[Cause]] | None:
+        """The tail asked for; else the study's first threshold, or one of 1e-3, that has samples."""
+        result = self.result
+        if self.threshold is not None:
+            return self._ranked(self.threshold)
+        for threshold in [*result.record.thresholds.tolist(), None]:
+            try:
+                lower = (self.side or result.setting("output", "side")) == "below"
+                quantile = result.ppf if lower else result.isf
+                return self._ranked(float(quantile(1e-3)) if threshold is None else threshold)
+            except OutOfRange:
+                continue
+        return None
+
+    def _ranked(self, threshold: float) -> tuple[float, str, list[Cause]]:
+        side = self.side or self.result.rarer_side(threshold)
+        return threshold, side, self.result.tail_causes(threshold, side)
+
+
+def literal(text: str) -> str:
+    """A name from a file as a label, with no formula in it."""
+    text = text if len(text) <= LONGEST_LABEL else "..." + text[3 - LONGEST_LABEL :]
+    return printable(text).replace("$", r"\$")
+
+
+def _curve(axes: Axes, shown: Shown, answer: Estimate, style: str = "-") -> float:
+    """Draw a line with its band, and return its least value."""
+    value = np.where(answer.value > 0, answer.value, np.nan)
+    factor = np.exp(np.minimum(BAND * answer.error / value, 5.0))
+    axes.plot(shown.y, value, style, color=shown.colour, linewidth=1.3)
+    axes.fill_between(
+        shown.y, value / factor, value * factor, color=shown.colour, alpha=0.25, linewidth=0
+    )
+    return float(np.nanmin(value, initial=np.inf))
+
+
+def _finish_curves(axes: Axes, results: Sequence[Shown], least: float) -> bool:
+    if not np.isfinite(least):
+        return False
+    axes.set_yscale("log")
+    axes.set_ylim(bottom=least / 5)
+    _y_axis(axes, results)
+    for threshold in {t for shown in results for t in shown.result.record.thresholds.tolist()}:
+        axes.axvline(threshold, color="0.35", linewidth=0.8, linestyle=":")
+    return True
+
+
+def _y_axis(axes: Axes, results: Sequence[Shown]) -> None:
+    axes.set_xlabel("y")
+    if all(shown.is_logarithmic and np.all(shown.y > 0) for shown in results):
+        axes.set_xscale("log")
+
+
+def pdf(axes: Axes, results: Sequence[Shown]) -> bool:
+    least = np.inf
+    for shown in results:
+        if len(shown.y):
+            least = min(least, _curve(axes, shown, shown.result.with_error.pdf(shown.y)))
+        for atom in shown.result.atoms[:MOST_ATOMS]:
+            axes.axvline(atom["value"], color=shown.colour, linewidth=2, alpha=0.6)
+            axes.annotate(
+                f"atom, {atom['probability']:.3g}",
+                (atom["value"], 0.03 + 0.3 * (results.index(shown) % 3)),
+                xycoords=("data", "axes fraction"),
+                xytext=(3, 0),
+                textcoords="offset points",
+                rotation=90,
+                fontsize="small",
+                color=shown.colour,
+            )
+    axes.set(title="Density, with 95% band", ylabel="probability density")
+    return _finish_curves(axes, results, least)
+
+
+def exceedance(axes: Axes, results: Sequence[Shown]) -> bool:
+    least = np.inf
+    for shown in results:
+        if len(shown.y):
+            answers = shown.result.with_error
+            least = min(least, _curve(axes, shown, answers.sf(shown.y)))
+            least = min(least, _curve(axes, shown, answers.cdf(shown.y), "--"))
+    axes.plot([], [], "-", color="0.3", label="P(Y > y)")
+    axes.plot([], [], "--", color="0.3", label="P(Y ≤ y)")
+    axes.legend(loc="lower center")
+    axes.set(title="Exceedance, with 95% band", ylabel="probability")
+    drawn = _finish_curves(axes, results, least)
+    axes.set_ylim(top=2)
+    return drawn
+
+
+def histograms(axes: Axes, results: Sequence[Shown]) -> bool:
+    """The first result's visits to each level of y: they flatten as the weights settle."""
+    history = results[0].result.record.history
+    colours = ScalarMappable(Normalize(1, max(len(history), 2)), colormaps["viridis_r"])
+    drawn = False
+    for i in np.unique(np.geomspace(1, max(len(history), 1), MOST_HISTOGRAMS).round().astype(int)):
+        if not history or len(history[i - 1].edges) < 2 or history[i - 1].counts[1:-2].sum() <= 0:
+            continue
+        step = history[i - 1]
+        share = step.counts[1:-2] / step.counts.sum()
+        share = np.where(share > 0, share, np.nan)
+        axes.stairs(share, step.edges, baseline=None, color=colours.to_rgba(i))
+        drawn = True
+    if drawn:
+        axes.set(yscale="log", ylabel="share of the visits")
+        axes.set_title(_of_first("Histograms by iteration", results))
+        _y_axis(axes, results[:1])
+        key = axes.inset_axes((1.02, 0, 0.03, 1))
+        axes.figure.colorbar(colours, cax=key, label="iteration", ticks=MaxNLocator(integer=True))
+    return drawn
+
+
+def audit(axes: Axes, results: Sequence[Shown]) -> bool:
+    """The surrogate's predictions, made before it learned the audit runs."""
+    inside = []
+    for shown in results:
+        runs = shown.result.record.evaluations
+        known = np.isfinite(runs.y + runs.predicted + runs.predicted_std)
+        chosen = known & (runs.role == ROLES.index("audit"))
+        if chosen.any():
+            y, predicted = runs.y[chosen], runs.predicted[chosen]
+            reach = BAND * np.abs(runs.predicted_std[chosen])
+            inside += (np.abs(predicted - y) <= reach).tolist()
+            axes.errorbar(y, predicted, reach, fmt="o", color=shown.colour, markersize=3, alpha=0.7)
+    if not inside:
+        return False
+    limits = axes.dataLim.intervalx.copy()
+    axes.plot(limits, limits, color="0.35", linewidth=0.8)
+    if limits[0] > 0:
+        _y_axis(axes, results)
+    if axes.get_xscale() == "log":
+        axes.set_yscale("log")
+    axes.set_title(f"Audit runs: {sum(inside)} of {len(inside)} within their 95% bars")
+    axes.set(xlabel="true y", ylabel="y predicted beforehand")
+    return True
+
+
+def causes(axes: Axes, results: Sequence[Shown]) -> bool:
+    if results[0].tail is None:
+        return False
+    threshold, side, ranking = results[0].tail
+    top = ranking[:MOST_BARS]
+    axes.barh(
+        range(len(top)),
+        [cause.importance for cause in top],
+        xerr=[BAND * cause.importance_error for cause in top],
+        tick_label=[literal(cause.name) for cause in top],
+        color=results[0].colour,
+    )
+    axes.invert_yaxis()
+    axes.set(xlabel="importance", xlim=(0, None))
+    axes.set_title(_of_first(f"What takes y {side} {threshold:.6g}", results))
+    return True
+
+
+def inputs(axes: Axes, results: Sequence[Shown]) -> bool:
+    """The two inputs that matter most (with one input, it and y), in the tail and as usual."""
+    first = results[0]
+    if first.tail is None or first.result.record.samples is None:
+        return False
+    threshold, side, ranking = first.tail
+    names = [cause.name for cause in ranking[:2]]
+    for samples, colour, label in (
+        (first.result.record.samples, "0.7", "as usual"),
+        (first.result.tail_samples(threshold, side), first.colour, f"y {side} {threshold:.6g}"),
+    ):
+        rows = _resampled(samples)
+        columns = [samples.x[rows, first.result.names.index(name)] for name in names]
+        across, up = [*columns, samples.y[rows]][:2]
+        axes.scatter(across, up, s=6, color=colour, alpha=0.6, linewidths=0, label=label)
+    axes.set(xlabel=literal(names[0]), ylabel=literal([*names, "y"][1]))
+    axes.set_title(_of_first("Inputs in the tail", results))
+    axes.legend(markerscale=2)
+    return True
+
+
+def _resampled(samples: Samples) -> np.ndarray:
+    """Rows picked in proportion to their weights, so that equal dots show the law."""
+    total = np.cumsum(samples.weight)
+    return np.searchsorted(total, total[-1] * (np.arange(DOTS) + 0.5) / DOTS)
+
+
+def _of_first(title: str, results: Sequence[Shown]) -> str:
+    return title if len(results) == 1 else f"{title}\n{results[0].label}"
+
+
+PANELS: dict[str, Callable[[Axes, Sequence[Shown]], bool]] = {
+    panel.__name__: panel for panel in (pdf, exceedance, histograms, audit, causes, inputs)
+}
