@@ -17,6 +17,7 @@ from typing import Any, NoReturn
 
 import hpcmmc
 from hpcmmc.errors import HpcmmcError, InputError
+from hpcmmc.threads import load_blas_alone
 
 STOPPED = 75
 EXIT_STATUSES = "exit status: 0 finished, 1 failed, 2 bad input, 75 stopped early and resumable"
@@ -60,6 +61,7 @@ def _tell(message: str) -> None:
 
 def _run(arguments: argparse.Namespace) -> int:
     start = time.monotonic()
+    load_blas_alone()
     from hpcmmc.job import run_job
     from hpcmmc.parallel import is_root
     from hpcmmc.report import Result
@@ -125,6 +127,7 @@ def _plot(arguments: argparse.Namespace) -> int:
 
 
 def _check(arguments: argparse.Namespace) -> int:
+    load_blas_alone()
     from hpcmmc.check import check_study
 
     check_study(arguments.study, arguments.set, arguments.call)

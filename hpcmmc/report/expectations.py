@@ -138,8 +138,10 @@ def conditional_value_at_risk(law: Law, share: float, side: str) -> Estimate:
     except OutOfRange as refusal:
         bound = {"at_least" if side == "above" else "at_most": start.value}
         raise OutOfRange(str(refusal), **bound) from None
+    # As far as the tail lies within the quantile's own cell, it is as blurred as the quantile.
+    cell, _ = law.curve.locate(start.value)
+    farther = law.curve.above[cell + 1] if side == "above" else law.curve.below[cell]
+    doubt = np.hypot(excess.doubt / share, start.resolution_error * max(1 - farther / share, 0))
     # Rockafellar and Uryasev's form is stationary in the quantile, so replicates can share it.
     # It also takes just the right part of an atom there.
-    return law.estimate(
-        lambda curve: start.value + sign * excess(curve) / share, excess.doubt / share
-    )
+    return law.estimate(lambda curve: start.value + sign * excess(curve) / share, doubt)

@@ -59,7 +59,7 @@ class Shown:
 
     @cached_property
     def tail(self) -> tuple[float, str, list[Cause]] | None:
-        """The tail asked for; else the study's first threshold, or one of 1e-3, that has samples."""
+        """The tail asked for; else the first with samples: of a threshold, or of 1e-3."""
         result = self.result
         if self.threshold is not None:
             return self._ranked(self.threshold)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import io
+import math
 import os
 import stat
 from collections.abc import Iterator, Mapping
@@ -148,5 +149,7 @@ def _check_plain(name: str, dataset: h5py.Dataset) -> None:
     filters = {layout.get_filter(i)[0] for i in range(layout.get_nfilters())}
     if filters - {h5py.h5z.FILTER_FLETCHER32}:
         raise Malformed(f"{name!r} is compressed or filtered; undo that with `h5repack -f NONE`")
+    if dataset.chunks and math.prod(dataset.chunks) > dataset.file.id.get_filesize():
+        raise Malformed(f"{name!r} claims chunks that are larger than the file")
     if dataset.shape is None or dataset.dtype.kind not in "biufS":
         raise Malformed(f"{name!r} holds neither numbers nor fixed-length text")

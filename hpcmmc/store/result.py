@@ -143,8 +143,8 @@ def _header(contents: _Contents) -> dict[str, Any]:
     for key, allowed in (("status", STATUSES), ("on_failure", POLICIES)):
         if header[key] not in allowed:
             raise Malformed(f"its {key} is {header[key]!r}, not one of {', '.join(allowed)}")
-    if not set(header["random_names"]) <= set(header["names"]):
-        raise Malformed("the header's 'random_names' are not among its 'names'")
+    if not set() < set(header["random_names"]) <= set(header["names"]):
+        raise Malformed("the header's 'random_names' are empty, or not among its 'names'")
     return header
 
 

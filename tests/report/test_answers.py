@@ -195,9 +195,9 @@ def test_where_no_sample_got_there_is_a_bound_and_no_quantile():
     with pytest.warns(RuntimeWarning, match="at most 3e-05"):
         assert result.sf(5) == 0
     assert result.with_error.sf(5).error == pytest.approx(3e-5)
-    with pytest.raises(OutOfRange, match="at least 3.8"):
+    with pytest.raises(OutOfRange, match=r"at least 3\.8"):
         result.isf(1e-9)
-    with pytest.raises(OutOfRange, match="at least 4.01"):
+    with pytest.raises(OutOfRange, match=r"at least 4\.01"):
         result.reliability_index(5)
 
 

@@ -7,6 +7,7 @@ import io
 import json
 import os
 import pty
+import shlex
 import termios
 from contextlib import closing
 
@@ -63,7 +64,7 @@ def test_json_has_the_promised_keys_and_the_values_of_result(report):
 
 def test_questions_give_the_same_answers_in_every_form(report):
     record = sum_of_two(thresholds=[])
-    asked = "--at -5e0 --ppf 1e-9 --isf 1e-9 --isf 1e-40 --cvar 1e-9 --causes 5".split()
+    asked = shlex.split("--at -5e0 --ppf 1e-9 --isf 1e-9 --isf 1e-40 --cvar 1e-9 --causes 5")
     found = strict(report(record, "--json", *asked).out)
     *_, refused, cvar = answers = found["answers"]
     quantile = LAW.isf(1e-9)
@@ -185,8 +186,8 @@ def test_report_and_plot_need_no_display_no_mpi_and_no_compiler(tmp_path):
     write_record(tmp_path / "b.h5", just_started())
     script = (
         "import sys; from hpcmmc.cli import main\n"
-        "assert main(['plot', '_a$^$.h5', 'b.h5', '-o', 'f.png']) == main(['report', 'b.h5']) == 0\n"
-        "assert main(['init']) == 0\n"
+        "assert main(['plot', '_a$^$.h5', 'b.h5', '-o', 'f.png']) == 0\n"
+        "assert main(['report', 'b.h5']) == main(['init']) == 0\n"
         "assert not {'mpi4py', 'numba', 'matplotlib.pyplot'} & set(sys.modules)"
     )
     done = launch(None, "-c", script, cwd=tmp_path, env={"DISPLAY": "", "MPLBACKEND": "TkAgg"})

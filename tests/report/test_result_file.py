@@ -74,7 +74,7 @@ def test_a_result_is_replaced_under_a_reader_and_through_a_link(path):
 @pytest.mark.parametrize("kept", [0, 5, 100, 5000, -1])
 def test_truncated(path, kept):
     path.write_bytes(path.read_bytes()[:kept])
-    with pytest.raises(InputError, match="out.h5 is truncated"):
+    with pytest.raises(InputError, match=r"out\.h5 is truncated"):
         load(path)
 
 
@@ -140,6 +140,10 @@ def huge(file):
     file.create_dataset("more", (10**6, 10**6), "f8", chunks=(10, 10))
 
 
+def huge_chunks(file):
+    file.create_dataset("more", (1,), "f8", chunks=(10**8,), maxshape=(None,))
+
+
 def compressed(file):
     file.create_dataset("more", data=np.zeros(100), compression="gzip")
 
@@ -175,6 +179,7 @@ def header(**changes):
         (external_storage, "other files"),
         (virtual, "other files"),
         (huge, "8,000,000,000,000 bytes"),
+        (huge_chunks, "larger than the file"),
         (compressed, "h5repack"),
         (objects, "neither numbers"),
         (missing, "no numbers named 'distribution/mass'"),
