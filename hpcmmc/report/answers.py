@@ -83,12 +83,7 @@ class Answers:
         rest = curve.split(np.nextafter(y, np.inf))[0 if side == "above" else 1]
         rest = rest + (curve.failed - self._law.failed(curve, side))
         index = np.where(event.value < 0.5, -ndtri(event.value), ndtri(rest))[()]
-        unknown = (
-            np.isinf(index)
-            | (np.isfinite(y) & (rest <= 0))
-            | (y > self._law.grid[-1])
-            | (np.nextafter(y, np.inf) < self._law.grid[0])
-        )
+        unknown = np.isinf(index) | (y < curve.grid[0]) | (y > curve.grid[-1])
         if np.any(unknown):
             raise self._index_bound(y[unknown][0], side, np.asarray(event.value)[unknown][0])
         return _carried(event, index, np.sqrt(2 * np.pi) * np.exp(np.minimum(index**2 / 2, 700)))

@@ -58,21 +58,22 @@ class Result:
     def _binned(self) -> Estimate:
         if self.record.distribution is None or len(self.edges) == 0:
             return Estimate(*np.full((4, max(len(self.edges), 1) + 2), np.nan))
-        return probabilities.binned(self._law(), self.edges)
+        return probabilities.binned(self._law, self.edges)
 
-    def _law(self, errors: bool = True) -> Law:
+    @cached_property
+    def _law(self) -> Law:
         if self.record.distribution is None:
             raise OutOfRange("the run has no estimate yet; let it go on, or resume it")
-        return Law(self.record.distribution, self.record.on_failure, errors)
+        return Law(self.record.distribution, self.record.on_failure)
 
     @cached_property
     def with_error(self) -> Answers:
         """The same questions, answered with errors: `result.with_error.sf(y).error`."""
-        return Answers(self._law())
+        return Answers(self._law)
 
     @cached_property
     def _plain(self) -> Answers:
-        return Answers(self._law(errors=False))
+        return Answers(Law(self._law.distribution, self._law.on_failure, errors=False))
 
     @cached_property
     def thresholds(self) -> list[dict[str, float]]:
@@ -81,7 +82,7 @@ class Result:
         for side in reversed(SIDES):
             found = Estimate(*np.full((4, len(rows)), np.nan))
             if self.record.distribution is not None and rows:
-                found = probabilities.tail(self._law(), self.record.thresholds, side, bound=True)
+                found = probabilities.tail(self._law, self.record.thresholds, side, bound=True)
             for row, value, error in zip(rows, found.value, found.error, strict=True):
                 row |= {side: float(value), f"{side}_error": float(error)}
         return rows
@@ -91,7 +92,7 @@ class Result:
         """The values that y takes exactly, with a probability of their own."""
         if self.record.distribution is None:
             return []
-        law = self._law()
+        law = self._law
         cells = np.flatnonzero(law.curve.is_point & (law.curve.mass > 0))
         found = law.estimate(lambda curve: curve.mass[cells])
         rows = np.column_stack([law.grid[cells], found.value, found.error]).tolist()
@@ -145,7 +146,7 @@ class Result:
         """Which of "above" and "below" the threshold is the less likely for y."""
         if not isinstance(threshold, int | float | np.number) or not np.isfinite(threshold):
             raise InputError(f"a threshold is one finite number, not {threshold!r}")
-        below, above = self._law().curve.split(np.nextafter(float(threshold), np.inf))
+        below, above = self._law.curve.split(np.nextafter(float(threshold), np.inf))
         return "above" if above <= below else "below"
 
     def tail_samples(self, threshold: float, side: str | None = None) -> Samples:

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hpcmmc.report.estimate import OutOfRange
+from hpcmmc.report.estimate import Estimate, OutOfRange
+from hpcmmc.report.law import SIDES
 
 if TYPE_CHECKING:
     from hpcmmc.report.result import Result
@@ -42,10 +43,7 @@ class Questions:
 def summarise(result: Result, questions: Questions | None = None) -> Row:
     """The object of `report --json`, with NaN still standing for its nulls."""
     questions = questions or Questions()
-    moments = {
-        name: _row(result, name, None, None, "moment", order, order > 1)
-        for order, name in enumerate(MOMENTS, start=1)
-    }
+    moments = {name: _moment(result, name, order) for order, name in enumerate(MOMENTS, start=1)}
     return {
         "status": result.status,
         "method": result.setting("run", "method"),
@@ -61,22 +59,20 @@ def summarise(result: Result, questions: Questions | None = None) -> Row:
 
 
 def _answers(result: Result, questions: Questions) -> list[Row]:
-    def ask(method: str, at: float, side: str | None = None) -> Row:
-        return _row(result, method, at, side, method, at, *([side] if side else []))
-
-    rows = []
-    for y in dict.fromkeys([*result.record.thresholds.tolist(), *questions.at]):
-        side = questions.side or _rarer_side(result, y)
-        rows += [ask("sf", y), ask("cdf", y), ask("reliability_index", y, side)]
-        rows += [ask("pdf", y)] if y in questions.at else []
+    points = list(dict.fromkeys([*result.record.thresholds.tolist(), *questions.at]))
+    rows = _ask(result, "sf", points) + _ask(result, "cdf", points)
+    for side in SIDES:
+        chosen = [y for y in points if (questions.side or _rarer_side(result, y)) == side]
+        rows += _ask(result, "reliability_index", chosen, side)
+    rows += _ask(result, "pdf", questions.at)
+    rows.sort(key=lambda row: points.index(row["at"]))
     tail = result.setting("output", "tail")
     if isinstance(tail, float) and 0 < tail <= 0.5:
-        for side, quantile in (("below", "ppf"), ("above", "isf")):
+        for side, quantile in zip(SIDES, ("ppf", "isf"), strict=True):
             if result.setting("output", "side") in (side, "both"):
-                rows += [ask(quantile, tail), ask("cvar", tail, side)]
-    rows += [ask("ppf", q) for q in questions.ppf]
-    rows += [ask("isf", q) for q in questions.isf]
-    rows += [ask("cvar", q, questions.side or "above") for q in questions.cvar]
+                rows += _ask(result, quantile, [tail]) + _ask(result, "cvar", [tail], side)
+    rows += _ask(result, "ppf", questions.ppf) + _ask(result, "isf", questions.isf)
+    rows += _ask(result, "cvar", questions.cvar, questions.side or "above")
     return list({(row["quantity"], row["at"], row["side"]): row for row in rows}.values())
 
 
@@ -84,24 +80,49 @@ def _rarer_side(result: Result, y: float) -> str:
     return "above" if result.record.distribution is None else result.rarer_side(y)
 
 
-def _row(
-    result: Result, quantity: str, at: float | None, side: str | None, method: str, *arguments: Any
-) -> Row:
-    """One answer. A refusal has no value, but a note and perhaps bounds."""
-    row: Row = {"quantity": quantity, "at": at, "side": side}
-    row |= dict.fromkeys([*FIGURES, "at_least", "at_most"], math.nan) | {"note": ""}
+def _moment(result: Result, name: str, order: int) -> Row:
     try:
-        answer = getattr(result.with_error, method)(*arguments)
+        return _rows(name, [None], None, result.with_error.moment(order, central=order > 1))[0]
     except OutOfRange as refusal:
-        return row | {
-            "at_least": refusal.at_least,
-            "at_most": refusal.at_most,
-            "note": str(refusal),
-        }
-    row |= {name: float(getattr(answer, name)) for name in FIGURES}
-    if quantity in ("sf", "cdf", "pdf") and row["value"] == 0:
-        row |= {"at_least": 0.0, "at_most": row["error"], "note": "not reached"}
-    return row
+        return _refused(name, None, None, refusal)
+
+
+def _ask(
+    result: Result, method: str, points: Sequence[float], side: str | None = None
+) -> list[Row]:
+    """A row for each point. They are asked together, and singly only if one is refused."""
+    if not points:
+        return []
+    try:
+        answer = getattr(result.with_error, method)(points, *([side] if side else []))
+    except OutOfRange as refusal:
+        if len(points) == 1:
+            return [_refused(method, points[0], side, refusal)]
+        half = len(points) // 2
+        return _ask(result, method, points[:half], side) + _ask(result, method, points[half:], side)
+    rows = _rows(method, points, side, answer)
+    for row in rows:
+        if method in ("sf", "cdf", "pdf") and row["value"] == 0:
+            row |= {"at_least": 0.0, "at_most": row["error"], "note": "not reached"}
+    return rows
+
+
+def _rows(quantity: str, points: Sequence[Any], side: str | None, answer: Estimate) -> list[Row]:
+    figures = np.column_stack([getattr(answer, name) for name in FIGURES]).tolist()
+    return [
+        _blank(quantity, at, side) | dict(zip(FIGURES, found, strict=True))
+        for at, found in zip(points, figures, strict=True)
+    ]
+
+
+def _refused(quantity: str, at: float | None, side: str | None, refusal: OutOfRange) -> Row:
+    bounds = {"at_least": refusal.at_least, "at_most": refusal.at_most}
+    return _blank(quantity, at, side) | bounds | {"note": str(refusal)}
+
+
+def _blank(quantity: str, at: float | None, side: str | None) -> Row:
+    unknown = dict.fromkeys([*FIGURES, "at_least", "at_most"], math.nan)
+    return {"quantity": quantity, "at": at, "side": side, **unknown, "note": ""}
 
 
 def _causes(result: Result, y: float, side: str | None) -> Row:
