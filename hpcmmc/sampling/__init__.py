@@ -1,0 +1,1 @@
+"""Chains, weights, estimators and their errors: arrays in, arrays out."""

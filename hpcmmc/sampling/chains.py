@@ -1,0 +1,197 @@
+"""Independent Metropolis chains on the multicanonical law p(z) / Θ(level of y), and their counts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from hpcmmc.sampling import step
+
+GROUPS = 64  # sets of chains whose differences give the sampling error
+_FEW_CHAINS = 16
+_BATCH = 512  # with few chains, stretches of this many steps stand in for independent chains
+
+Function = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Chains:
+    """The states of chains `first`, `first` + 1, ..."""
+
+    z: np.ndarray  # (n, d)
+    y: np.ndarray
+    last_end: np.ndarray  # the ladder's end last seen since the bulk: 1, 2, or 0 for none
+    first: int = 0
+
+    @staticmethod
+    def at(z: np.ndarray, y: np.ndarray) -> Chains:
+        return Chains(z, y, np.zeros(len(y), np.int64))
+
+    def share(self, part: int, parts: int) -> Chains:
+        """A copy of one of `parts` nearly equal runs of chains."""
+        start, stop = (len(self.y) * k // parts for k in (part, part + 1))
+        arrays = (self.z, self.y, self.last_end)
+        z, y, last_end = (array[start:stop].copy() for array in arrays)
+        return Chains(z, y, last_end, start)
+
+    @staticmethod
+    def join(parts: list[Chains]) -> Chains:
+        columns = zip(*((part.z, part.y, part.last_end) for part in parts), strict=True)
+        z, y, last_end = map(np.concatenate, columns)
+        return Chains(z, y, last_end)
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """Levels of y with their weights Θ. The last entry of `log_theta` is for failed runs."""
+
+    edges: np.ndarray  # (L - 1,)
+    log_theta: np.ndarray  # (L + 1,)
+
+    def level(self, y: np.ndarray) -> np.ndarray:
+        found = np.searchsorted(self.edges, y, side="right")
+        return np.where(np.isnan(y), len(self.edges) + 1, found)
+
+    def cell_levels(self, grid: np.ndarray) -> np.ndarray:
+        """The level of each column of a Distribution whose grid holds these edges."""
+        return self.level(np.concatenate([[-np.inf], grid, [np.nan]]))
+
+
+@dataclass(frozen=True)
+class Moves:
+    """The kinds of proposal, taken in turn, and their settings (see `step.propose`)."""
+
+    cycle: tuple[int, ...]
+    smallest: float
+    directions: np.ndarray  # (k, d) unit vectors
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Integer counts of some steps; tallies of different ranks or times add."""
+
+    visits: np.ndarray  # (GROUPS, cells)
+    flow: np.ndarray  # (levels, levels)
+    net: np.ndarray  # (GROUPS, levels)
+    local: np.ndarray  # (levels, 2): CRANK or WALK proposals made and accepted
+    trips: np.ndarray  # (3,): entries 1 and 2 count returns from the low and the high end
+
+    @staticmethod
+    def empty(ladder: Ladder, grid: np.ndarray) -> Tally:
+        levels = len(ladder.log_theta)
+        shapes = (GROUPS, len(grid) + 2), (levels, levels), (GROUPS, levels), (levels, 2), (3,)
+        return Tally(*(np.zeros(shape, np.int64) for shape in shapes))
+
+    def plus(self, other: Tally, reduce: Function = np.asarray) -> Tally:
+        """This tally and `reduce` of each array of the other."""
+        names = [field.name for field in fields(self)]
+        return Tally(*(getattr(self, name) + reduce(getattr(other, name)) for name in names))
+
+    @property
+    def samples(self) -> int:
+        return int(self.visits.sum())
+
+
+@dataclass(frozen=True)
+class Target:
+    """The law that the chains sample, and the cells that they are counted in."""
+
+    ladder: Ladder
+    grid: np.ndarray
+    moves: Moves
+
+
+def groups_of(chains: np.ndarray, total: int, now: int) -> np.ndarray:
+    """The group that each of these chains, out of `total`, counts for at step `now`."""
+    return (chains + (total * (now // _BATCH) if total < _FEW_CHAINS else 0)) % GROUPS
+
+
+def advance(
+    chains: Chains,
+    target: Target,
+    model: Function,
+    log_density: Function | None,
+    key: int,
+    steps: range,
+    total: int,
+    tally: Tally,
+    last_active: int | None = None,
+) -> None:
+    """Take `steps` in place, counting into `tally`.
+
+    `model` maps proposals (m, d) to y and is called once a step. `total` is the number of chains
+    over all ranks; only the first `last_active` of them take the last step.
+    """
+    ladder, grid, moves = target.ladder, target.grid, target.moves
+    z, y, last_end = chains.z, chains.y, chains.last_end
+    level = ladder.cell_levels(grid)
+    headroom = (ladder.log_theta - ladder.log_theta.min())[level]
+    zone = _zones(ladder)[level]
+    cell = step.locate(grid, y)
+    numbers = chains.first + np.arange(len(y))
+    proposal, log_ratio, dice = np.empty_like(z), np.empty(len(y)), np.empty((len(y), 2))
+    asked, unused = np.empty(len(y), np.int64), np.zeros_like(tally.local)
+    for now in steps:
+        if now == steps.start or now % _BATCH == 0:
+            group = groups_of(numbers, total, now)
+        if now == steps[-1] and last_active is not None:
+            cell = cell[: max(last_active - chains.first, 0)]
+        kind = moves.cycle[now % len(moves.cycle)]
+        settings = chains.first, key, now, moves.smallest, moves.directions
+        step.propose(kind, z, *settings, proposal, log_ratio, dice)
+        if log_density is not None and len(y):
+            _weigh_by_density(log_density, kind, z, proposal, log_ratio, dice)
+        count = step.screen(proposal, log_ratio, cell, headroom, asked)
+        proposed = asked, proposal, model(proposal[:count]), log_ratio, dice
+        counts = tally.flow, tally.net, tally.local if kind in (step.CRANK, step.WALK) else unused
+        step.accept(z, y, cell, group, *proposed, grid, level, ladder.log_theta, *counts)
+        step.count_visits(cell, group, zone, last_end, tally.visits, tally.trips)
+
+
+def _weigh_by_density(
+    log_density: Function,
+    kind: int,
+    z: np.ndarray,
+    proposal: np.ndarray,
+    log_ratio: np.ndarray,
+    dice: np.ndarray,
+) -> None:
+    """Turn ratios under the normal law into ratios under `log_density`.
+
+    A random walk must first pass a Metropolis stage on the density alone, which spares its y.
+    """
+    log_ratio += log_density(proposal) - log_density(z)
+    log_ratio += 0.5 * ((proposal**2).sum(axis=1) - (z**2).sum(axis=1))
+    if kind == step.WALK:
+        log_ratio[:] = np.where(np.log(dice[:, 1]) < log_ratio, 0.0, -np.inf)
+
+
+def _zones(ladder: Ladder) -> np.ndarray:
+    """For each level: 0 in the bulk, 1 and 2 near the low and the high end, else -1."""
+    log_theta = ladder.log_theta[:-1]
+    zone = np.full(len(ladder.log_theta), -1)
+    zone[:-1][log_theta > log_theta.max() - 2] = 0
+    zone[:3][zone[:3] < 0] = 1
+    zone[-4:-1][zone[-4:-1] < 0] = 2
+    zone[-1] = -1
+    return zone
+
+
+def has_mixed(tally: Tally, ladder: Ladder, chains: int) -> bool:
+    """Whether, on average, each chain came back to the bulk from each end that was visited."""
+    tried = np.bincount(_zones(ladder) + 1, tally.local[:, 0], minlength=4)[2:]
+    matters = tried > 0.002 * tally.local[:, 0].sum()
+    return bool(np.all(tally.trips[1:][matters] >= min(chains, 1024)))
+
+
+def tuned_smallest(tally: Tally, smallest: float) -> float:
+    """The least step size to use next, so that chains keep moving in the hardest level."""
+    tried, accepted = tally.local.T
+    often = tried >= 100
+    if not often.any():
+        return smallest
+    worst = (accepted[often] / tried[often]).min()
+    factor = 0.3 if worst < 0.04 else 0.6 if worst < 0.12 else 1.5 if worst > 0.25 else 1.0
+    return float(np.clip(smallest * factor, 1e-7, 0.3))

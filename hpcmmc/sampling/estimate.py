@@ -1,0 +1,96 @@
+"""From counts to probabilities, with replicates that carry the sampling error."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from hpcmmc.sampling.chains import Ladder, Tally, Target
+from hpcmmc.sampling.step import FLOW_UNIT
+
+_RIDGE = 1e-3  # holds levels that no flow ties to the rest; far below a single count
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Masses of the columns of a Distribution."""
+
+    grid: np.ndarray
+    mass: np.ndarray
+    replicates: np.ndarray
+    visit: np.ndarray  # the mass that one visit to each cell stands for
+
+
+def transition_estimate(flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The log factors on each level's visits that put `flow` in detailed balance, and the Hessian.
+
+    This is the reversible maximum-likelihood estimate. Unlike a histogram it holds while the chains
+    are still spreading over the levels, and it leaves out the noise of accepting and rejecting.
+    """
+    both = flow + flow.T
+    np.fill_diagonal(both, 0)
+    outflow = flow.sum(axis=1) - flow.diagonal()
+    inflow = both.sum(axis=1) - outflow
+
+    def loss(factors: np.ndarray) -> float:
+        gaps = factors[:, None] - factors
+        return float((flow * np.logaddexp(0, gaps)).sum() + _RIDGE * factors @ factors / 2)
+
+    factors = np.zeros(len(flow))
+    for _ in range(50):
+        share = expit(factors[:, None] - factors)
+        gradient = (both * share).sum(axis=1) - inflow + _RIDGE * factors
+        links = both * share * share.T
+        hessian = np.diag(links.sum(axis=1) + _RIDGE) - links
+        change = np.linalg.solve(hessian, -gradient)
+        size = np.abs(change).max()
+        if size > 0.5:  # Newton's step is safe only where the Hessian changes little
+            before = loss(factors)
+            while loss(factors + change) > before and np.abs(change).max() > 0.1:
+                change /= 2
+        factors += change
+        if size < 1e-4:
+            break
+    return factors, hessian
+
+
+def estimate(tally: Tally, target: Target, transitions: bool) -> Estimate:
+    """The masses from the histogram alone, or corrected by the flows between levels."""
+    level = target.ladder.cell_levels(target.grid)
+    sizes = tally.visits.sum(axis=1)
+    used = sizes > 0
+    groups = int(used.sum())
+
+    def deviations(counts: np.ndarray) -> np.ndarray:
+        """Each group's departure from its share, scaled so that their mean square is a variance."""
+        expected = np.outer(sizes[used] / sizes.sum(), counts.sum(axis=0))
+        return (counts[used] - expected) * groups / np.sqrt(max(groups - 1, 1))
+
+    log_weight, changes = target.ladder.log_theta, np.zeros((groups, len(tally.flow)))
+    if transitions:
+        factors, hessian = transition_estimate(tally.flow / FLOW_UNIT)
+        log_weight = log_weight + factors
+        changes = np.linalg.solve(hessian, -deviations(tally.net).T / (2 * FLOW_UNIT)).T
+    visits = tally.visits.sum(axis=0)
+    weight = np.exp(log_weight - log_weight[level[visits > 0]].max())[level]
+    weight /= weight @ visits
+    replicates = np.maximum(visits + deviations(tally.visits), 0) * weight
+    replicates *= np.exp(np.clip(changes, -5, 5))[:, level]
+    replicates /= replicates.sum(axis=1, keepdims=True)
+    return Estimate(target.grid, visits * weight, replicates, weight)
+
+
+def level_masses(found: Estimate, ladder: Ladder) -> np.ndarray:
+    return np.bincount(ladder.cell_levels(found.grid), found.mass, len(ladder.log_theta))
+
+
+def histogram_update(found: Estimate, ladder: Ladder) -> Ladder:
+    """The paper's Θ ← H Θ, normalised. An empty level takes the Θ of the nearest visited one."""
+    mass = level_masses(found, ladder)
+    visited = np.flatnonzero(mass[:-1])
+    if len(visited) == 0:
+        return ladder
+    nearest = visited[np.abs(np.arange(len(mass) - 1)[:, None] - visited).argmin(axis=1)]
+    return Ladder(ladder.edges, np.log(np.append(mass[nearest], mass[-1] or mass[visited].min())))

@@ -1,0 +1,91 @@
+"""Which runs to make: a first design, runs that reach far out, and runs that lessen the error."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+Function = Callable[[np.ndarray], np.ndarray]
+
+
+def latin(count: int, dimension: int, rng: np.random.Generator) -> np.ndarray:
+    """A Latin hypercube of the standard normal law."""
+    return ndtri(qmc.LatinHypercube(dimension, seed=rng).random(count))
+
+
+def axis_points(known: np.ndarray, radius: float, rng: np.random.Generator) -> np.ndarray:
+    """Each input `radius` out in both directions, unless a known run is nearly there already.
+
+    A mode that one input brings on shows there, however well the bulk hides it.
+    """
+    d = known.shape[1]
+    axes = np.vstack([np.eye(d), -np.eye(d)])
+    along = known @ axes.T
+    aside = (known**2).sum(axis=1, keepdims=True) - along**2
+    covered = np.any((along > radius - 0.8) & (aside < d + 0.25 * along**2), axis=0)
+    jitter = 0.7 * rng.standard_normal(axes.shape) * (axes == 0)
+    return rng.permutation((radius * axes + jitter)[~covered])
+
+
+def far_points(
+    known: np.ndarray, radius: float, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Points `radius` out, in the directions furthest from those of the known far runs.
+
+    Directions mix two, three or all inputs. Those that mix all go further, until each input is
+    about half of `radius` out: otherwise they would go only `radius` / sqrt(d) along any given line.
+    """
+    d = known.shape[1]
+    directions = rng.choice([-1.0, 1.0], (600, d)) * rng.uniform(0.4, 1, (600, d))
+    mixed = rng.choice([2, 3, d, d], (600, 1))
+    directions *= rng.random((600, d)).argsort(axis=1).argsort(axis=1) < mixed
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    lengths = np.linalg.norm(known, axis=1)
+    far = lengths > 0.8 * radius
+    gap = cdist(directions, known[far] / lengths[far, None]).min(axis=1, initial=2.0)
+    chosen = []
+    for _ in range(count):
+        chosen.append(np.argmax(gap * rng.uniform(0.8, 1, len(gap))))
+        gap = np.minimum(gap, np.linalg.norm(directions - directions[chosen[-1]], axis=1))
+    further = np.maximum(1, 0.5 * np.sqrt(np.minimum(mixed, d)))
+    return (radius * further * directions)[chosen] + 0.3 * rng.standard_normal((count, d))
+
+
+def within_law(
+    z: np.ndarray, log_density: Function, typical: np.ndarray, radius: float
+) -> np.ndarray:
+    """Pull each point toward its nearest `typical` one until it is no rarer than `radius` says."""
+    least = np.median(log_density(typical)) - radius**2 / 2
+    home = typical[cdist(z, typical).argmin(axis=1)]
+    z = home + 2 * (z - home)  # a heavy tail reaches further than a normal one
+    for _ in range(60):
+        rare = ~(log_density(z) >= least)
+        z[rare] = home[rare] + 0.85 * (z[rare] - home[rare])
+    return z[log_density(z) >= least]
+
+
+def most_telling(draws: np.ndarray, weight: np.ndarray, most: int, enough: float) -> list[int]:
+    """Greedily choose the points whose values would remove the most weighted variance.
+
+    `draws` is (R, n). It stops early once the share of variance left is below `enough`.
+    """
+    centred = draws - draws.mean(axis=0)
+    centred /= np.linalg.norm(centred, axis=0) + 1e-300
+    correlation = centred.T @ centred
+    chosen: list[int] = []
+    while len(chosen) < most:
+        left = np.maximum(correlation.diagonal(), 0)
+        if chosen and weight @ left < enough * weight.sum():
+            break
+        gain = np.where(left > 1e-4, weight @ correlation**2 / np.maximum(left, 1e-4), 0)
+        gain[chosen] = 0
+        if gain.max() <= 0:
+            break
+        chosen.append(int(np.argmax(gain)))
+        column = correlation[chosen[-1]].copy()
+        correlation -= np.outer(column, column / column[chosen[-1]])
+    return chosen

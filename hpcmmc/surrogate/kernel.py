@@ -1,0 +1,201 @@
+"""The covariance of one smooth piece of a model, and its fit by marginal likelihood.
+
+The trend is part of the covariance: linear, square and cross terms each have a variance. So it
+grows with the data by itself, and needs no more points than inputs to start.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.optimize import minimize
+
+from hpcmmc.surrogate.predict import matern
+
+OFFSET = 4.0  # the variance of the constant term; values are scaled to unit variance
+JITTER = 2e-13  # of the prior variance: keeps exact polynomials and duplicate points solvable
+
+# Matérn 3/2, 5/2 and 9/2 as p(r) exp(-r), and the same for their derivatives by r^2.
+SHAPES = np.array([[1, 1, 0, 0, 0], [1, 1, 1 / 3, 0, 0], [1, 1, 3 / 7, 2 / 21, 1 / 105]])
+_SLOPES = (
+    -np.array([[1, 0, 0, 0, 0], [1 / 3, 1 / 3, 0, 0, 0], [1 / 7, 1 / 7, 2 / 35, 1 / 105, 0]]) / 2
+)
+_LOW, _HIGH = np.array([-30.0, -30, -30, -30, -28]), np.array([8.0, 8, 8, 12, 0])
+_LEANING = np.array([0.15, 0.15, 0.15, 0.15, -0.3])  # doubt goes to structure before noise
+_LENGTH_SPREAD = 1.0  # prior standard deviation of log lengths about their mean
+_STRETCH_SPREAD = 1.0
+
+Data = list[tuple[np.ndarray, np.ndarray]]  # independent sets (u, t) that share one kernel
+
+
+@dataclass(frozen=True)
+class Kernel:
+    log_variances: np.ndarray  # of the linear, square and cross terms, the Matérn part, the noise
+    log_rates: np.ndarray  # (d,) reciprocal lengths
+    stretch: np.ndarray  # (k, d) further axes of the metric, in any direction
+    smoothness: int = 1  # a row of SHAPES
+
+    @staticmethod
+    def start(dimension: int) -> Kernel:
+        rates = np.full(dimension, _usual_log_rate(dimension))
+        return Kernel(np.array([0.0, -4, -4, -3, -16]), rates, np.zeros((0, dimension)))
+
+    @property
+    def variances(self) -> np.ndarray:
+        """Per term: with these a trend has about the same size in any dimension."""
+        d = len(self.log_rates)
+        return np.exp(self.log_variances) / np.array([d, d, d * d, 1, 1])
+
+    def mapped(self, u: np.ndarray) -> np.ndarray:
+        return np.hstack([u * np.exp(self.log_rates), u @ self.stretch.T])
+
+    def squared_distances(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
+        a, b = self.mapped(u), self.mapped(v)
+        square = -2 * a @ b.T
+        square += (a * a).sum(axis=1)[:, None]
+        square += (b * b).sum(axis=1)
+        return square
+
+    def __call__(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
+        """The covariance (len(u), len(v)), without noise."""
+        linear, square, cross, rough, _ = self.variances
+        dot = u @ v.T
+        total = _shaped(self.squared_distances(u, v), rough * SHAPES[self.smoothness])
+        total += OFFSET + dot * (linear + cross * dot)
+        total += (square * u * u) @ (v * v).T
+        return total
+
+    def diagonal(self, u: np.ndarray) -> np.ndarray:
+        linear, square, cross, rough, _ = self.variances
+        dot = (u * u).sum(axis=1)
+        return OFFSET + rough + dot * (linear + cross * dot) + square * (u**4).sum(axis=1)
+
+    def noise(self, u: np.ndarray) -> np.ndarray:
+        return self.variances[4] + JITTER * self.diagonal(u)
+
+    def flat(self) -> np.ndarray:
+        return np.concatenate([self.log_variances, self.log_rates, self.stretch.ravel()])
+
+    def with_flat(self, values: np.ndarray) -> Kernel:
+        d = len(self.log_rates)
+        return Kernel(
+            values[:5], values[5 : 5 + d], values[5 + d :].reshape(-1, d), self.smoothness
+        )
+
+    def penalty(self) -> tuple[float, np.ndarray]:
+        """Minus the log prior, with a toll on each further axis, and its gradient by `flat`."""
+        d = len(self.log_rates)
+        variances = np.exp(self.log_variances) * np.array([0.1, 0.1, 0.1, 0.002, 0.1])
+        mean = self.log_rates.mean()
+        apart = (self.log_rates - mean) / _LENGTH_SPREAD
+        off = (mean - _usual_log_rate(d)) / 1.2
+        value = variances.sum() - _LEANING @ self.log_variances + (apart @ apart + off * off) / 2
+        value += (self.stretch**2).sum() / (2 * _STRETCH_SPREAD**2) + (1.5 * d + 2) * len(
+            self.stretch
+        )
+        by_rates = apart / _LENGTH_SPREAD + off / (1.2 * d)
+        by_stretch = self.stretch.ravel() / _STRETCH_SPREAD**2
+        return float(value), np.concatenate([variances - _LEANING, by_rates, by_stretch])
+
+
+def _usual_log_rate(dimension: int) -> float:
+    return float(np.log(0.6 / np.sqrt(dimension)))
+
+
+def _shaped(square: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    return matern(square.ravel(), shape).reshape(square.shape)
+
+
+def cholesky(matrix: np.ndarray) -> np.ndarray:
+    """The lower factor, with the least added to the diagonal that rounding makes necessary."""
+    for share in (0.0, 1e-12, 1e-10, 1e-8, 1e-6, 1e-3, 1.0):
+        lifted = matrix + np.diag(share * matrix.diagonal()) if share else matrix
+        factor, failed = lapack.dpotrf(lifted, lower=True, clean=True)
+        if not failed:
+            return factor
+    raise np.linalg.LinAlgError("a covariance matrix is not finite")
+
+
+def misfit(kernel: Kernel, u: np.ndarray, t: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    """Minus the log marginal likelihood, its gradient by `flat`, and by a quadratic metric (d, d)."""
+    linear, square, cross, rough, noise = kernel.variances
+    distances, dot, squares = kernel.squared_distances(u, u), u @ u.T, u * u
+    local = _shaped(distances, rough * SHAPES[kernel.smoothness])
+    crossed = dot * dot
+    matrix = local + linear * dot + cross * crossed + (square * squares) @ squares.T + OFFSET
+    matrix.flat[:: len(t) + 1] += kernel.noise(u)
+    factor = cholesky(matrix)
+    alpha = lapack.dpotrs(factor, t, lower=True)[0]
+    value = t @ alpha / 2 + np.log(factor.diagonal()).sum() + len(t) * np.log(2 * np.pi) / 2
+
+    half = lapack.dpotri(factor, lower=True)[0]
+    w = half + half.T - np.outer(alpha, alpha)
+    w.flat[:: len(t) + 1] -= half.diagonal()
+    noisy = w.diagonal().copy()
+    w.flat[:: len(t) + 1] *= 1 + JITTER
+    by_variances = [
+        linear * np.vdot(w, dot),
+        square * np.vdot(w @ squares, squares),
+        cross * np.vdot(w, crossed),
+        np.vdot(w, local),
+        noise * noisy.sum(),
+    ]
+    w *= _shaped(distances, rough * _SLOPES[kernel.smoothness])
+    by_metric = (u.T * w.sum(axis=1)) @ u - u.T @ w @ u
+    by_rates = 2 * np.exp(2 * kernel.log_rates) * by_metric.diagonal()
+    by_stretch = 2 * kernel.stretch @ by_metric
+    gradient = np.concatenate([np.array(by_variances) / 2, by_rates, by_stretch.ravel()])
+    return float(value), gradient, by_metric
+
+
+def tune(kernel: Kernel, data: Data, iterations: int) -> tuple[Kernel, float]:
+    """The most probable kernel near this one, and its log posterior."""
+    data = [(u, t) for u, t in data if len(t)]
+
+    def objective(values: np.ndarray) -> tuple[float, np.ndarray]:
+        trial = kernel.with_flat(values)
+        value, gradient = trial.penalty()
+        for u, t in data:
+            part, slope, _ = misfit(trial, u, t)
+            value, gradient = value + part, gradient + slope
+        # A kernel far too sure of itself has a vast misfit, which would wreck the line search.
+        size = 10.0 * sum(len(t) for _, t in data) + 100
+        if value > size:
+            return size * (1 + np.log(value / size)), gradient * size / value
+        return value, gradient
+
+    d, extra = len(kernel.log_rates), kernel.stretch.size
+    low = np.concatenate([_LOW, np.full(d, -9.0), np.full(extra, -30.0)])
+    high = np.concatenate([_HIGH, np.full(d, 3.0), np.full(extra, 30.0)])
+    found = minimize(
+        objective,
+        np.clip(kernel.flat(), low, high),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=np.column_stack([low, high]),
+        options={"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 1e-5, "maxls": 8},
+    )
+    return kernel.with_flat(found.x), -float(found.fun)
+
+
+def refine(kernel: Kernel, data: Data, iterations: int) -> tuple[Kernel, float]:
+    """`tune`, also trying the other smoothnesses and one more axis of the metric."""
+    best = tune(kernel, data, iterations)
+    if best[0].log_variances[3] < -22:  # the trend alone explains the data
+        return best
+    for other in (best[0].smoothness - 1, best[0].smoothness + 1):
+        if 0 <= other < len(SHAPES):
+            rates = best[0].log_rates + 0.7 * (other - best[0].smoothness)
+            trial = tune(replace(best[0], smoothness=other, log_rates=rates), data, iterations // 2)
+            if trial[1] > best[1] + 2 * (other > 1):  # a smooth kernel is the surer of itself
+                best = trial
+                break
+    kernel, d = best[0], len(kernel.log_rates)
+    if len(kernel.stretch) < min(d - 1, 3) and sum(len(t) for _, t in data) > 4 * d + 8:
+        by_metric = sum(misfit(kernel, u, t)[2] for u, t in data if len(t))
+        axis = np.linalg.eigh(by_metric)[1][:, 0] * 2 * np.exp(kernel.log_rates.mean())
+        trial = tune(replace(kernel, stretch=np.vstack([kernel.stretch, axis])), data, iterations)
+        best = max(best, trial, key=lambda pair: pair[1])
+    return best

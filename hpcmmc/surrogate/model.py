@@ -1,0 +1,202 @@
+"""The whole surrogate of y = g(z): a view, a structure in that view, atoms, and where runs fail."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcmmc.surrogate import structure
+from hpcmmc.surrogate.gate import Constant, Gate, classify
+from hpcmmc.surrogate.kernel import Kernel, tune
+from hpcmmc.surrogate.process import Node, Process, Runs
+from hpcmmc.surrogate.structure import SEARCH_RUNS
+from hpcmmc.surrogate.view import Space, Warp, candidate_warps
+
+_GROWTH = 1.3  # the structure is chosen anew when the runs have grown by this factor
+_SCREEN_RUNS = 200
+_WARP_TOLL = 3.0  # log evidence by which a transform of y must win
+NO_LIMITS = (-np.inf, np.inf)
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """Its y runs on smoothly past `limits`, where the model's own y stops in an atom."""
+
+    physical: bool
+    warp: Warp
+    node: Node
+    limits: tuple[float, float] = NO_LIMITS
+    fails: Process | None = None  # positive where the model fails
+    searched: int = 0  # the number of runs when the structure was chosen
+    kernel: Kernel | None = None  # the best single kernel then: the next search starts from it
+
+    def mean(self, space: Space, z: np.ndarray) -> np.ndarray:
+        """y at each row of z; NaN where the model is expected to fail."""
+        u = space.coordinates(z, self.physical)
+        y = self.warp.backward(self.node.mean(u))
+        if self.fails is not None:
+            y[self.fails.mean(u) > 0] = np.nan
+        return y
+
+    def draws(
+        self, space: Space, z: np.ndarray, rng: np.random.Generator, pairs: int, scale: float
+    ) -> np.ndarray:
+        """Posterior draws of y, as `Node.draws` arranges them."""
+        u = space.coordinates(z, self.physical)
+        y = self.warp.backward(self.node.draws(u, rng, pairs, scale))
+        if self.fails is not None:
+            y[self.fails.draws(u, rng, pairs, 1.0) > 0] = np.nan
+        return y
+
+    def slopes(self, space: Space, z: np.ndarray) -> np.ndarray:
+        """The gradient of the fitted function at each row of z."""
+        count, d = z.shape
+        probes = (z[:, None] + 1e-3 * np.vstack([np.zeros(d), np.eye(d)])).reshape(-1, d)
+        t = self.node.mean(space.coordinates(probes, self.physical)).reshape(count, d + 1)
+        return (t[:, 1:] - t[:, :1]) / 1e-3
+
+    def runs(self, space: Space, z: np.ndarray, y: np.ndarray) -> Runs:
+        side = (y >= self.limits[1]).astype(np.int64) - (y <= self.limits[0])
+        return Runs(space.coordinates(z, self.physical), self.warp.forward(y), side)
+
+    def score(self, y: np.ndarray) -> float:
+        exact = y[(y > self.limits[0]) & (y < self.limits[1])]
+        return (
+            self.node.score + self.warp.log_slope(exact) - _WARP_TOLL * (self.warp.kind != "same")
+        )
+
+
+def learn(
+    old: Surrogate | None,
+    space: Space,
+    z: np.ndarray,
+    y: np.ndarray,
+    rng: np.random.Generator,
+    surprised: bool = False,
+) -> Surrogate:
+    """A surrogate of all runs (z, y), of which `old` knew the first. At least one y is not NaN."""
+    failed = np.isnan(y)
+    good_z, good_y = z[~failed], y[~failed]
+    limits, stuck = _atoms(good_z, good_y)
+    if np.ptp(good_y) == 0:
+        new = Surrogate(False, Warp("same", float(good_y[0]), 1.0), Constant(0.0))
+    elif old is None or isinstance(old.node, Constant):
+        new = _search(None, space, good_z, good_y, limits, stuck, rng)
+    else:
+        valid = old.limits == limits and old.warp.covers(good_y)
+        valid = valid and _is_stuck(old) == (stuck is not None)
+        if valid:
+            old = replace(
+                old, node=structure.update(old.node, old.runs(space, good_z, good_y), rng)
+            )
+        due = surprised or (
+            len(good_y) >= _GROWTH * old.searched and not structure.is_exact(old.node)
+        )
+        new = old
+        if due or not valid:
+            new = _search(old if valid else None, space, good_z, good_y, limits, stuck, rng)
+    fails = classify(space.coordinates(z, new.physical), failed) if failed.any() else None
+    return replace(new, fails=fails)
+
+
+def _is_stuck(surrogate: Surrogate) -> bool:
+    return isinstance(surrogate.node, Gate) and isinstance(surrogate.node.inside, Constant)
+
+
+def _atoms(z: np.ndarray, y: np.ndarray) -> tuple[tuple[float, float], float | None]:
+    """Values that different inputs gave exactly: at the ends, and one in between.
+
+    Where many values repeat, y was rounded, and only a far commoner value is an atom.
+    """
+    values, counts = np.unique(np.unique(y + 1j * z.sum(axis=1)).real, return_counts=True)
+    inner = np.sort(counts[1:-1])
+    usual = inner[-2] if len(inner) > 1 else 1
+    atom = counts >= (2 if usual == 1 else 3 * usual)
+    low = float(values[0]) if atom[0] else -np.inf
+    high = float(values[-1]) if atom[-1] else np.inf
+    if len(values) == 2:  # a yes-or-no model has no smooth part to run on
+        return NO_LIMITS, float(values[np.argmax(counts)])
+    between = np.flatnonzero(atom[1:-1] & (counts[1:-1] >= 3)) + 1
+    return (low, high), float(values[between[0]]) if len(between) else None
+
+
+def _search(
+    incumbent: Surrogate | None,
+    space: Space,
+    z: np.ndarray,
+    y: np.ndarray,
+    limits: tuple[float, float],
+    stuck: float | None,
+    rng: np.random.Generator,
+) -> Surrogate:
+    """Choose the view and the structure by evidence."""
+    if stuck is not None:
+        return _with_atom(space, z, y, limits, stuck, rng)
+    rows = np.linspace(0, len(y) - 1, min(len(y), SEARCH_RUNS)).astype(int)
+    some_z, some_y = z[rows], y[rows]
+    views = _ranked_views(incumbent, space, some_z, some_y, limits, candidate_warps(y))
+    best = views[0]
+    best = replace(best, node=structure.improve(best.node, best.runs(space, some_z, some_y), rng))
+    assert isinstance(best.node, Process)
+    kernel, trials = best.node.kernel, [best]
+    unwarped = [view for view in views[1:] if view.warp.kind == "same"]
+    for view in [] if structure.is_exact(best.node) else [best, *unwarped]:
+        runs = view.runs(space, some_z, some_y)
+        assert isinstance(view.node, Process)
+        found = structure.rivals(runs, view.node, rng, jumps=view.warp.kind == "same")
+        trials += [replace(view, node=node) for node in found]
+    rival = max(trials[1:], key=lambda trial: trial.score(some_y), default=best)
+    if incumbent is not None and len(y) <= SEARCH_RUNS and not isinstance(incumbent.node, Process):
+        rival = max(rival, incumbent, key=lambda trial: trial.score(y))
+    if rival is not best and rival.score(some_y) > best.score(some_y) - 0.5 * len(some_y):
+        node = structure.improve(rival.node, rival.runs(space, some_z, some_y), rng)
+        best = max(best, replace(rival, node=node), key=lambda trial: trial.score(some_y))
+    if len(y) > SEARCH_RUNS:
+        best = replace(best, node=structure.spread(best.node, best.runs(space, z, y), rng))
+        if incumbent is not None and len(y) <= 2 * SEARCH_RUNS:
+            best = max(best, incumbent, key=lambda trial: trial.score(y))
+    return replace(best, searched=len(y), kernel=kernel)
+
+
+def _ranked_views(
+    incumbent: Surrogate | None,
+    space: Space,
+    z: np.ndarray,
+    y: np.ndarray,
+    limits: tuple[float, float],
+    warps: list[Warp],
+) -> list[Surrogate]:
+    """One smooth process in each view, roughly tuned, the likeliest first."""
+    views = []
+    for physical in (False, True) if len(space.table) else (False,):
+        for warp in warps:
+            view = Surrogate(physical, warp, Constant(0.0), limits)
+            runs = view.runs(space, z, y)
+            starts = [Kernel.start(z.shape[1])]
+            if incumbent and incumbent.kernel and incumbent.warp.kind == warp.kind:
+                starts = [incumbent.kernel] + (starts if len(y) < _SCREEN_RUNS else [])
+            data = [runs.thinned(max(_SCREEN_RUNS, 3 * z.shape[1])).exact]
+            kernel = max((tune(start, data, 25) for start in starts), key=lambda pair: pair[1])[0]
+            views.append(replace(view, node=Process.fit(kernel, runs)))
+    return sorted(views, key=lambda view: -view.score(y))
+
+
+def _with_atom(
+    space: Space,
+    z: np.ndarray,
+    y: np.ndarray,
+    limits: tuple[float, float],
+    stuck: float,
+    rng: np.random.Generator,
+) -> Surrogate:
+    """y is `stuck` in one region, and a function of its own elsewhere."""
+    labels = y == stuck
+    view = Surrogate(False, Warp("same", stuck, float(np.ptp(y))), Constant(0.0), limits)
+    runs = view.runs(space, z, y)
+    rest = runs.take(~labels)
+    outside: Node = Constant(float(rest.t[0]))
+    if np.ptp(rest.t) > 0 or len(rest.t) == 1:
+        outside = structure.search(rest, Kernel.start(z.shape[1]), rng)
+    gate = Gate(classify(runs.u, labels), Constant(0.0), outside, labels)
+    return replace(view, node=gate, searched=len(y))

@@ -1,0 +1,131 @@
+"""The compiled part of a prediction. Each point's result is independent of its batch."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from hpcmmc.compiled import jit
+
+LANES = 16  # centres are padded to a multiple of this, so no loop has a scalar remainder
+AXES = 4  # and the metric's axes to a multiple of this
+
+
+@jit
+def _decay(r: float) -> float:
+    """exp(-r) to 3e-14 for r >= 0, with no library call, so that loops over it vectorise."""
+    x = -min(r, 40.0) / 256
+    square = x * x
+    even = 1 + square * (1 / 2 + square * (1 / 24 + square * (1 / 720 + square / 40320)))
+    odd = 1 + square * (1 / 6 + square * (1 / 120 + square * (1 / 5040 + square / 362880)))
+    value = even + x * odd
+    for _ in range(8):
+        value *= value
+    return value
+
+
+@jit
+def matern(square: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    """p(r) exp(-r) at each r^2 of a flat array, where `shape` holds p's five coefficients."""
+    a, b, c, d, e = shape
+    out = np.empty_like(square)
+    for j in range(len(square)):
+        r = math.sqrt(max(square[j], 0.0))
+        out[j] = (a + r * (b + r * (c + r * (d + r * e)))) * _decay(r)
+    return out
+
+
+@jit
+def posterior_mean(
+    u: np.ndarray,
+    patch: np.ndarray,
+    trend: np.ndarray,
+    quadratic: np.ndarray,
+    lengths: np.ndarray,
+    stretch: np.ndarray,
+    shape: np.ndarray,
+    centres: np.ndarray,
+    weights: np.ndarray,
+) -> np.ndarray:
+    """The mean at each row of `u` (n, d) of the Gaussian process numbered in `patch` (n,).
+
+    All other arrays have a leading axis over the processes. `trend` (3, d) holds the constant and
+    the linear and square terms' coefficients, `quadratic` (d, d) or (0, 0) the cross terms'.
+    `lengths` (d,) and `stretch` (k, d) map u to the space of `centres` (axes, m).
+    """
+    count, dimension = u.shape
+    axes, size = centres.shape[1:]
+    out, mapped, work = np.empty(count), np.zeros(axes), np.empty(size)
+    for i in range(count):
+        p = patch[i]
+        total = trend[p, 0, 0]
+        for k in range(dimension):
+            total += u[i, k] * (trend[p, 1, k] + trend[p, 2, k] * u[i, k])
+        for k in range(1, quadratic.shape[1]):
+            row = 0.0
+            for m in range(k):
+                row += quadratic[p, k, m] * u[i, m]
+            total += row * u[i, k]
+        out[i] = total
+        if size == 0:
+            continue
+        for k in range(dimension):
+            mapped[k] = u[i, k] * lengths[p, k]
+        for m in range(stretch.shape[1]):
+            row = 0.0
+            for k in range(dimension):
+                row += stretch[p, m, k] * u[i, k]
+            mapped[dimension + m] = row
+        for j in range(size):
+            work[j] = 0.0
+        for block in range(axes // AXES):
+            k = block * AXES
+            v0, v1, v2, v3 = mapped[k], mapped[k + 1], mapped[k + 2], mapped[k + 3]
+            for j in range(size):
+                d0, d1 = centres[p, k, j] - v0, centres[p, k + 1, j] - v1
+                d2, d3 = centres[p, k + 2, j] - v2, centres[p, k + 3, j] - v3
+                work[j] += (d0 * d0 + d1 * d1) + (d2 * d2 + d3 * d3)
+        c2, c3, c4 = shape[p, 2], shape[p, 3], shape[p, 4]
+        for j in range(size):
+            r = math.sqrt(work[j])
+            work[j] = weights[p, j] * (1 + r * (1 + r * (c2 + r * (c3 + r * c4)))) * _decay(r)
+        s0 = s1 = s2 = s3 = 0.0
+        for block in range(size // 4):
+            j = 4 * block
+            s0, s1, s2, s3 = s0 + work[j], s1 + work[j + 1], s2 + work[j + 2], s3 + work[j + 3]
+        out[i] += (s0 + s1) + (s2 + s3)
+    return out
+
+
+@jit
+def route(u: np.ndarray, axis: np.ndarray, cut: np.ndarray) -> np.ndarray:
+    """The leaf of each row of `u` in a complete binary tree stored as a heap."""
+    leaf = np.zeros(len(u), np.int64)
+    for i in range(len(u)):
+        node = 0
+        while node < len(axis):
+            node = 2 * node + 1 + (u[i, axis[node]] > cut[node])
+        leaf[i] = node - len(axis)
+    return leaf
+
+
+@jit
+def coordinates(z: np.ndarray, mixing: np.ndarray, table: np.ndarray, reach: float) -> np.ndarray:
+    """z mixed by a lower triangle, then looked up in `table` (d, m), which spans ±`reach`.
+
+    An empty `mixing` or `table` is skipped. Past its ends the table goes on as a straight line.
+    """
+    u = z.copy()
+    nodes = table.shape[1]
+    for i in range(len(z)):
+        for k in range(len(mixing)):
+            total = 0.0
+            for m in range(k + 1):
+                total += mixing[k, m] * z[i, m]
+            u[i, k] = total
+        for k in range(len(table)):
+            place = (u[i, k] + reach) * ((nodes - 1) / (2 * reach))
+            node = int(min(max(place, 0.0), nodes - 2.0))
+            u[i, k] = table[k, node] + (place - node) * (table[k, node + 1] - table[k, node])
+    return u

@@ -1,0 +1,189 @@
+"""A Gaussian process conditioned on runs: one smooth piece of a surrogate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import cho_solve, lapack, solve_triangular
+from scipy.special import log_ndtr
+
+from hpcmmc.surrogate import predict
+from hpcmmc.surrogate.bounds import propagate
+from hpcmmc.surrogate.kernel import OFFSET, SHAPES, Kernel, cholesky
+
+_MOST_BOUNDS = 300
+_PIVOTS = 256  # draws are exact on this many points, and carry each other point's own variance
+
+
+@dataclass(frozen=True)
+class Runs:
+    """What is known of a function: at u it is t, or at least t (side 1), or at most t (side -1)."""
+
+    u: np.ndarray
+    t: np.ndarray
+    side: np.ndarray
+
+    def take(self, rows: np.ndarray) -> Runs:
+        return Runs(self.u[rows], self.t[rows], self.side[rows])
+
+    @property
+    def exact(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.u[self.side == 0], self.t[self.side == 0]
+
+    def thinned(self, most: int) -> Runs:
+        """At most `most` runs, evenly spaced in their order."""
+        if len(self.t) <= most:
+            return self
+        return self.take(np.linspace(0, len(self.t) - 1, most).astype(int))
+
+
+class Node(Protocol):
+    """A fitted function of u."""
+
+    @property
+    def score(self) -> float:
+        """The log evidence for it, less the toll on its kernels."""
+
+    def mean(self, u: np.ndarray) -> np.ndarray: ...
+
+    def draws(
+        self, u: np.ndarray, rng: np.random.Generator, pairs: int, scale: float
+    ) -> np.ndarray:
+        """(2 `pairs`, n) posterior draws, their spread times `scale`.
+
+        The two of a pair share their smooth part and have opposite white noise.
+        """
+
+
+@dataclass(frozen=True)
+class Process:
+    kernel: Kernel
+    u: np.ndarray
+    t: np.ndarray
+    extra: np.ndarray  # variance beyond the kernel's noise: positive for stand-ins of bounds
+    evidence: float = 0.0
+
+    @staticmethod
+    def fit(kernel: Kernel, runs: Runs, sweeps: int = 3) -> Process:
+        """Condition on the exact runs, then on the bounds that still say something."""
+        u, t = runs.exact
+        plain = Process(kernel, u, t, np.zeros(len(t)))
+        evidence = -t @ plain._alpha / 2 - np.log(plain._factor.diagonal()).sum()
+        evidence -= len(t) * np.log(2 * np.pi) / 2
+        bounds = runs.take(runs.side != 0)
+        if len(bounds.t):
+            mean, spread = plain.moments(bounds.u)
+            margin = bounds.side * (mean - bounds.t) / spread
+            order = np.argsort(margin, kind="stable")
+            active = order[: min(np.sum(margin < 5), _MOST_BOUNDS if len(t) else len(order))]
+            evidence += log_ndtr(margin[order[len(active) :]]).sum()
+            active = np.sort(active)
+            bounds = bounds.take(active)
+        if len(bounds.t) == 0:
+            return Process(kernel, u, t, plain.extra, float(evidence))
+        known = plain._explained(bounds.u)
+        covariance = kernel(bounds.u, bounds.u) - known.T @ known
+        gap, side = mean[active] - bounds.t, bounds.side.astype(float)
+        precision, pull, bounded = propagate(gap, covariance, side, kernel.noise(bounds.u), sweeps)
+        telling = precision * spread[active] ** 2 > 1e-3
+        return Process(
+            kernel,
+            np.vstack([u, bounds.u[telling]]),
+            np.append(t, bounds.t[telling] + pull[telling] / precision[telling]),
+            np.append(plain.extra, 1 / precision[telling]),
+            float(evidence + bounded),
+        )
+
+    @property
+    def score(self) -> float:
+        return self.evidence - self.kernel.penalty()[0]
+
+    @cached_property
+    def _factor(self) -> np.ndarray:
+        if len(self.t) == 0:
+            return np.zeros((0, 0))
+        noise = self.kernel.noise(self.u) + self.extra
+        return cholesky(self.kernel(self.u, self.u) + np.diag(noise))
+
+    @cached_property
+    def _alpha(self) -> np.ndarray:
+        return cho_solve((self._factor, True), self.t) if len(self.t) else self.t
+
+    def _explained(self, u: np.ndarray) -> np.ndarray:
+        """V, such that the posterior covariance is the prior's less V'V."""
+        if len(self.t) == 0:
+            return np.zeros((0, len(u)))
+        across = self.kernel(u, self.u).T
+        return solve_triangular(self._factor, across, lower=True, check_finite=False)
+
+    @cached_property
+    def _packed(self) -> tuple[np.ndarray, ...]:
+        return pack([self])
+
+    def mean(self, u: np.ndarray) -> np.ndarray:
+        return predict.posterior_mean(u, np.zeros(len(u), np.int64), *self._packed)
+
+    def _variance(self, u: np.ndarray, known: np.ndarray) -> np.ndarray:
+        return np.maximum(self.kernel.diagonal(u) - np.einsum("ij,ij->j", known, known), 0)
+
+    def moments(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the standard deviation of a new run."""
+        return self.mean(u), np.sqrt(self._variance(u, self._explained(u)) + self.kernel.noise(u))
+
+    def left_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """`moments` at each of its own points, had that point been left out."""
+        precision = lapack.dpotri(self._factor, lower=True)[0].diagonal()
+        return self.t - self._alpha / precision, precision**-0.5
+
+    def draws(
+        self, u: np.ndarray, rng: np.random.Generator, pairs: int, scale: float
+    ) -> np.ndarray:
+        known = self._explained(u)
+        variance = self._variance(u, known)
+        floor = self.kernel.noise(u) - self.kernel.variances[4]
+        rows = rng.permutation(len(u))[:_PIVOTS]
+        across = self.kernel(u[rows], u) - known[:, rows].T @ known
+        across /= np.sqrt(variance + floor)[rows, None]
+        among = across[:, rows] / np.sqrt(variance + floor)[rows]
+        np.fill_diagonal(among, 1.0)
+        factor, order, rank, _ = lapack.dpstrf(among, tol=1e-3, lower=True)
+        basis = solve_triangular(
+            factor[:rank, :rank], across[order[:rank] - 1], lower=True, check_finite=False
+        )
+        carried = np.einsum("ij,ij->j", basis, basis)
+        basis *= scale * np.sqrt(np.minimum(1, variance / np.maximum(carried, 1e-300)))
+        rest = np.maximum(variance - carried, 0) + self.kernel.variances[4]
+        white = rng.standard_normal((pairs, len(u)), np.float32) * (scale * np.sqrt(rest))
+        smooth = self.mean(u) + rng.standard_normal((pairs, rank)) @ basis
+        return np.stack([smooth + white, smooth - white], axis=1).reshape(2 * pairs, len(u))
+
+
+def pack(processes: list[Process]) -> tuple[np.ndarray, ...]:
+    """The arrays of `predict.posterior_mean`. Terms too small to change a result are left out."""
+    count, d = len(processes), processes[0].u.shape[1]
+    further = max(len(p.kernel.stretch) for p in processes)
+    size = -(-max(len(p.t) for p in processes) // predict.LANES) * predict.LANES
+    axes = -(-(d + further) // predict.AXES) * predict.AXES
+    trend, quadratic = np.zeros((count, 3, d)), np.zeros((count, d, d))
+    stretch, centres = np.zeros((count, further, d)), np.zeros((count, axes, size))
+    weights = np.zeros((count, size))
+    for p, process in enumerate(processes):
+        kernel, u, alpha = process.kernel, process.u, process._alpha
+        linear, square, cross, rough, _ = kernel.variances
+        form = cross * (u.T * alpha) @ u
+        trend[p, 0, 0] = OFFSET * alpha.sum()
+        trend[p, 1:] = linear * alpha @ u, square * alpha @ (u * u) + form.diagonal()
+        quadratic[p] = 2 * np.tril(form, -1)
+        stretch[p, : len(kernel.stretch)] = kernel.stretch
+        centres[p, : d + len(kernel.stretch), : len(u)] = kernel.mapped(u).T
+        weights[p, : len(u)] = rough * alpha
+    if np.abs(weights).sum(axis=1).max() < 1e-6:
+        centres, weights = centres[:, :, :0].copy(), weights[:, :0].copy()
+    if np.abs(quadratic).max() * d < 1e-8:
+        quadratic = np.zeros((count, 0, 0))
+    rates = np.exp([p.kernel.log_rates for p in processes])
+    shapes = SHAPES[[p.kernel.smoothness for p in processes]]
+    return trend, quadratic, rates, stretch, shapes, centres, weights
