@@ -81,7 +81,8 @@ def _members(table: Table, variables: tuple[Variable, ...], names: list[str]) ->
         found = [v for v in variables if given in (v.name, v.name.rpartition("[")[0])]
         if not found:
             raise InputError(
-                f"{table.path('between')} names {given!r}, which is no input. {nearest(given, names)}"
+                f"{table.path('between')} names {given!r}, which is no input. "
+                + nearest(given, names)
             )
         if not found[0].marginal:
             raise InputError(f"{table.path('between')} names {given}, a constant; leave it out")
@@ -116,8 +117,8 @@ def _matrix(table: Table, kind: str, names: list[str]) -> np.ndarray:
 def _nataf(firsts: list[Variable], seconds: list[Variable], pearson: np.ndarray) -> np.ndarray:
     """The correlations of normal scores that give each pair of inputs its Pearson correlation.
 
-    By Mehler's formula, Pearson's is a power series in the scores' correlation. Its coefficients are
-    the products of the two marginals' Hermite coefficients, and it rises from -1 to 1.
+    By Mehler's formula, Pearson's is a power series in the scores' correlation. Its coefficients
+    are the products of the two marginals' Hermite coefficients, and it rises from -1 to 1.
     """
     for variable in {*firsts, *seconds}:
         if variable.marginal and not np.isfinite(variable.marginal.moments[1]):

@@ -175,7 +175,7 @@ class _Density:
             )
             raise InputError(
                 f"the log-density raised {type(error).__name__}: {error} {where}. "
-                "Outside the support it must return -inf, unless low and high keep the inputs inside"
+                "Outside the support it must return -inf, unless low and high bound the inputs"
             ) from error
         try:
             array = np.asarray(values)

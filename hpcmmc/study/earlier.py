@@ -25,7 +25,8 @@ _OUTPUT_NAMES = ("y", "output", "result", "response")
 _LABEL_NAMES = ("", "id", "run", "index", "case", "no", "nr", "row", "sample", "unnamed:_0")
 _SUMMARIES = ("total", "sum", "mean", "average", "median", "min", "max", "std")
 _NOT_RUN = ("", "-", "na", "n/a", "#n/a", "null", "none")
-_FAILED = re.compile(r"[-+]?(nan|inf|infinity)|fail(ed)?|error|#(num|value|div/0)!", re.IGNORECASE)
+_FAILED = re.compile(r"[-+]?(nan|inf|infinity)|fail(ed)?|error", re.IGNORECASE)
+_CELL_WITH_HASH = re.compile(r"#(\d+|N/[AV]|[A-Z/0]+[!?]|#{3,})")  # a run's number, or an error
 
 
 def read_csv(
@@ -37,16 +38,15 @@ def read_csv(
     """
     constants = constants or {}
     text = read_text(Path(path), "the file of earlier runs", limits.CSV_BYTES)
-    if text.count("\n") > 2 * limits.CSV_ROWS:
-        raise _too_long(path)
+    filled = re.finditer(r"\d.*", text)
+    if next(itertools.islice(filled, limits.CSV_ROWS + _MOST_TITLE_ROWS, None), None):
+        raise InputError(f"{path} has more rows than the limit of {limits.CSV_ROWS:,}")
     lines = text.split("\n")
     try:
         delimiter, header, rows = _find_header(lines, [n for n in names if n not in constants])
         places = _input_columns(header, names)
         columns = [*places.values(), _output_column(header, places)]
         runs = list(_runs(rows, header, columns, delimiter))
-        if len(runs) > limits.CSV_ROWS:
-            raise _too_long(path)
         values = _numbers(runs, [header[column] for column in columns], delimiter)
     except _Unreadable as error:
         raise InputError(f"{path}: {error}") from None
@@ -57,10 +57,6 @@ def read_csv(
 
 class _Unreadable(Exception):
     """What is wrong with the file; the caller adds its name."""
-
-
-def _too_long(path: Path) -> InputError:
-    return InputError(f"{path} has more rows than the limit of {limits.CSV_ROWS:,}")
 
 
 def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:
@@ -164,7 +160,7 @@ def _runs(
     """The wanted cells of each row that holds a run."""
     unused = [i for i in range(len(header)) if i not in columns]
     for line, cells in rows:
-        is_remark = cells[0].startswith("#") and (0 in columns or not cells[0][1:].isdigit())
+        is_remark = cells[0].startswith("#") and not _CELL_WITH_HASH.fullmatch(cells[0])
         padded = cells + [""] * (len(header) - len(cells))
         if is_remark or cells == header or any(fold(padded[i]) in _SUMMARIES for i in unused[:1]):
             continue
@@ -182,10 +178,10 @@ def _numbers(runs: list[Row], headings: list[str], delimiter: str) -> np.ndarray
     if not runs:
         raise _Unreadable("there is no finished run below the header")
     proved = decimal_marks(cell for _, cells in runs for cell in cells)
-    # With no proof, a point is a decimal point, except where semicolons hint at decimal commas.
     values = np.empty((len(runs), len(headings)))
     for row, (line, cells) in enumerate(runs):
         for column, cell in enumerate(cells):
+            # Unproved, a point is decimal, except where semicolons hint at decimal commas.
             usual = not proved and delimiter != ";" and "," not in cell
             readings = {read_number(cell, mark) for mark in ("." if usual else proved or ".,")}
             found = [value for value in readings if value is not None and math.isfinite(value)]

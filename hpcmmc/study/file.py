@@ -28,6 +28,7 @@ _CAUSES = (
     (r"[\u201c\u201d\u201e\u2018\u2019]", 'Use straight quotes ("), not typographic ones.'),
     (r'"[^"]*\\', "In a path write / for \\, or put the text in single quotes."),
     (r"=\s*[-+]?\d+,\d", "Write numbers with a decimal point, not a comma, and no digit groups."),
+    (r"^```", "Remove the lines of backquotes that came with the copied text."),
     (r";", "Separate values with commas, not semicolons, and start comments with #."),
     (r"^[^=\[\]{}]*$", "A title or a remark needs a # before it; a setting is key = value."),
     (r"=\s*(?!true|false|inf|nan)[^\W\d]", "Put text in quotes."),
@@ -63,9 +64,9 @@ def apply_override(table: dict[str, Any], override: str) -> None:
     for depth, key in enumerate(keys):
         # The names of inputs and of model parameters are the user's own, so their case counts.
         own = [fold(k) for k in keys[:depth]] in (["inputs"], ["model", "parameters"])
-        place = _find(holder, key, exact=own)
-        is_input = own and depth == 1
-        if place is None or (is_input and place not in holder and depth + 1 < len(keys)):
+        place: Any = _find(holder, key, exact=own)
+        # A mistyped name must not add an input, which would shift the array that the model gets.
+        if place is None or (own and depth == 1 and place not in holder):
             raise InputError(f"--set {dotted}: the study has no {'.'.join(keys[: depth + 1])}")
         if depth + 1 < len(keys):
             holder = holder.setdefault(place, {}) if isinstance(holder, dict) else holder[place]

@@ -163,7 +163,7 @@ class Inputs:
             return [x.mean(), x.std(), *np.quantile(x, [0.001, 0.5, 0.999])]
         mean, std = marginal.moments
         quantiles = marginal.value(np.array([-3.090232306168, 0.0, 3.090232306168]))
-        noise = 1e-8 * np.ptp(quantiles) if np.isfinite(std) and marginal.low < 0 else 0.0
+        noise = 1e-8 * np.ptp(quantiles) if marginal.low < 0 < marginal.high else 0.0
         return [0.0 if abs(x) < noise else x for x in (mean, std, *quantiles)]
 
     @cached_property

@@ -114,8 +114,12 @@ class Table:
         """The one key of these that is given."""
         given = [key for key in keys if key in self]
         if len(given) != 1:
+            wanted = f"exactly one of {listed(keys)}" if len(keys) > 1 else keys[0]
             found = " and ".join(given) or "none"
-            raise InputError(f"{self.name} needs exactly one of {listed(keys)}; it has {found}")
+            how = (
+                f" (remove one from the file, or by --set {self.path(given[0])}=)" if given else ""
+            )
+            raise InputError(f"{self.name} needs {wanted}; it has {found}{how}")
         return given[0]
 
     def refuse(self, keys: Iterable[str], reason: str) -> None:
@@ -147,7 +151,8 @@ class Table:
             return default
         value = self.entries[key]
         if not (is_number(value) and least <= value <= most and value == int(value)):
-            raise self.wrong(key, f"a whole number from {least} to {most:,}")
+            quotes = ", with no quotes" * isinstance(value, str)
+            raise self.wrong(key, f"a whole number from {least} to {most:,}{quotes}")
         return int(value)
 
     def flag(self, key: str) -> bool:

@@ -14,10 +14,10 @@ from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 from hpcmmc.study.inputs import LARGEST_SCORE
 from hpcmmc.study.quantile_table import Axis, Map, tabulate
 
-
 SCORES = np.linspace(-37, 37, 7401)  # a grid for integrals over the score
 ROOT_WEIGHTS = np.exp(-(SCORES**2) / 4) * np.sqrt(0.01 / np.sqrt(2 * np.pi))
-_ROUNDING_SCORE = 8.3  # beyond it, Φ rounds to 1
+# A value at an end of the support gets the last of these that rounds to it. Φ(8.3) rounds to 1.
+_END_SCORES = (LARGEST_SCORE, 25, 17, 12, 8.3)
 
 
 @dataclass(frozen=True)
@@ -50,9 +50,10 @@ class Marginal:
             lost = np.abs(w) > LARGEST_SCORE
             if lost.any():
                 side, w[lost] = np.sign(w[lost]), np.nan
-                slack = 1e-14 * np.ptp(self.value(np.array([-1.0, 1.0])))
-                for far in (LARGEST_SCORE, _ROUNDING_SCORE):
-                    reached = np.isclose(self.value(side * far), x[lost], rtol=1e-15, atol=slack)
+                body = np.ptp(self.value(np.array([-1.0, 1.0])))
+                for far in _END_SCORES:
+                    slack = 1e-15 * body if far == min(_END_SCORES) else 0
+                    reached = np.abs(self.value(side * far) - x[lost]) <= slack
                     w[lost] = np.where(reached, side * far, w[lost])
         return w
 

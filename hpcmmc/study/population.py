@@ -17,6 +17,7 @@ Density = Callable[[np.ndarray], np.ndarray]
 _SEED = 0  # the law's standardisation is part of the study, so it must not follow run.seed
 _CLOUD_WIDTH = 5.0  # in units of the distance over which the density falls by e²
 _MOST_STAGES = 300
+_PATIENCE = 15
 _MOST_ROUNDS = 40
 
 
@@ -118,34 +119,47 @@ def _resample(log_weight: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 def _move(
     density: Density, points: np.ndarray, guides: np.ndarray, rng: np.random.Generator, sweeps: int
 ) -> np.ndarray:
-    """Metropolis steps along differences of `guides`; a whole difference can change the mode."""
+    """Metropolis steps along differences of `guides`; a whole difference can change the mode.
+
+    The last kind of step moves one input alone, which gets past bounds where others are refused.
+    Each kind is used in proportion to the distance that it has covered.
+    """
     n, d = points.shape
-    log_p = density(points)
-    sizes = np.minimum(np.array([np.inf, 1.7, 1.7, 0.8, 0.3, 0.05]) / np.sqrt(d), 1)
+    log_p, spread = density(points), np.ptp(np.quantile(guides, [0.1, 0.9], axis=0), axis=0)
+    sizes = np.minimum(np.array([np.inf, 1.7, 0.6, 0.2, 0.05, np.inf]) / np.sqrt(d), 1)
+    covered, tries = np.full(len(sizes), 1e-9), np.ones(len(sizes))
     for _ in range(sweeps):
         a, b = rng.integers(len(guides), size=(2, n))
-        stretch = rng.choice(sizes, (n, 1)) * (1 + 0.02 * rng.standard_normal((n, 1)))
-        # Steps of one input alone get past bounds and funnels, where whole steps are refused.
-        alone = rng.random((n, 1)) < 0.25
-        stretch = np.where(alone, rng.random((n, 1)) * np.eye(d)[rng.integers(d, size=n)], stretch)
-        proposed = points + stretch * (guides[a] - guides[b])
-        log_q = density(proposed)
+        shares = covered / tries + 0.05 * np.sum(covered / tries)
+        kind = rng.choice(len(sizes), n, p=shares / shares.sum())
+        step = (sizes[kind] * rng.normal(1, 0.02, n))[:, None] * (guides[a] - guides[b])
+        alone = kind == len(sizes) - 1
+        step[alone] *= np.eye(d)[rng.integers(d, size=alone.sum())]
+        log_q = density(points + step)
         accepted = log_q > log_p - rng.exponential(size=n)
-        points = np.where(accepted[:, None], proposed, points)
+        points = np.where(accepted[:, None], points + step, points)
         log_p = np.where(accepted, log_q, log_p)
+        distance = np.minimum((step / (spread + 1e-300)) ** 2, 1).sum(axis=1)
+        covered += np.bincount(kind, accepted * distance, len(sizes))
+        tries += np.bincount(kind, minlength=len(sizes))
     return points
 
 
 def _settle(
     density: Density, points: np.ndarray, rng: np.random.Generator, names: list[str]
 ) -> np.ndarray:
-    """Move the points until their quantiles have stood still for two rounds."""
+    """Move the points until their quantiles stand still and they have forgotten their order."""
+    first_ranks = points.argsort(axis=0).argsort(axis=0) / len(points) - 0.5
     history: list[np.ndarray] = []
-    for _ in range(_MOST_ROUNDS):
+    for rounds in range(1, _MOST_ROUNDS):
         points = _move(density, points, points, rng, 25 + 3 * len(names))
         history.append(np.quantile(points, [0.1, 0.5, 0.9], axis=0))
         drift = np.ptp(history[-3:], axis=0).max(axis=0) / np.ptp(history[-1], axis=0)
-        if len(history) >= 3 and np.all(drift < 0.2):
+        memory = (
+            12 * np.mean(first_ranks * points.argsort(axis=0).argsort(axis=0), axis=0) / len(points)
+        )
+        # Points in modes far apart never forget, so that test is waived in the end.
+        if rounds >= 3 and drift.max() < 0.2 and (memory.max() < 0.1 or rounds >= _PATIENCE):
             return points
     raise _improper(names[np.argmax(drift)])
 

@@ -14,6 +14,8 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from scipy import stats
+from scipy.interpolate import CubicHermiteSpline
 from scipy.special import expit, log_expit, logsumexp, ndtr, ndtri_exp
 
 from hpcmmc.study.inputs import LARGEST_SCORE
@@ -24,7 +26,6 @@ Map = Callable[[np.ndarray], np.ndarray]
 _TOLERANCE = 1e-8  # in the score, for an interval whose halves are then kept
 _MOST_NODES = 40_000
 _LOG_FLOOR = -700.0  # a density below this may have been through a subnormal number
-_SEED_PROBABILITIES = ndtr(np.linspace(-3, 3, 9))
 _GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(5)
 
 
@@ -87,7 +88,6 @@ class QuantileTable:
 @lru_cache(maxsize=256)
 def tabulate(family: Any, shapes: tuple[float, ...]) -> QuantileTable:
     """The table of a scipy.stats family's standard form. Raises ValueError if it is no law."""
-    from scipy.interpolate import CubicHermiteSpline
 
     def logpdf(x: np.ndarray) -> np.ndarray:
         try:
@@ -100,11 +100,17 @@ def tabulate(family: Any, shapes: tuple[float, ...]) -> QuantileTable:
             )
 
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        seeds = np.asarray(family.ppf(_SEED_PROBABILITIES, *shapes), dtype=float)
+        # Histograms and mixtures may hold mass behind a gap, and their quantiles can be relied on.
+        lumpy = isinstance(family, stats.rv_histogram) or not isinstance(
+            family, stats.rv_continuous
+        )
+        scores = np.linspace(-7, 7, 701) if lumpy else np.linspace(-3, 3, 9)
+        seeds = np.asarray(family.ppf(ndtr(scores), *shapes), dtype=float)
         if not (np.all(np.isfinite(seeds)) and seeds[0] < seeds[-1]):
             raise ValueError("its quantiles are not distinct finite numbers")
+        lower, median, upper = np.interp([-0.75, 0, 0.75], scores, seeds)
         low, high = (float(end) for end in family.support(*shapes))
-        axis = _true_support(logpdf, Axis(low, high, seeds[4], (seeds[6] - seeds[2]) or 1.0), seeds)
+        axis = _true_support(logpdf, Axis(low, high, median, (upper - lower) or 1.0), seeds)
         nodes, log_density = _continued_density(logpdf, axis, seeds)
         u, w, slope, total = _refine(log_density, nodes)
     if not abs(total - 1) < 1e-5:
@@ -162,15 +168,19 @@ def _continued_density(logpdf: Map, axis: Axis, seeds: np.ndarray) -> tuple[np.n
 
     left, right = (_reach(logpdf, axis, seeds, side)[0] for side in (0, 1))
     cuts = np.array([left[-1], right[-1]])
-    step = min(0.5, np.ptp(cuts) / 1000)
-    heights = exact(cuts)
-    rates = (exact(cuts + [step, -step]) - heights) / step
+    # Next to a finite end, the log-density is a line in u plus a bend that fades like the gap.
+    at_end = (cuts == axis.resolved()) & np.isfinite([axis.low, axis.high])
+    steps = np.minimum(0.5, np.ptp(cuts) / np.where(at_end, 20, 1000))
+    heights, first, second = (exact(cuts + steps * np.array([k, -k])) for k in range(3))
+    bends = np.where(at_end, (second - 2 * first + heights) / np.expm1(steps) ** 2, 0)
+    rates = (first - heights - bends * np.expm1(steps)) / steps
     if not np.all((rates > 0) & np.isfinite(rates)):
         raise ValueError("its density does not fall off in the tails")
 
     def continued(u: np.ndarray) -> np.ndarray:
-        log_p = heights[0] - rates[0] * (cuts[0] - u)
-        log_p = np.where(u > cuts[1], heights[1] - rates[1] * (u - cuts[1]), log_p)
+        side = (u > cuts[1]).astype(int)
+        beyond = np.abs(u - cuts[side])
+        log_p = heights[side] - rates[side] * beyond + bends[side] * np.expm1(-beyond)
         inside = (cuts[0] <= u) & (u <= cuts[1])
         log_p[inside] = exact(u[inside])
         return log_p
@@ -198,13 +208,15 @@ def _refine(log_density: Map, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np
         t = (w[m] - w[a]) / rise
         first, last = (np.minimum(rise / (run * slope[end]), 3) for end in (a, b))
         cubic = t * t * (3 - 2 * t) + t * (1 - t) * ((1 - t) * first - t * last)
-        spline_error = np.abs(cubic - 0.5) + 1e-3 * np.abs(
-            first + last + 4 * rise / (run * slope[m]) - 6
-        )
+        # The second term catches a slope that bends between the three points that are compared.
+        simpson = (first + last + 4 * rise / (run * slope[m])) / 6
+        spline_error = np.abs(cubic - 0.5) + 0.006 * np.abs(simpson - 1)
         mass_error = np.abs(np.logaddexp(masses[a], masses[m]) - whole)
-        error = rise * np.nan_to_num(np.maximum(spline_error, mass_error), nan=1, posinf=1)
+        # Beside a jump, the quadrature may see no mass where the density at a node shows some.
+        size = np.fmax(rise, run * np.minimum(slope[np.array([a, m, b])].max(axis=0), 1e100))
+        error = size * np.nan_to_num(np.maximum(spline_error, mass_error), nan=1, posinf=1)
         wanted = (w[a] < LARGEST_SCORE) & (w[b] > -LARGEST_SCORE)
-        again = wanted & (error > _TOLERANCE) & (run > 1e-13 * (1 + np.abs(u[m])))
+        again = wanted & (error > _TOLERANCE) & (run > 1e-14 * np.abs(u[m]) + 1e-100)
         rough = np.sort(np.concatenate([a[again], m[again]]))
 
     keep = np.isfinite(w) & (w > np.maximum.accumulate(np.r_[-np.inf, w[:-1]]))

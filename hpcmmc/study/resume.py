@@ -39,8 +39,8 @@ def check_resumable(stored: dict[str, Any], study: Study) -> None:
         raise InputError(
             "cannot resume, because the study has changed:\n  "
             + "\n  ".join(lines)
-            + "\nUndo that, or write to a new output. If the model still gives the same y, name the "
-            "old result in run.earlier to reuse its runs."
+            + "\nUndo that, or write to a new output. If the model still gives the same y, name "
+            "the old result in run.earlier to reuse its runs."
         )
 
 

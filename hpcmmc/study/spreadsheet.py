@@ -29,7 +29,8 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     proved: set[str] = set()
     for cell in cells:
         for mark, other in (".,", ",."):
-            if mark not in proved and (mark in cell or cell.count(other) > 1):
-                if read_number(cell, other) is None and read_number(cell, mark) is not None:
-                    proved.add(mark)
+            if mark in proved or (mark not in cell and cell.count(other) < 2):
+                continue
+            if read_number(cell, other) is None and read_number(cell, mark) is not None:
+                proved.add(mark)
     return proved

@@ -39,7 +39,7 @@ def read_text(path: Path, what: str, limit: int) -> str:
         text = _decode(data)
     except UnicodeDecodeError as error:
         raise InputError(
-            f"{what} {path} is damaged at byte {error.start} (as {error.encoding}); save it as UTF-8"
+            f"{what} {path} is broken {error.encoding} at byte {error.start}; save it as UTF-8"
         ) from error
     if "\0" in text:
         raise InputError(f"{what} {path} holds binary data; save it as plain text in UTF-8")

@@ -192,14 +192,15 @@ def _object_law(law: Any, key: str) -> tuple[Law, dict[str, Any]]:
     }
     # Freezing copies the family; the shared original lets equal laws share one table.
     shared = _families().get(family.name)
-    name = family.name if type(shared) is type(family) else type(family).__name__
-    family = shared if type(shared) is type(family) else family
+    name, family = (
+        (family.name, shared) if type(shared) is type(family) else (type(family).__name__, family)
+    )
     made = Law(family, tuple(given[shape] for shape in shapes), given["loc"], given["scale"])
     return made, {"distribution": name} | given
 
 
 class _RandomVariable:
-    """A law of scipy's newer interface, such as `stats.Mixture`, seen as a family with no shapes."""
+    """A law of scipy's newer interface, such as `stats.Mixture`, as a family with no shapes."""
 
     shapes = None
 

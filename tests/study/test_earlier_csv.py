@@ -1,0 +1,96 @@
+"""Earlier runs from CSV files as people save them."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from hpcmmc.errors import InputError
+from hpcmmc.study import limits
+from hpcmmc.study.earlier import read_csv
+from hpcmmc.study.spreadsheet import read_number
+
+CLEAN = "Länge,c[0],y\n1250.5,-2,0.25\n3,0.001,7\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, names=("Länge", "c[0]"), constants=None):
+        path = tmp_path / "runs.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return np.column_stack(read_csv(path, names, constants))
+
+    return read
+
+
+SAVED = {
+    **{code: CLEAN.encode(code) for code in ("utf-8", "utf-8-sig", "utf-16", "cp1252")},
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "upper case": CLEAN.upper(),
+    "semicolons": CLEAN.replace(",", ";"),
+    "decimal commas": "sep=;\n" + CLEAN.replace(",", ";").replace(".", ","),
+    "tabs": CLEAN.replace(",", "\t"),
+    "numpy": "# " + CLEAN.replace(",", "   "),
+    "title and blanks": "Runs of May, by y\n\n,,\n" + CLEAN.replace("\n", ",\n,,\n\n"),
+    "reordered": "y,note,c_0,Länge\n0.25,a,-2,1250.5\n7,,1D-3,3\n",
+    "pandas": ",Länge,c0,sag\n0,1250.5,-2,0.25\n1,3,1e-3,7\n2,5,5,\n",
+    "units": "Länge (mm),c[0] [N],y\nmm,N,m\n1250.5,\u22122,0.25\n3,0.001,7\n",
+    "digit groups": 'Länge,c[0],y\n"1,250.5",-2,0.25\n3,0.001,7\n',
+    "german groups": "Länge;c[0];y\n1.250,5;-2;0,25\n3;0,001;7\n",
+    "quoted commas": 'Länge,c[0],y\n"1250,5",-2,"0,25"\n3,"0,001",7\n',
+    "total": "run,Länge,c[0],y\n#1,1250.5,-2,0.25\n#2,3,0.001,7\nTotal,1253.5,-2,7.25\n",
+    "joined": CLEAN.replace("\n3", "\n# 1,2,3\nLänge,c[0],y\n3"),
+}
+
+
+@pytest.mark.parametrize("saved", SAVED.values(), ids=SAVED)
+def test_every_way_to_save_gives_the_same_runs(read, saved):
+    assert read(saved).tolist() == [[1250.5, -2, 0.25], [3, 0.001, 7]]
+
+
+def test_failed_runs_and_absent_constants(read):
+    runs = read("a,y\n1,NaN\n2,failed\n3,4\n", ("L", "a"), {"L": 9})
+    np.testing.assert_array_equal(runs, [[9, 1, np.nan], [9, 2, np.nan], [9, 3, 4]])
+
+
+def test_case_tells_an_input_from_the_output(read):
+    assert read("y,Y,x\n1,2,3\n", ("X", "Y")).tolist() == [[3, 2, 1]]
+    with pytest.raises(InputError, match="could both be the input Y"):
+        read("x,y,y\n1,2,3\n", ("X", "Y"))
+    with pytest.raises(InputError, match="cannot tell which"):
+        read("X,y,seconds\n1,2,3\n", ("X", "Y"))
+
+
+@pytest.mark.parametrize(
+    ("saved", "message"),
+    [
+        ("a;b;y\n1,250;2;3\n", "line 2: a is '1,250', which could be 1.25 or 1250"),
+        ("a;b;y\n1.250;2;3\n", "could be 1.25 or 1250"),
+        ("a;b;y\n1.250;0,5;0.5\n", "could be 1.25 or 1250"),
+        ("a,b,y\n1,5,2,5,3,5\n", "line 2 has 6 cells for 3 columns.*semicolons"),
+        ("a b y\n1 2\n", "2 cells for 3 columns"),
+        ("a,b,y\n1,2,3\n\n1,,3\n", "line 4: b is ''"),
+        ("a,b,y\n#DIV/0!,2,3\n", "a is '#DIV/0!'"),
+        ("a,b,y\n1,nan,3\n", "finite number"),
+        ("a,b,y\n1,2,3 mm\n", "y is '3 mm'"),
+        ("a,c,y\n1,2,3\n", "no column for b; the header has a, c, y"),
+        ("a,b,sag,mass\n1,2,3,4\n", "head that column y"),
+        ("run,a,b\n1,2,3\n", "head that column y"),
+        ("1,2,3\n", "add the header a, b, y"),
+        ("a,b,y\n", "no finished run"),
+        (b"PK\x03\x04", "workbook"),
+        ("a,b,y\n" + "1,2,3\n" * (limits.CSV_ROWS + 1000), "limit of 200,000"),
+    ],
+    ids=range(16),
+)
+def test_a_doubtful_file_is_refused(read, saved, message):
+    with pytest.raises(InputError, match=message):
+        read(saved, ("a", "b"))
+
+
+@settings(derandomize=True, max_examples=100, deadline=None)
+@given(st.floats(allow_nan=False, allow_infinity=False), st.sampled_from(["", ",", ".17E"]))
+def test_numbers_are_read_back_exactly_with_either_mark(value, style):
+    text = format(value, style)
+    assert read_number(text, ".") == value
+    assert read_number(text.translate(str.maketrans(",.", ".,")), ",") == value
