@@ -27,7 +27,7 @@ test: tools petsc
 test-slurm: tools petsc
 	.ci/test-slurm
 
-test-openmpi: tools
+test-openmpi: install
 	.ci/test-openmpi
 
 lint: tools

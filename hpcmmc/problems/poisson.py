@@ -46,21 +46,17 @@ class Poisson:
         self._mesh = library.DMDA().create(
             sizes=(cells + 1, cells + 1), stencil_type="star", stencil_width=1, comm=comm
         )
-        self._columns, self._rows = (np.arange(*span) for span in self._mesh.getRanges())
-        self._at_nodes, self._at_faces = (
-            [
-                self.expansion.line_modes(points(axis) / cells)
-                for axis in (self._columns, self._rows)
-            ]
-            for points in (lambda axis: axis, lambda axis: np.append(axis, axis[-1] + 1) - 0.5)
-        )
+        axes = [np.arange(*span) for span in self._mesh.getRanges()]
+        self._columns, self._rows = axes
+        line_modes = self.expansion.line_modes
+        self._at_nodes = [line_modes(axis / cells) for axis in axes]
+        self._at_faces = [line_modes(np.r_[axis[0] - 0.5, axis + 0.5] / cells) for axis in axes]
         self._lay_out_matrix(library.IntType)
         self._matrix = self._mesh.createMat()
         self._load, self._probe, self._u = (self._mesh.createGlobalVec() for _ in range(3))
         self._load.array[:] = -source / cells**2 * self._interior(self._rows, self._columns).ravel()
         hat_x, hat_y = (
-            np.maximum(1 - abs(axis - cells * at), 0)
-            for axis, at in zip((self._columns, self._rows), probe, strict=True)
+            np.maximum(1 - abs(axis - cells * at), 0) for axis, at in zip(axes, probe, strict=True)
         )
         self._probe.array[:] = np.outer(hat_y, hat_x).ravel()
         self._assemble(np.zeros(modes))
@@ -107,7 +103,10 @@ class Poisson:
         used[..., 2] = True
         local = (self._rows[:, None] - first_row) * width + self._columns - first_column
         neighbours = (local[..., None] + STENCIL @ (width, 1))[used]
-        self._used = np.flatnonzero(used)
+        # Work space, since fresh arrays of this size cost more in page faults than in arithmetic.
+        self._entries = np.empty((len(STENCIL), *local.shape))
+        self._used = np.moveaxis(np.arange(used.size).reshape(self._entries.shape), 0, -1)[used]
+        self._values = np.empty(len(self._used))
         self._indices = self._mesh.getLGMap().apply(neighbours.astype(integer))
         self._starts: np.ndarray = np.append(0, used.sum(axis=-1).cumsum()).astype(integer)
 
@@ -116,14 +115,19 @@ class Poisson:
         modes = len(self.expansion.eigenvalues)
         if c.shape != (modes,):
             raise ValueError(f"the study has {c.size} inputs, but the parameter modes is {modes}")
-        # Every rank has all of c, so every rank decides alike.
-        if not abs(c) @ np.sqrt(self.expansion.eigenvalues) < LARGEST_LOG_COEFFICIENT:
+        # |c| bounds |log a|. Every rank has all of c, so every rank decides alike.
+        if not math.hypot(*c) < LARGEST_LOG_COEFFICIENT:
             raise ArithmeticError("the coefficient field overflows")
         along_x = np.exp(self.expansion.combine(c, self._at_faces[0], self._at_nodes[1]))
         along_y = np.exp(self.expansion.combine(c, self._at_nodes[0], self._at_faces[1]))
-        south, west, east, north = along_y[:-1], along_x[:, :-1], along_x[:, 1:], along_y[1:]
-        entries = np.stack([-south, -west, south + west + east + north, -east, -north], axis=-1)
-        self._matrix.setValuesCSR(self._starts, self._indices, entries.take(self._used))
+        south, west, diagonal, east, north = self._entries
+        faces = (along_y[:-1], along_x[:, :-1], along_x[:, 1:], along_y[1:])
+        diagonal[:] = 0
+        for entry, a in zip((south, west, east, north), faces, strict=True):
+            np.negative(a, out=entry)
+            diagonal += a
+        self._entries.take(self._used, out=self._values, mode="clip")
+        self._matrix.setValuesCSR(self._starts, self._indices, self._values)
         self._matrix.assemble()
 
 

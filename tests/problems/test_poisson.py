@@ -209,3 +209,15 @@ def test_the_stored_table_is_what_its_driver_computes(tmp_path):
     assert small["values"] == stored["values"]
     gap = np.subtract(small["below"], stored["below"])
     assert np.all(abs(gap) < 4 * np.array(small["standard_error"]))
+
+
+def test_the_benchmark_agrees_with_scipy():
+    done = launch(None, ROOT / "drivers" / "bench_poisson.py", "--quick")
+    assert done.returncode == 0, done.stderr
+    assert re.search(r"^\| 128 \| mg \|.* \d+e-\d+ \|$", done.stdout, re.MULTILINE)
+
+
+def test_the_example_in_the_docs():
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "pde.md").read_text(), re.DOTALL)
+    done = launch(None, "-c", code)
+    assert done.stdout.splitlines() == re.findall(r"  # (.*)", code), done.stderr

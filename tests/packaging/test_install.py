@@ -1,0 +1,92 @@
+"""hpcmmc as a user installs it: in an environment of its own, away from the checkout."""
+
+import json
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+from launch import finish, started
+
+ROOT = Path(__file__).parents[2]
+PIP_INSTALL = ("pip", "install", "--quiet", "--no-compile")
+
+
+def call(*command, cwd, status=0, env=None):
+    with started(list(map(str, command)), cwd, env) as job:
+        done = finish(job, timeout=600)
+    assert done.returncode == status, done.stdout + done.stderr
+    return done
+
+
+@pytest.fixture(scope="module")
+def repository(tmp_path_factory):
+    """A git repository of the sources as they are now, committed or not."""
+    folder = tmp_path_factory.mktemp("repository")
+    for name in ("setup.cfg", "pyproject.toml", "README.md", ".gitignore"):
+        shutil.copy(ROOT / name, folder)
+    shutil.copytree(ROOT / "hpcmmc", folder / "hpcmmc")
+    identity = ("-c", "user.name=test", "-c", "user.email=test@example.invalid")
+    call("git", "init", cwd=folder)
+    call("git", "add", ".", cwd=folder)
+    call("git", *identity, "commit", "--no-gpg-sign", "--no-verify", "-m", "Sources", cwd=folder)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def user(tmp_path_factory, repository):
+    """Runs a program of a new environment, which holds the wheel and only what it asks for."""
+    home = tmp_path_factory.mktemp("user")
+    programs = home / "venv" / "bin"
+    env = {
+        "PATH": f"{programs}{os.pathsep}{os.environ['PATH']}",
+        "PYTHONPATH": "",
+        "NUMBA_CACHE_DIR": str(home / "compiled"),
+    }
+
+    def run(program, *arguments, cwd=home, status=0):
+        return call(programs / program, *arguments, cwd=cwd, status=status, env=env)
+
+    # `build` makes the wheel from the source archive, so it tests that too.
+    call(sys.executable, "-m", "build", "--outdir", home, repository, cwd=home)
+    call(sys.executable, "-m", "venv", programs.parent, cwd=home)
+    (wheel,) = home.glob("*.whl")
+    run(*PIP_INSTALL, f"{wheel}[mpich]")
+    return run
+
+
+def run_the_example(user, folder, *settings):
+    user("hpcmmc", "init", cwd=folder)
+    job = ("hpcmmc", "run", "study.toml", "-o", "result.h5", *settings)
+    user("mpiexec", "-n", 2, *job, cwd=folder)
+    report = json.loads(user("hpcmmc", "report", "result.h5", "--json", cwd=folder).stdout)
+    assert sum(report["probability"]) + report["below"] + report["above"] == pytest.approx(1)
+    return report
+
+
+def test_from_a_wheel(user, tmp_path):
+    assert run_the_example(user, tmp_path)["status"] == "converged"
+    user("hpcmmc", "plot", "result.h5", "-o", "result.png", cwd=tmp_path)
+    assert (tmp_path / "result.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_without_petsc_the_pde_says_how_to_get_it(user, tmp_path):
+    study = ROOT / "drivers" / "studies" / "poisson.toml"
+    done = user("mpiexec", "-n", 2, "hpcmmc", "run", study, "-o", "out.h5", cwd=tmp_path, status=2)
+    assert done.stderr.count("pip install petsc petsc4py") == 1
+    assert "Traceback" not in done.stderr
+    assert not (tmp_path / "out.h5").exists()
+
+
+def test_the_exact_answers_are_installed_and_need_no_petsc(user):
+    code = "from hpcmmc.problems import PROBLEMS; print(PROBLEMS['poisson'].probability())"
+    assert float(user("python", "-c", code).stdout) == pytest.approx(1.157e-4, rel=1e-3)
+
+
+def test_from_a_git_url(user, repository, tmp_path):
+    user("pip", "uninstall", "--yes", "hpcmmc")
+    user(*PIP_INSTALL, f"hpcmmc[mpich] @ git+{repository.as_uri()}")
+    # Plain Monte Carlo, which spares compiling the surrogate a second time.
+    report = run_the_example(user, tmp_path, "--set", "run.method=mc")
+    assert 0 < report["true_evaluations"] <= 300
