@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ast
-import dataclasses
 import dis
 import functools
 import hashlib
@@ -23,6 +22,8 @@ from hpcmmc.study.importing import source_file
 
 SCRIPTS = (".py", ".sh", ".bash", ".jl", ".m", ".r", ".pl", ".rb", ".lua", ".js", ".jar", ".edp")
 _LARGEST_SCRIPT = 2**24
+_ASSIGNMENTS = ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR")
+_MUTATORS = ("append", "extend", "insert", "pop", "update", "setdefault", "clear")
 
 
 def plain(value: Any) -> Any:
@@ -93,7 +94,10 @@ def of_python(target: str | Callable[..., Any], folder: Path, key: str) -> str:
     if isinstance(target, str):
         path = source_file(target, folder, key)
         return of_file(path) if path else "unreadable"
-    return _digest(json.dumps(_behaviour(target, set())).encode())
+    try:
+        return _digest(json.dumps(_behaviour(target, set())).encode())
+    except RecursionError:  # it reads a container that holds itself
+        return "unreadable"
 
 
 def _behaviour(target: Any, seen: set[int]) -> Any:
@@ -106,43 +110,50 @@ def _behaviour(target: Any, seen: set[int]) -> Any:
     if isinstance(target, functools.partial):
         return [_behaviour(target.func, seen), plain(target.args), plain(target.keywords)]
     if inspect.ismethod(target):
-        return [_behaviour(target.__func__, seen), _fixed_state(target.__self__)]
+        return [_behaviour(target.__func__, seen), _of_object(target.__self__, seen)]
     target = inspect.unwrap(target)
-    if isinstance(target, FunctionType):
-        defaults = [*(target.__defaults__ or ()), *(target.__kwdefaults__ or {}).values()]
-        used = [value for value in defaults + _outer_values(target) if _is_fixed(value, target)]
-        return [_instructions(target.__code__), [_behaviour(value, seen) for value in used]]
+    if not isinstance(target, FunctionType):
+        return _of_object(target, seen)
+    steps = _steps(target.__code__)
+    read = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
+    values = {name: target.__globals__.get(name) for name in read}
+    values |= {f"default {i}": value for i, value in enumerate(target.__defaults__ or ())}
+    values |= target.__kwdefaults__ or {}
+    for name, cell in zip(target.__code__.co_freevars, target.__closure__ or (), strict=True):
+        with suppress(ValueError):  # not assigned yet
+            values[name] = cell.cell_contents
+    return [_instructions(target.__code__), _settings(values, steps, target.__module__, seen)]
+
+
+def _of_object(target: Any, seen: set[int]) -> Any:
     kind = target if isinstance(target, type) else type(target)
-    methods = [_behaviour(m, seen) for m in vars(kind).values() if isinstance(m, FunctionType)]
-    return [plain(target), methods, _fixed_state(target)]
+    methods = [method for method in vars(kind).values() if isinstance(method, FunctionType)]
+    later = [method for method in methods if not method.__name__.endswith("init__")]
+    steps = [step for method in later for step in _steps(method.__code__)]
+    state = {k: v for k, v in getattr(target, "__dict__", {}).items() if not k.startswith("__")}
+    code = [_behaviour(method, seen) for method in methods]
+    return [plain(target), code, _settings(state, steps, kind.__module__, seen)]
 
 
-def _fixed_state(instance: Any) -> Any:
-    """Only a frozen dataclass promises that its attributes are settings, not counters or caches."""
-    frozen = getattr(getattr(type(instance), "__dataclass_params__", None), "frozen", False)
-    return (
-        [plain(getattr(instance, f.name)) for f in dataclasses.fields(instance)] if frozen else None
-    )
+def _settings(
+    values: dict[str, Any], steps: list[dis.Instruction], module: str, seen: set[int]
+) -> list[Any]:
+    """The values that these instructions only read. Counters, logs and caches are no settings."""
+    assigned = {step.argval for step in steps if step.opname in _ASSIGNMENTS}
+    kinds: tuple[type, ...] = (int, float, str, tuple, np.number)
+    if not any(step.opname == "STORE_SUBSCR" or step.argval in _MUTATORS for step in steps):
+        kinds += (list, dict, np.ndarray)
+    return [
+        _behaviour(value, seen)
+        for name, value in sorted(values.items())
+        if name not in assigned
+        and (isinstance(value, kinds) or (inspect.isfunction(value) and value.__module__ == module))
+    ]
 
 
-def _is_fixed(value: object, user: FunctionType) -> bool:
-    if isinstance(value, FunctionType):
-        return value.__module__ == user.__module__
-    return isinstance(value, int | float | str | tuple | np.number | np.ndarray)
-
-
-def _outer_values(function: FunctionType) -> list[Any]:
-    """The global and enclosed variables that the function reads and never assigns."""
-    steps = list(dis.get_instructions(function))
-    assigned = {s.argval for s in steps if s.opname in ("STORE_GLOBAL", "STORE_DEREF")}
-    read = {s.argval for s in steps if s.opname == "LOAD_GLOBAL"}
-    outer = {name: function.__globals__.get(name) for name in read}
-    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        try:
-            outer[name] = cell.cell_contents
-        except ValueError:  # not assigned yet
-            continue
-    return [outer[name] for name in sorted(outer.keys() - assigned)]
+def _steps(code: CodeType) -> list[dis.Instruction]:
+    nested = [constant for constant in code.co_consts if isinstance(constant, CodeType)]
+    return [*dis.get_instructions(code), *(step for inner in nested for step in _steps(inner))]
 
 
 def _instructions(code: CodeType) -> list[Any]:

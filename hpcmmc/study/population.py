@@ -133,8 +133,8 @@ def _move(
         shares = covered / tries + 0.05 * np.sum(covered / tries)
         kind = rng.choice(len(sizes), n, p=shares / shares.sum())
         step = (sizes[kind] * rng.normal(1, 0.02, n))[:, None] * (guides[a] - guides[b])
-        alone = kind == len(sizes) - 1
-        step[alone] *= np.eye(d)[rng.integers(d, size=alone.sum())]
+        alone = np.flatnonzero(kind == len(sizes) - 1)
+        step[alone] *= np.eye(d)[rng.integers(d, size=len(alone))]
         log_q = density(points + step)
         accepted = log_q > log_p - rng.exponential(size=n)
         points = np.where(accepted[:, None], points + step, points)

@@ -99,6 +99,28 @@ def test_a_callable_is_known_by_its_code_and_settings_but_not_its_counters():
         )
 
 
+class Beam:
+    def __init__(self, length):
+        self.length, self.calls, self.log = length, 0, []
+
+    def __call__(self, x):
+        self.calls += 1
+        self.log.append(x)
+        return self.length * x[0]
+
+
+def test_objects_and_tables_of_settings_count_too():
+    beam, settings = Beam(100), {"length": 100}
+    models = (beam, beam.__call__, lambda x: sum(settings["length"] * value for value in x))
+    before = [stored(model={"python": model}) for model in models]
+    beam([1.0])
+    assert [stored(model={"python": model}) for model in models] == before
+    beam.length = settings["length"] = 200
+    for description, model in zip(before, models, strict=True):
+        with pytest.raises(InputError, match="code has changed"):
+            check_resumable(description, study_with(model={"python": model}))
+
+
 def test_a_law_of_the_users_own_is_known_by_its_quantiles():
     first, second = ([stats.rv_histogram(([1, n], [0, 1, 2]))] for n in (1, 2))
     check_resumable(stored(inputs=first), study_with(inputs=first))
