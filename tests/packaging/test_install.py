@@ -42,6 +42,7 @@ def user(tmp_path_factory, repository):
     env = {
         "PATH": f"{programs}{os.pathsep}{os.environ['PATH']}",
         "PYTHONPATH": "",
+        "PYTHONDONTWRITEBYTECODE": "",  # pip compiles nothing, so imports must keep what they do
         "NUMBA_CACHE_DIR": str(home / "compiled"),
     }
 

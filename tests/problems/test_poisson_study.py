@@ -1,0 +1,34 @@
+"""poisson.toml from the command line, with solves on one rank and shared by two."""
+
+from pathlib import Path
+
+import pytest
+from harness import assert_matches
+from launch import hpcmmc
+
+from hpcmmc import load
+from hpcmmc.problems import PROBLEMS
+
+STUDY = Path(__file__).parents[2] / "drivers" / "studies" / "poisson.toml"
+
+
+def run(output, *settings):
+    return hpcmmc(2, "run", STUDY, "-o", output, *(f"--set={setting}" for setting in settings))
+
+
+@pytest.mark.parametrize("group", [1, 2])
+def test_the_default_method_finds_the_law(tmp_path, group):
+    done = run(tmp_path / "out.h5", f"model.ranks={group}", "run.precision=0.03")
+    assert done.returncode == 0, done.stderr
+    result, problem = load(tmp_path / "out.h5"), PROBLEMS["poisson"]
+    assert result.status == "converged"
+    assert result.true_evaluations <= 1000
+    assert_matches(result, problem)
+    assert abs(result.probability / problem.exact()[0] - 1).mean() <= 0.03
+
+
+def test_a_diverged_solve_stops_the_study(tmp_path):
+    options = 'model.parameters.options="-pc_type none -ksp_max_it 2"'
+    done = run(tmp_path / "out.h5", "model.ranks=2", options)
+    assert done.returncode == 1
+    assert done.stderr.count("the linear solve diverged") == 1
