@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from hpcmmc.methods.method import NOT_MIXED, Method
@@ -12,6 +10,7 @@ from hpcmmc.sampling import step
 from hpcmmc.sampling.chains import Chains, Ladder, Moves, Target, has_mixed
 from hpcmmc.sampling.estimate import Estimate, histogram_update
 from hpcmmc.sampling.grid import build_grid, distribution
+from hpcmmc.sampling.ladder import find_ends, tail_directions
 
 
 class Scheduled(Method):
@@ -36,7 +35,7 @@ class Scheduled(Method):
         edges = state.question.marks[0]
         ladder = Ladder(edges, np.zeros(len(edges) + 2))
         cycle = self.cycle if self.inputs.log_density is None else (step.WALK, step.CRANK)
-        moves = Moves(cycle, 0.15, np.zeros((0, self.inputs.dimension)))
+        moves = Moves(cycle, 0.3, np.zeros((0, self.inputs.dimension)))
         target = Target(ladder, build_grid(cloud, ladder, state.question), moves)
         samples = min(self.samples(state), self.schedule[1] - state.chain_count)
         self.sweep(state, Chains.at(cloud.z, cloud.y), target, samples, self.final_cloud)
@@ -49,7 +48,8 @@ class Scheduled(Method):
         found = self.digest(state, sweep, self.pools, transitions=False)
         state.distribution = distribution(found, state.question)
         state.error = float(state.question.errors(found.grid, found.mass, found.replicates).max())
-        target = replace(sweep.target, ladder=self.next_ladder(found, sweep.target.ladder))
+        ladder = self.next_ladder(found, sweep.target.ladder)
+        target = Target(ladder, sweep.target.grid, self.next_moves(state, sweep.target.moves))
         mixed = self.pools or has_mixed(sweep.tally, sweep.target.ladder, state.chain_count)
         warnings = () if mixed else (NOT_MIXED,)
         self.sweep(state, sweep.chains, target, self.samples(state), self.final_cloud)
@@ -60,6 +60,15 @@ class Scheduled(Method):
 
     def next_ladder(self, found: Estimate, ladder: Ladder) -> Ladder:
         return histogram_update(found, ladder)
+
+    def next_moves(self, state: State, moves: Moves) -> Moves:
+        """The paper leaves the proposal open. Long moves towards the tails halve the error."""
+        assert state.cloud is not None
+        lines = tail_directions(state.cloud, find_ends(state.cloud, state.question))
+        lines = np.vstack([lines[np.abs(lines).sum(axis=1) > 1e-9], np.ones(lines.shape[1])])
+        local = step.CRANK if self.inputs.log_density is None else step.WALK
+        cycle = (local, step.SHIFT, step.STRETCH, step.SHIFT, step.CRANK, step.STRETCH)
+        return Moves(cycle, moves.smallest, lines / np.linalg.norm(lines, axis=1, keepdims=True))
 
     def is_complete(self, state: State, sweep: Sweep) -> bool:
         return state.tries >= (self.schedule[0] or 0) and sweep.tally.samples == self.schedule[1]
@@ -98,6 +107,9 @@ class MonteCarlo(Scheduled):
 
     def next_ladder(self, found: Estimate, ladder: Ladder) -> Ladder:
         return ladder
+
+    def next_moves(self, state: State, moves: Moves) -> Moves:
+        return moves
 
     def is_complete(self, state: State, sweep: Sweep) -> bool:
         if self.schedule[0]:

@@ -20,6 +20,15 @@ UNREFINED = "The budget ended before the schedule: from then on the surrogate wa
 _VOTERS = 4  # nearest runs that must all have failed for a proposal to be taken as failing
 
 
+def _dice(z: np.ndarray) -> np.ndarray:
+    """A uniform number for each proposal, hashed from it.
+
+    A generator's stream would depend on where the loop pauses, which depends on the clock.
+    """
+    bits = np.ascontiguousarray(z[:, 0]).view(np.uint64)
+    return bits * np.uint64(0x9E3779B97F4A7C15) / 2.0**64
+
+
 class Paper(Scheduled):
     """Each rank refines its own surrogate, and the ranks pool their runs after each iteration."""
 
@@ -42,7 +51,7 @@ class Paper(Scheduled):
         return latin(size, self.inputs.dimension, self.rng(state))
 
     def plan(self, state: State) -> None:
-        """The chains start at the first design, whose y is known."""
+        """Fit the lengths, once, and start the chains from draws of the input law."""
         self.require_a_value(state.runs.y)
         state.lengths = nearest.fit_lengths(state.runs.z, state.runs.y, self.settings.kernel_power)
         z = self.inputs.draw(self.rng(state), state.chain_count)
@@ -57,7 +66,7 @@ class Paper(Scheduled):
         return nearest.predict(z, known.z, known.y, state.lengths, power, count)
 
     def model(self, state: State) -> Function:
-        world, rng = self.world, self.rng(state, 1 + self.world.rank)
+        world = self.world
         self._allowance = (self.left(state) + world.rank) // world.size
         known = state.runs.plus(*self._made)
 
@@ -71,7 +80,7 @@ class Paper(Scheduled):
                 votes = np.isnan(known.y)[cdist(z, known.z).argsort(axis=1)[:, :_VOTERS]]
                 doubtful = np.where(votes.any(axis=1), ~votes.all(axis=1), doubtful)
                 y[votes[:, 0]] = np.nan
-            doubtful |= rng.random(len(z)) < self.settings.gamma
+            doubtful |= _dice(z) < self.settings.gamma
             rows = np.flatnonzero(doubtful)[: self._allowance]
             x = self.inputs.to_physical(z[rows]) if len(rows) else known.x[:0]
             values = self.evaluator.local(x, log=True)
