@@ -105,7 +105,7 @@ def open_job(
         world = stack.enter_context(World.open(comm))
         stop.listen()
         group = Group(world, study.model, stop)
-        described = world.on_all(study.describe)  # now, before a model call can change its state
+        described = world.on_root(study.describe)  # now, before a model call can change its state
         files = writer = runs_folder = None
         if output is None:
             start = world.broadcast(Start(log.new_key(), None, log.no_runs(len(names))))
@@ -119,21 +119,21 @@ def open_job(
             stack.enter_context(closing(writer))
             runs_folder = path.with_name(path.name + ".runs")
         sources = [] if _has_head_start(start) else world.on_root(lambda: read_sources(study))
-        tickets = stack.enter_context(ticket_folder(world, files.log_folder if files else None))
         with one_blas_thread():
             stack.enter_context(group.open(names, runs_folder))
         stop.listen()
-        evaluator = Evaluator(world, group, names, start.runs, writer, tickets)
-        try:
-            with one_blas_thread():
-                earlier = head_start(sources, evaluator.wave)
-        except Stopped:
-            raise CutShort from None
         versions = world.on_root(lambda: _versions(world))
-        yield Job(world, evaluator, start, earlier, files, versions, start.record)
-        if writer is not None:
-            writer.close()
-        world.meet()  # a network file system cannot remove a file that is still open
+        with ticket_folder(world, files.log_folder if files else None) as tickets:
+            evaluator = Evaluator(world, group, names, start.runs, writer, tickets)
+            try:
+                with one_blas_thread():
+                    earlier = head_start(sources, evaluator.wave)
+            except Stopped:
+                raise CutShort from None
+            yield Job(world, evaluator, start, earlier, files, versions, start.record)
+            if writer is not None:
+                writer.close()
+            world.meet()  # a network file system cannot remove a file that is still open
         if files is not None:
             world.on_root(files.close)  # no rank returns before the output is free again
 

@@ -14,6 +14,7 @@ from hpcmmc.parallel.world import World
 from hpcmmc.store.log import CALLS, SECONDS, LogWriter, Y, new_runs
 
 CHUNK_SECONDS = 0.01  # unlogged runs go to the model in chunks that last about this long
+COSTLY = 0.1  # seconds; a run that took longer is written even if the engine did not ask for it
 
 
 class Evaluator:
@@ -32,12 +33,13 @@ class Evaluator:
         self._world, self._group, self._stop = world, group, group.stop
         self._names, self._writer, self._tickets = names, writer, tickets
         self._failure_stops = group.spec.on_failure == "stop"
-        self._shared = [earlier_jobs]  # logged runs that every rank has
+        self._shared = [earlier_jobs[earlier_jobs[:, CALLS] > 0]]  # logged runs that all ranks have
         self._unshared: list[np.ndarray] = []  # this group's since then
         self._known: dict[bytes, float] = {}
         self._learn(earlier_jobs)
         self._waves = 0
         self._chunk = 1
+        self._costly = False  # whether the last run was
         self._started = False  # whether this group has run anything in this job
         self._cut_short = False
         self._error: HpcmmcError | None = None
@@ -64,7 +66,11 @@ class Evaluator:
         return np.array([self._known[key] for key in keys], float)
 
     def local(self, x: np.ndarray, log: bool) -> np.ndarray:
-        """y for this rank's own rows. Collective over its group; trouble waits for `check`."""
+        """y for this rank's own rows. Collective over its group; trouble waits for `check`.
+
+        Without `log` the caller counts the runs. Costly ones are written all the same, so that a
+        resumed job, which asks for the same rows again, finds them.
+        """
         x = np.ascontiguousarray(x, float)
         if self._group.alone:
             return self._in_turn(x, log)
@@ -125,7 +131,7 @@ class Evaluator:
         """Run the rows of x one after another on this group."""
         y = np.full(len(x), np.nan)
         wanted = np.arange(len(x))
-        if log:
+        if self._known:
             found = [self._known.get(row.tobytes()) for row in x]
             wanted = np.flatnonzero([value is None for value in found])
             y[:] = [np.nan if value is None else value for value in found]
@@ -133,7 +139,9 @@ class Evaluator:
             size = len(wanted) if self._group.spec.vectorized else 1 if log else self._chunk
             size = size if self._group.alone else 1
             rows, wanted = wanted[:size], wanted[size:]
-            go = self._group.members.broadcast(self.leader and self._may_go_on(len(rows), log))
+            go = self._group.members.broadcast(
+                self.leader and self._may_go_on(len(rows), log or self._costly)
+            )
             if not go or (batch := self._run(x[rows], log)) is None:
                 self._cut_short = True
                 break
@@ -162,8 +170,7 @@ class Evaluator:
         try:
             batch = self._group.run(x)
         except Stuck as stuck:
-            if log:
-                self._write(new_runs(x, stuck.batch.y, 1, stuck.batch.seconds))
+            self._write(_as_runs(x, stuck.batch, log))
             self._world.abort(
                 f"{self._failure(x, stuck.batch)}\nThe other ranks of its group did not return "
                 "from that run, so the job must end. A solver should fail on all its ranks "
@@ -174,11 +181,14 @@ class Evaluator:
             self._error = self._error or batch
             return None
         if log:
-            runs = new_runs(x, batch.y, batch.calls, batch.seconds)
+            runs = _as_runs(x, batch, counted=True)
             self._learn(runs)
             if self.leader:
                 self._unshared.append(runs)
                 self._write(runs)
+        self._costly = batch.seconds > COSTLY * len(x)
+        if self._costly and self.leader and not log:
+            self._write(_as_runs(x, batch, counted=False))
         if batch.causes and self._failure_stops and self._error is None:
             self._error = ModelError(
                 f"{self._failure(x, batch)}\nMend the model and use --resume, or set "
@@ -216,3 +226,9 @@ class Evaluator:
     def _inputs(self, x: np.ndarray) -> str:
         pairs = zip(self._names, x.tolist(), strict=True)
         return ", ".join(f"{name} = {value!r}" for name, value in pairs)
+
+
+def _as_runs(x: np.ndarray, batch: Batch, counted: bool) -> np.ndarray:
+    runs = new_runs(x, batch.y, batch.calls, batch.seconds)
+    runs[:, CALLS] *= counted
+    return runs

@@ -22,13 +22,14 @@ from typing import Any
 import numpy as np
 
 from hpcmmc.errors import InputError, StorageError
+from hpcmmc.store.hdf5 import sync_folder
 
 FORMAT = "hpcmmc log"
 VERSION = 1
 SUFFIX = ".runs"
 
 # A run is one row: its inputs, then y (NaN if it failed), the model calls that it took, how many
-# seconds it lasted and when it ended.
+# seconds it lasted and when it ended. Calls are 0 for a run that the checkpoints count.
 Y, CALLS, SECONDS, ENDED = -4, -3, -2, -1
 EXTRA_COLUMNS = ("y", "calls", "seconds", "ended")
 
@@ -84,8 +85,8 @@ class LogWriter:
             if self._file is None:
                 self._file = os.open(self.path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o666)
                 self._write(self._header, 0)
-                _sync_folder(self.path.parent)
-                _sync_folder(self.path.parent.parent)
+                sync_folder(self.path.parent)
+                sync_folder(self.path.parent.parent)
             missing = self._end + runs * self._record_size - self._reserved
             if missing > 0:
                 self._reserved = self._write(bytes(max(missing, BLOCK)), self._reserved)
@@ -205,12 +206,3 @@ def _read(path: Path) -> tuple[dict[str, Any] | None, bytes]:
             "upgrade hpcmmc"
         )
     return header, body
-
-
-def _sync_folder(folder: Path) -> None:
-    with suppress(OSError):  # some file systems cannot sync a folder
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

@@ -16,6 +16,7 @@ from launch import LIMIT, pytest_on
 from hpcmmc.errors import InputError, ModelError
 from hpcmmc.job import open_job
 from hpcmmc.parallel import CutShort, Stopped, World
+from hpcmmc.parallel.evaluator import COSTLY
 from hpcmmc.parallel.tickets import Tickets
 from hpcmmc.store.log import LogWriter, new_runs
 from hpcmmc.study import build_study
@@ -24,9 +25,8 @@ X = np.column_stack([np.arange(12.0), np.ones(12)])
 Y = X[:, 0] + 1
 
 
-@pytest.mark.parametrize("ranks", [1, 4])
-def test_under_mpiexec(ranks):
-    pytest_on(ranks, __file__)
+def test_on_four_ranks():
+    pytest_on(4, __file__)
 
 
 def study(model, **keys):
@@ -52,7 +52,7 @@ class Counted:
     """a + b, or a failure where `fails` says so. It remembers its calls on this rank."""
 
     def __init__(self, fails=()):
-        self.fails, self.seen = fails, []
+        self.fails, self.seen = set(fails), []
 
     def __call__(self, x):
         self.seen.append(x[0])
@@ -75,7 +75,7 @@ def test_no_row_is_run_twice_within_a_job_or_across_jobs(world, folder):
         mine = [5, 0] if world.rank == world.size - 1 else []
         assert np.array_equal(job.evaluator.local(X[mine], log=True), Y[mine])
         assert np.array_equal(job.evaluator.wave(X[:8]), Y[:8])
-    model.fails = ()
+    model.fails.clear()
     with open_job(study(model), folder / "out.h5", resume=True) as job:
         assert job.evaluator.calls() == (8, 0)
         assert np.array_equal(job.evaluator.wave(X), Y)
@@ -128,7 +128,7 @@ def test_a_failure_stops_all_ranks_and_is_tried_again_on_resume(world, folder):
     told = r"a = 3\.0, b = 1\.0: ArithmeticError: no convergence"
     with pytest.raises(ModelError, match=told), open_job(study(model), folder / "out.h5") as job:
         job.evaluator.wave(X)
-    model.fails = ()
+    model.fails.clear()
     with open_job(study(model), folder / "out.h5", resume=True) as job:
         assert np.array_equal(job.evaluator.wave(X), Y)
         assert job.evaluator.calls() == (len(X) + 1, 1)
@@ -171,6 +171,21 @@ def test_a_vectorized_model_gets_a_local_batch_whole(world):
     with open_job(study(model, vectorized=True), None) as job:
         assert np.array_equal(job.evaluator.local(X, log=False), Y)
     assert shapes == [X.shape]
+
+
+@pytest.mark.mpi
+def test_costly_runs_outlive_the_job_though_the_caller_counts_them(world, folder):
+    counted, mine = Counted(), [world.rank]
+
+    def model(x):
+        time.sleep(1.5 * COSTLY)
+        return counted(x)
+
+    for resume in (False, True):
+        with open_job(study(model), folder / "out.h5", resume) as job:
+            assert job.evaluator.local(X[mine], log=False) == Y[mine]
+            assert job.evaluator.calls() == (0, 0)
+    assert counted.seen == mine
 
 
 class Solver:

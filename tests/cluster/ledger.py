@@ -1,0 +1,68 @@
+"""A small study whose model keeps a ledger of its calls, and what to ask of its results."""
+
+import shutil
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from hpcmmc.store.result import read_record
+
+STUDY = """
+[model]
+python = "ledger_model.py:model"
+
+[inputs]
+a = { distribution = "normal", mean = 0, std = 1 }
+b = { distribution = "normal", mean = 0, std = 1 }
+
+[output]
+range = [-2, 5]
+bins = 7
+
+[run]
+precision = 0.05
+chains = 96
+wave = 6
+"""
+RUN = ("run", "study.toml", "-o", "out.h5")
+
+
+def write_study(folder):
+    folder.mkdir(exist_ok=True)
+    shutil.copy(Path(__file__).with_name("ledger_model.py"), folder)
+    (folder / "study.toml").write_text(STUDY)
+    return folder
+
+
+def calls(folder):
+    """(process, input) of each model call made in `folder`, in order."""
+    ledger = folder / "ledger"
+    lines = ledger.read_text().split("\n")[:-1] if ledger.exists() else []
+    return [tuple(line.split()) for line in lines]
+
+
+def repeats(folder):
+    """How many calls were at an input that had been tried before."""
+    return len(calls(folder)) - len({x for _, x in calls(folder)})
+
+
+def wasted(folder):
+    """How many repeats there were of runs that were not in flight when their process ended."""
+    last = dict(calls(folder))
+    finished = Counter(x for process, x in calls(folder) if last[process] != x)
+    latest = {x: process for process, x in calls(folder)}
+    return sum(count - (last[latest[x]] != x) for x, count in finished.items())
+
+
+def differences(first, second):
+    """The parts in which two result files differ, down to the last bit. Timings do not count."""
+
+    def parts(path):
+        record = read_record(path)
+        counts = ("status", "warnings", "true_evaluations", "waves", "steps")
+        found = {name: getattr(record, name) for name in counts}
+        return found | vars(record.distribution) | {"x": record.evaluations.x}
+
+    ours, theirs = parts(first), parts(second)
+    return [name for name in ours if not np.array_equal(ours[name], theirs[name])]

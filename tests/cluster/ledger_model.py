@@ -1,0 +1,41 @@
+"""A cheap model that writes each call in ./ledger, and misbehaves on request.
+
+Requests come through the environment, which is no part of a study's fingerprint.
+"""
+
+import os
+import resource
+import time
+from pathlib import Path
+
+
+def model(x):
+    with open("ledger", "a") as ledger:
+        ledger.write(f"{os.getpid()} {x.tobytes().hex()}\n")
+    time.sleep(float(os.environ.get("SLEEP", 0)))
+    trouble, _, after = os.environ.get("TROUBLE", "").partition(" after ")
+    if trouble and Path("ledger").read_text().count("\n") > int(after):
+        if trouble == "raise":
+            raise ArithmeticError("the mesh is tangled")
+        if trouble == "hang":
+            Path(f"hanging-{os.getpid()}").touch()
+            time.sleep(3600)
+        if trouble == "fill the disk":  # no file may grow past 8 kB: room for the log alone
+            resource.setrlimit(resource.RLIMIT_FSIZE, (8192, 8192))
+    return x[0] + 0.25 * x[1] ** 2 + 0.1 * x[0] * x[1]
+
+
+def vectorized(x):
+    return x[:, 0] + 0.5 * x[:, 1]
+
+
+class Solver:
+    """The sum of the inputs, each added by another rank of the group."""
+
+    def __init__(self, comm):
+        self.comm = comm
+
+    def __call__(self, x):
+        if self.comm.rank == 1 and os.environ.get("TROUBLE") == "desert":
+            raise MemoryError("no room for the matrix")
+        return self.comm.allreduce(x[self.comm.rank :: self.comm.size].sum())
