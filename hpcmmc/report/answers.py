@@ -80,7 +80,7 @@ class Answers:
             raise OutOfRange(str(refusal), *bounds) from None
         # Near 1 the probability has lost its digits, and the other side has kept them.
         curve = self._law.curve
-        rest = curve.split(np.nextafter(y, np.inf))[0 if side == "above" else 1]
+        rest = curve.split(curve.after(y))[0 if side == "above" else 1]
         rest = rest + (curve.failed - self._law.failed(curve, side))
         index = np.where(event.value < 0.5, -ndtri(event.value), ndtri(rest))[()]
         unknown = np.isinf(index) | (y < curve.grid[0]) | (y > curve.grid[-1])

@@ -42,20 +42,20 @@ class Curve:
         return np.where(usable, rise, 0.0)
 
     @cached_property
-    def _slopes(self) -> np.ndarray:
-        """Of the log-odds in the cell before, the cell itself and the one after, points aside."""
-        wide = ~self.is_point
-        slope = self.rise[wide] / self.width[wide]
-        slopes = np.zeros((3, len(wide)))
-        slopes[:, wide] = np.append(slope[:1], slope[:-1]), slope, np.append(slope[1:], slope[-1:])
-        return slopes
-
-    @cached_property
     def _kinks(self) -> np.ndarray:
-        """The relative change of slope at each cell's two ends, from -1 to 1."""
-        total = self._slopes[1:] + self._slopes[:-1]
-        change = np.diff(self._slopes, axis=0)
-        return np.divide(change, total, out=np.ones_like(total), where=total > 0)
+        """The relative change in the log-odds' slope at each cell's two ends, from -1 to 1."""
+        # A neighbour may be a sliver that no sample hit, so look as far as the cell is wide.
+        starts, ends = self.grid[:-1], self.grid[1:]
+        with np.errstate(all="ignore"):
+            log_odds = np.log(self.below) - np.log(self.above)
+            before = log_odds[:-1] - np.interp(starts - self.width, self.grid, log_odds)
+            after = np.interp(ends + self.width, self.grid, log_odds) - log_odds[1:]
+        before = np.where(starts - self.grid[0] < 0.99 * self.width, self.rise, before)
+        after = np.where(self.grid[-1] - ends < 0.99 * self.width, self.rise, after)
+        rises = np.array([before, self.rise, after])
+        rises = np.where(np.isfinite(rises) & (rises > 0), rises, 0.0)
+        total = rises[1:] + rises[:-1]
+        return np.divide(np.diff(rises, axis=0), total, out=np.ones_like(total), where=total > 0)
 
     @cached_property
     def roughness(self) -> np.ndarray:
@@ -94,6 +94,10 @@ class Curve:
         before, after = self.shares(cell, place)
         mass = self.mass[cell]
         return self.below[cell] + before * mass, self.above[cell + 1] + after * mass
+
+    def after(self, y: np.ndarray) -> np.ndarray:
+        """Where to `split` for P(Y <= y) and P(Y > y): past the atom at y, if there may be one."""
+        return np.where(self.is_point[self.locate(y)[0]], np.nextafter(y, np.inf), y)
 
     def between(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """P(low <= Y < high)."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import decimal
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -48,6 +49,12 @@ def significant(value: float, error: float) -> str:
     if abs(value) < 1e-3:
         return f"{value:.{digits - 1}e}"
     return f"{value:#.{digits}g}".rstrip(".")
+
+
+def bound_text(bound: float, up: bool, digits: int = 6) -> str:
+    """A bound, rounded in the direction that keeps it true."""
+    rounding = decimal.Context(digits, decimal.ROUND_CEILING if up else decimal.ROUND_FLOOR)
+    return f"{float(rounding.create_decimal(f'{bound:.14g}')):g}"
 
 
 def plus_minus(value: float, error: float) -> str:

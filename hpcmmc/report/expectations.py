@@ -38,7 +38,7 @@ def _pareto_tail(law: Law, side: str, order: int, what: str) -> tuple[np.ndarray
     A power law, fitted to the last factor of 30 in probability, outweighs any lighter tail.
     """
     curve, end = law.curve, law.end(side)
-    outer = max(law.outer(side) / curve.total, 1e-300)
+    outer = max(law.floor[side] / curve.total, 1e-300)
     if outer > MOST_OUTER_MASS:
         raise _too_short(what, side, end)
     shares = np.array([outer, min(30 * outer, 0.25), 0.5])
@@ -78,7 +78,7 @@ def _integrate(
         column = 0 if side == "below" else -1
         at_end = function(np.array(law.end(side)))
         means[column] = weights @ function(points)
-        extrapolated = law.outer(side) * abs(means[column] - at_end)
+        extrapolated = law.floor[side] * abs(means[column] - at_end)
         if extrapolated > MOST_EXTRAPOLATED * size:
             raise _too_short(what, side, law.end(side))
         doubt = np.hypot(doubt, extrapolated)

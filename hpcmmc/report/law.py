@@ -14,6 +14,7 @@ from hpcmmc.report.curve import Curve
 from hpcmmc.report.estimate import Estimate
 
 SIDES = ("below", "above")
+RESOLVED = 0.4  # the relative sampling error of about six independent draws
 
 
 def check_side(side: str) -> None:
@@ -68,6 +69,21 @@ class Law:
         variance = sum(np.mean((rows[:, column] - mass) ** 2) for rows in sources if len(rows))
         unseen = self.unseen[0 if side == "below" else -1]
         return float(min(max(mass + 2 * np.sqrt(variance), unseen), 1.0))
+
+    @cached_property
+    def floor(self) -> dict[str, float]:
+        """For each side, the probability down to which the run has followed that tail.
+
+        Chains often get far beyond `outer`, which must also allow for a mode that none has found.
+        """
+        floors = {}
+        for side, columns in zip(SIDES, (slice(0, -1), slice(-2, None, -1)), strict=True):
+            tails = np.cumsum(self.distribution.mass[columns])
+            changes = np.cumsum(self.distribution.sampling[:, columns], axis=1) - tails
+            error = np.hypot.reduce(changes, axis=0) / max(len(changes), 1) ** 0.5
+            resolved = tails[(tails > 0) & (error <= RESOLVED * tails)]
+            floors[side] = float(resolved.min(initial=self.outer(side)))
+        return floors
 
     def end(self, side: str) -> float:
         """The last y seen on this side, to the nearest edge of the grid."""

@@ -16,6 +16,7 @@ from matplotlib.ticker import MaxNLocator
 from hpcmmc.record import ROLES, Samples
 from hpcmmc.report.causes import Cause
 from hpcmmc.report.estimate import Estimate, OutOfRange
+from hpcmmc.report.law import Law
 from hpcmmc.report.result import Result
 from hpcmmc.report.text import printable
 
@@ -24,7 +25,6 @@ BAND = 1.96  # standard errors
 DOTS = 1500
 MOST_BARS = 10
 MOST_HISTOGRAMS = 30
-MOST_ATOMS = 6  # that get a label
 LONGEST_LABEL = 40
 
 
@@ -44,18 +44,25 @@ class Shown:
         record = self.result.record
         if record.distribution is None:
             return np.empty(0)
-        grid = record.distribution.grid
-        marks = [*(record.edges if len(record.edges) else grid), *record.thresholds]
-        marks = np.clip(marks, grid[0], grid[-1]).tolist()
-        space = np.geomspace if self.is_logarithmic and min(marks) > 0 else np.linspace
+        law = Law(record.distribution, record.on_failure)
+        marks = [*(record.edges if len(record.edges) else law.grid), *record.thresholds]
+        low, high = np.clip([min(marks), max(marks)], law.grid[0], law.grid[-1])
+        if low <= 0 < law.end("below") < high / 100:  # a logarithmic axis may suit it
+            low = law.end("below")
+        # The grid is finest where the law changes fastest, which even spacing would step over.
+        cells = law.grid[:: 1 + len(law.grid) // POINTS]
         atoms = np.array([atom["value"] for atom in self.result.atoms])
-        steps = np.concatenate([atoms, np.nextafter(atoms, -np.inf)])
-        steps = steps[(steps >= min(marks)) & (steps <= max(marks))]
-        return np.unique([*space(min(marks), max(marks), POINTS), *steps])
+        steps = [*atoms, *np.nextafter(atoms, -np.inf)]
+        return np.unique(np.clip([*np.linspace(low, high, POINTS), *cells, *steps], low, high))
 
-    @property
+    @cached_property
     def is_logarithmic(self) -> bool:
-        return self.result.setting("output", "scale") == "log"
+        """Whether its bins are, or a linear axis would squeeze the bulk against the origin."""
+        if len(self.y) == 0 or self.y[0] <= 0:
+            return False
+        squeezed = self.result.with_error.sf(max(self.y[-1] / 30, self.y[0])).value < 0.3
+        wide = self.y[-1] > 100 * self.y[0]
+        return self.result.setting("output", "scale") == "log" or bool(wide and squeezed)
 
     @cached_property
     def tail(self) -> tuple[float, str, list[Cause]] | None:
@@ -85,8 +92,8 @@ def literal(text: str) -> str:
 
 def _curve(axes: Axes, shown: Shown, answer: Estimate, style: str = "-") -> float:
     """Draw a line with its band, and return its least value."""
-    value = np.where(answer.value > 0, answer.value, np.nan)
-    factor = np.exp(np.minimum(BAND * answer.error / value, 5.0))
+    value = np.where(answer.value > answer.resolution_error, answer.value, np.nan)
+    factor = 1 + BAND * answer.error / value  # the same both ways, as the axis is logarithmic
     axes.plot(shown.y, value, style, color=shown.colour, linewidth=1.3)
     axes.fill_between(
         shown.y, value / factor, value * factor, color=shown.colour, alpha=0.25, linewidth=0
@@ -107,7 +114,7 @@ def _finish_curves(axes: Axes, results: Sequence[Shown], least: float) -> bool:
 
 def _y_axis(axes: Axes, results: Sequence[Shown]) -> None:
     axes.set_xlabel("y")
-    if all(shown.is_logarithmic and np.all(shown.y > 0) for shown in results):
+    if all(shown.is_logarithmic for shown in results):
         axes.set_xscale("log")
 
 
@@ -116,18 +123,14 @@ def pdf(axes: Axes, results: Sequence[Shown]) -> bool:
     for shown in results:
         if len(shown.y):
             least = min(least, _curve(axes, shown, shown.result.with_error.pdf(shown.y)))
-        for atom in shown.result.atoms[:MOST_ATOMS]:
-            axes.axvline(atom["value"], color=shown.colour, linewidth=2, alpha=0.6)
-            axes.annotate(
-                f"atom, {atom['probability']:.3g}",
-                (atom["value"], 0.03 + 0.3 * (results.index(shown) % 3)),
-                xycoords=("data", "axes fraction"),
-                xytext=(3, 0),
-                textcoords="offset points",
-                rotation=90,
-                fontsize="small",
-                color=shown.colour,
-            )
+        if atoms := shown.result.atoms:
+            y, mass = ([atom[key] for atom in atoms] for key in ("value", "probability"))
+            axes.vlines(y, 0, mass, color=shown.colour, linewidth=1)
+            axes.plot(y, mass, "o", color=shown.colour)
+            least = min(least, *mass)
+    if any(shown.result.atoms for shown in results):
+        axes.plot([], [], "o", color="0.3", label="probability of an atom")
+        axes.legend()
     axes.set(title="Density, with 95% band", ylabel="probability density")
     return _finish_curves(axes, results, least)
 
@@ -160,6 +163,8 @@ def histograms(axes: Axes, results: Sequence[Shown]) -> bool:
         share = step.counts[1:-2] / step.counts.sum()
         share = np.where(share > 0, share, np.nan)
         axes.stairs(share, step.edges, baseline=None, color=colours.to_rgba(i))
+        atoms = step.edges[1:] == np.nextafter(step.edges[:-1], np.inf)
+        axes.scatter(step.edges[:-1][atoms], share[atoms], s=12, color=colours.to_rgba(i))
         drawn = True
     if drawn:
         axes.set(yscale="log", ylabel="share of the visits")

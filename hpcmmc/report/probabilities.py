@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from hpcmmc.report.curve import Curve
-from hpcmmc.report.estimate import Estimate, OutOfRange
+from hpcmmc.report.estimate import Estimate, OutOfRange, bound_text
 from hpcmmc.report.law import SIDES, Law
 
 # Beyond the grid a probability is still given if what lies out there is at most this share of it.
@@ -39,7 +39,7 @@ def tail(law: Law, y: np.ndarray, side: str, bound: bool = False) -> Estimate:
 
     With `bound`, a y beyond the grid is not refused: all that lies out there goes into the error.
     """
-    cut = np.nextafter(y, np.inf)
+    cut = law.curve.after(y)
     index = SIDES.index(side)
 
     def probability(curve: Curve) -> np.ndarray:
@@ -51,12 +51,14 @@ def tail(law: Law, y: np.ndarray, side: str, bound: bool = False) -> Estimate:
     cell, place = curve.locate(cut)
     shift = np.sqrt(place * (1 - place)) * curve.roughness[cell]
     earlier, later = (curve.shares(cell, np.clip(place + s, 0, 1))[0] for s in (-shift, shift))
-    resolution = np.where(place < 1e-9, 0.0, curve.mass[cell] * (later - earlier) / 2)
+    resolution = curve.mass[cell] * (later - earlier) / 2
     value = probability(curve)
-    beyond = {"below": cut < law.grid[0], "above": y > law.grid[-1]}
+    beyond = {"below": y < law.grid[0], "above": y > law.grid[-1]}
     for end, mass in zip(SIDES, curve.split(cut), strict=True):
         outer = law.outer(end)
-        resolution = np.where(beyond[end] | (mass == 0), np.hypot(resolution, outer), resolution)
+        # A tail that rests on a few draws may be far larger than their scatter suggests.
+        unresolved = np.maximum(law.floor[end] - mass, 0.0) / 2
+        resolution = np.hypot(resolution, np.where(beyond[end] | (mass == 0), outer, unresolved))
         refused = beyond[end] & np.isfinite(y) & (outer > NEGLIGIBLE * value)
         if refused.any() and not bound:
             failed = law.failed(curve, side)
@@ -109,7 +111,7 @@ def density(law: Law, y: np.ndarray) -> Estimate:
 
     narrow, wide = averages(curve)
     # Near the median the log-odds may have no bend, yet a third-order term of the cell's mass.
-    rough = maximum_filter1d(curve.roughness + curve.mass * ~curve.is_point, 3)[cell]
+    rough = maximum_filter1d((curve.roughness + curve.mass) * curve.width, 3)[cell] / reach
     resolution = np.hypot(narrow - wide, narrow * rough**2) / 2
     unseen = np.where(np.isfinite(y), law.unseen[cell + 1] / (2 * reach), 0.0)
     return law.estimate(
@@ -128,7 +130,7 @@ def quantile(law: Law, share: np.ndarray, side: str) -> Estimate:
 
     curve = law.curve
     for end, mass in zip(SIDES, targets(curve), strict=True):
-        refused = mass <= law.outer(end)
+        refused = mass <= law.floor[end]
         if not refused.any():
             continue
         asked = f"the y with probability {share[refused][0]:.10g} {side} it"
@@ -149,7 +151,7 @@ def quantile(law: Law, share: np.ndarray, side: str) -> Estimate:
 
 
 def _beyond_the_end(law: Law, asked: str, end: str) -> OutOfRange:
-    outer = law.outer(end)
+    outer = law.floor[end]
     near = np.array(min(outer, law.curve.total / 2))
     masses = (near, law.curve.total - near)
     last = float(law.curve.quantile(*(masses if end == "below" else masses[::-1])))
@@ -157,6 +159,7 @@ def _beyond_the_end(law: Law, asked: str, end: str) -> OutOfRange:
     advice = "Run again with a smaller output.tail or a wider output.range."
     if outer > law.curve.total / 2:
         return OutOfRange(f"{message}. {advice}")
+    bound = f"{bound_text(last, up=end == 'below')}. {advice}"
     if end == "below":
-        return OutOfRange(f"{message}: it is at most {last:.6g}. {advice}", at_most=last)
-    return OutOfRange(f"{message}: it is at least {last:.6g}. {advice}", at_least=last)
+        return OutOfRange(f"{message}: it is at most {bound}", at_most=last)
+    return OutOfRange(f"{message}: it is at least {bound}", at_least=last)

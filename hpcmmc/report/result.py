@@ -146,7 +146,8 @@ class Result:
         """Which of "above" and "below" the threshold is the less likely for y."""
         if not isinstance(threshold, int | float | np.number) or not np.isfinite(threshold):
             raise InputError(f"a threshold is one finite number, not {threshold!r}")
-        below, above = self._law.curve.split(np.nextafter(float(threshold), np.inf))
+        curve = self._law.curve
+        below, above = curve.split(curve.after(np.array(float(threshold))))
         return "above" if above <= below else "below"
 
     def tail_samples(self, threshold: float, side: str | None = None) -> Samples:

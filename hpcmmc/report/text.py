@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpcmmc.report.estimate import significant
+from hpcmmc.report.estimate import bound_text, plus_minus, significant
 from hpcmmc.report.summary import Row
 
 WIDTH = 100
@@ -73,7 +73,9 @@ def _table(rows: Sequence[Sequence[str]], left: Sequence[int] = ()) -> list[str]
 
 
 def _percent(share: float) -> str:
-    return f"{100 * share:.1f}%" if share < 0.995 else f"{100 * share:.3g}%"
+    if share >= 10:
+        return f"{share:.2g}x"
+    return "<0.1%" if 0 < share < 5e-4 else f"{share:.{1 if share < 0.995 else 0}%}"
 
 
 def _edge_labels(edges: np.ndarray) -> list[str]:
@@ -142,9 +144,10 @@ def _answers(summary: Row) -> list[str]:
 
 
 def _bound(least: float, most: float) -> str:
+    low, high = bound_text(least, up=False), bound_text(most, up=True, digits=6 if least else 2)
     if math.isfinite(most):
-        return f"{least:.4g} to {most:.4g}" if least > 0 else f"<= {most:.4g}"
-    return f">= {least:.6g}" if math.isfinite(least) and least != 0 else "not known"
+        return f"{low} to {high}" if least > 0 else f"<= {high}"
+    return f">= {low}" if math.isfinite(least) and least != 0 else "not known"
 
 
 def _causes(ranking: Row) -> list[str]:
@@ -181,7 +184,7 @@ def _failures(summary: Row) -> list[str]:
     if mass == 0:
         return [f"Probability that the model fails: none seen, below {error:.1e}."]
     return [
-        f"Probability that the model fails: {significant(mass, error)} +- {error:.2g}.",
+        f"Probability that the model fails: {plus_minus(mass, error)}.",
         POLICY[summary["on_failure"]],
         "Moments are those of the runs that succeed.",
     ]
@@ -193,7 +196,7 @@ def _cost(summary: Row) -> list[str]:
         f"Status: {summary['status']}, {STATUS[summary['status']]}.",
         f"Method: {summary['method']}, seed {summary['seed']}. Errors are one standard error.",
         f"Cost:   {summary['true_evaluations']:,} true evaluations{failed} in "
-        f"{summary['waves']:,} waves; {summary['steps']:,} steps.",
+        f"{summary['waves']:,} wave{'s' * (summary['waves'] != 1)}; {summary['steps']:,} steps.",
     ]
     if (total := sum(summary["seconds"].values())) > 0:
         split = ", ".join(f"{name} {time / total:.0%}" for name, time in summary["seconds"].items())

@@ -154,6 +154,26 @@ def test_atoms():
     assert (result.thresholds[1]["above"], result.thresholds[1]["above_error"]) == (0, UNSEEN)
 
 
+def test_an_empty_sliver_does_not_blur_its_neighbours():
+    record = record_of(NORMAL, np.sort([*GRID, 2.00001]))
+    mass = record.distribution.mass
+    mass[np.searchsorted(record.distribution.grid, 2.00001)] = 0
+    answers, y = Result(record).with_error, np.linspace(1.9, 2.1, 21)
+    for answer in (answers.sf(y), answers.pdf(y)):
+        assert np.all(answer.error < 0.005 * answer.value)
+
+
+def test_a_tail_is_answered_as_far_as_the_chains_resolved_it():
+    record = record_of(stats.truncnorm(-8, 8), GRID, noise=0.01, unseen=1e-6)
+    answers = Result(record).with_error
+    assert within(answers.cvar(1e-9), NORMAL.pdf(NORMAL.isf(1e-9)) / 1e-9)
+    assert answers.sf(9).error == pytest.approx(1e-6)
+    sampling = record.distribution.sampling
+    sampling[:, 1:-2][:, record.distribution.grid[1:] > 5.5] *= np.arange(32)[:, None] % 2 * 2
+    with pytest.raises(OutOfRange, match="at least 5"):
+        Result(record).isf(1e-9)
+
+
 def test_a_bound_inside_a_cell_is_within_the_errors():
     law = stats.uniform(0.013, 0.971)
     result = Result(record_of(law, np.linspace(-0.1, 1.1, 121))).with_error
@@ -195,7 +215,8 @@ def test_where_no_sample_got_there_is_a_bound_and_no_quantile():
     with pytest.warns(RuntimeWarning, match="at most 3e-05"):
         assert result.sf(5) == 0
     assert result.with_error.sf(5).error == pytest.approx(3e-5)
-    with pytest.raises(OutOfRange, match=r"at least 3\.8"):
+    assert np.all(result.with_error.cdf([-4.0, -3.99999]).error > 3e-6)
+    with pytest.raises(OutOfRange, match=r"at least 3\.9"):
         result.isf(1e-9)
     with pytest.raises(OutOfRange, match=r"at least 4\.01"):
         result.reliability_index(5)

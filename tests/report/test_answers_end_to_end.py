@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from harness import assert_agrees
 from scipy import stats
 
 import hpcmmc
@@ -19,8 +20,8 @@ def run(model, inputs, **keys):
 
 
 def check(answer, truth, largest_error):
-    """Within four of its own standard errors, which are small enough for that to mean something."""
-    assert np.all(np.abs(answer.value - truth) <= 4 * answer.error), (str(answer), truth)
+    """Within its own standard errors, which are small enough for that to mean something."""
+    assert_agrees(answer.value, answer.error, truth)
     assert np.all(answer.error <= largest_error), str(answer)
 
 

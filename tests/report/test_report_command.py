@@ -79,7 +79,7 @@ def test_questions_give_the_same_answers_in_every_form(report):
         assert (float(row["value"]), float(row["error"])) == (answer["value"], answer["error"])
         assert f" {answer['error']:.2g} " in text
     assert refused["value"] is None and refused["at_least"] == pytest.approx(12, abs=0.1)
-    assert "beyond the range covered" in refused["note"] and ">= 11.9" in text
+    assert "beyond the range covered" in refused["note"] and ">= 12 *" in text
     importances = [float(row["value"]) for row in table if row["quantity"] == "importance"]
     assert importances == [cause["importance"] for cause in found["causes"][0]["inputs"]]
     assert "What takes y above 5" in text
@@ -174,7 +174,8 @@ def test_the_panels_show_the_answers():
     ):
         assert line.axes.get_yscale() == "log"
         np.testing.assert_allclose(line.get_ydata(), truth(line.get_xdata()), rtol=0.1)
-    assert len(pdf.collections) == 2 and len(pdf.texts) == 2  # two bands, two atoms
+    assert pdf.lines[2].get_xdata().tolist() == [-1, 5.5]  # the atoms
+    assert len(exceedance.collections) == 4  # the bands
     assert len(histograms.patches) == 2 and len(causes.patches) == 2
     np.testing.assert_equal(audit.lines[0].get_xdata(), results[0].record.evaluations.y[3::5])
     assert np.all(inputs.collections[1].get_offsets().sum(axis=1) > 5)
