@@ -87,7 +87,7 @@ def test_the_exact_answers_are_installed_and_need_no_petsc(user):
 
 def test_from_a_git_url(user, repository, tmp_path):
     user("pip", "uninstall", "--yes", "hpcmmc")
-    user(*PIP_INSTALL, f"hpcmmc[mpich] @ git+{repository.as_uri()}")
+    user(*PIP_INSTALL, f"git+{repository.as_uri()}")
     # Plain Monte Carlo, which spares compiling the surrogate a second time.
     report = run_the_example(user, tmp_path, "--set", "run.method=mc")
     assert 0 < report["true_evaluations"] <= 300
