@@ -5,7 +5,8 @@
 #SBATCH --requeue --open-mode=append
 set -eo pipefail
 # SLURM runs a copy of this file, so ask it where the original and its neighbours are.
-jobscripts=${HPCMMC_JOBSCRIPTS:-$(dirname "$(squeue -h -j "$SLURM_JOB_ID" -o %o | head -n 1)")}
+submitted=$(squeue -h -j "$SLURM_JOB_ID" -o %o)
+jobscripts=${HPCMMC_JOBSCRIPTS:-$(dirname "${submitted%%.sbatch*}")}
 source "$jobscripts/run-study.sh"
 
 run_study "${1:?give STUDY.toml}" "${2:?give OUT.h5}" "${@:3}"

@@ -1,5 +1,6 @@
 """The job scripts on a real SLURM. `.ci/test-slurm` starts one and runs this file."""
 
+import os
 import subprocess
 import sys
 import time
@@ -22,7 +23,8 @@ def slurm(*command, cwd=None, env=None):
 
 def submit(script, folder, *arguments, options=(), sleep=0.0):
     site = {"SLEEP": str(sleep), "HPCMMC_VENV": sys.prefix}
-    command = ("sbatch", "--parsable", "--ntasks=2", *options, ROOT / "jobscripts" / script)
+    path = os.path.relpath(ROOT / "jobscripts" / script, folder)
+    command = ("sbatch", "--parsable", "--ntasks=2", *options, path)
     return slurm(*command, *arguments, cwd=folder, env=site)
 
 
