@@ -2,7 +2,6 @@
 #   PYTHON     the Python (3.11 or later) that makes .venv
 #   MPI        "mpich" takes the wheel from pip even where the system has an MPI
 #   PETSC_DIR  a site's PETSc (with PETSC_ARCH if it has one), in place of building one
-export PYTHON MPI
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
 .PHONY: run install tools petsc test test-slurm test-openmpi lint
