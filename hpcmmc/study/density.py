@@ -15,6 +15,7 @@ from hpcmmc.study.importing import import_object
 from hpcmmc.study.inputs import Inputs, Variable
 from hpcmmc.study.keys import Table, as_number, fold, is_list, is_number, listed, shown
 from hpcmmc.study.model import read_python
+from hpcmmc.study.shear import Shear, bend, fit_shears, spread, straighten
 
 KEYS = ("python", "vectorized")
 
@@ -55,9 +56,10 @@ def as_tables(law: LogDensity) -> tuple[list[tuple[str, Any]], dict[str, Any]]:
 
 @dataclass(frozen=True, eq=False)
 class JointLaw:
-    """The law in standardised coordinates z, with a pool of draws from it."""
+    """The law in standardised, straightened coordinates z, with a pool of draws from it."""
 
     log_density: Callable[[np.ndarray], np.ndarray]
+    shears: tuple[Shear, ...]
     pool: np.ndarray
     description: dict[str, Any]
 
@@ -109,14 +111,20 @@ def join(variables: tuple[Variable, ...], table: Table, folder: Path) -> Inputs:
         )
     names = [variable.name for variable, is_free in zip(variables, free, strict=True) if is_free]
     pool = population.explore(density, density.start, density.low, density.high, names)
-    lower, centre, upper = np.quantile(pool, [0.1587, 0.5, 0.8413], axis=0)
-    scale = (upper - lower) / 2
+    centre, scale = np.median(pool, axis=0), spread(pool)
+    pool = (pool - centre) / scale
+    shears = fit_shears(pool)
     maps = dict(zip(names, zip(centre, scale, strict=True), strict=True))
     description = {
         "python": fingerprint.plain(target),
         "fingerprint": {"code": fingerprint.of_python(target, folder, "log_density.python")},
     }
-    law = JointLaw(lambda z: density(centre + scale * z), (pool - centre) / scale, description)
+    law = JointLaw(
+        lambda z: density(centre + scale * bend(shears, z)),
+        shears,
+        straighten(shears, pool),
+        description,
+    )
     joined = tuple(_standardised(v, *maps[v.name]) if v.name in maps else v for v in variables)
     return Inputs(joined, joint=law)
 

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hpcmmc.study.shear import bend, straighten
+
 if TYPE_CHECKING:
     from hpcmmc.study.density import JointLaw
     from hpcmmc.study.marginal import Marginal
@@ -37,7 +39,7 @@ class Inputs:
     """x is what the model gets. z has a column for each random input and is standard normal.
 
     With a copula, w = z @ mixing.T holds each input's own normal score. With a `joint` law, z is x
-    shifted and scaled, and follows `log_density`.
+    shifted, scaled and straightened, and follows `log_density`.
     """
 
     variables: tuple[Variable, ...]
@@ -79,11 +81,16 @@ class Inputs:
                 values[..., columns] = marginal.value(w[..., columns])
         return _within(values, _LARGEST_VALUE)
 
-    def to_physical(self, z: np.ndarray) -> np.ndarray:
-        """(n, dimension) -> (n, len(names)). A row's result never depends on the other rows."""
+    def scores(self, z: np.ndarray) -> np.ndarray:
+        """w, whose every column belongs to one input. A row never depends on the other rows."""
+        if self.joint:
+            return bend(self.joint.shears, z)
         # BLAS rounds differently for different numbers of rows, and logged runs are found by x.
-        w = z if self.mixing is None else np.einsum("...j,ij->...i", _rows(z), self.mixing)
-        values = self.marginals(w)
+        return z if self.mixing is None else np.einsum("...j,ij->...i", _rows(z), self.mixing)
+
+    def to_physical(self, z: np.ndarray) -> np.ndarray:
+        """(n, dimension) -> (n, len(names))."""
+        values = self.marginals(self.scores(z))
         if not self.constants:
             return values
         x = np.empty((*values.shape[:-1], len(self.names)))
@@ -107,6 +114,7 @@ class Inputs:
         same = np.isclose(x[:, ~self._is_random], list(self.constants.values()), rtol=1e-12, atol=0)
         possible = same.all(axis=1) & np.isfinite(z).all(axis=1)
         if self.joint:
+            z[possible] = straighten(self.joint.shears, z[possible])
             possible[possible] = self.joint.log_density(z[possible]) > -np.inf
         if self.mixing is not None and possible.any():
             z[possible] = solve_triangular(self.mixing, z[possible].T, lower=True).T
@@ -159,12 +167,17 @@ class Inputs:
         if marginal is None:
             return [variable.constant, 0.0, *[variable.constant] * 3]
         if self.joint:
-            x = marginal.value(self.joint.pool[:, self.random_names.index(variable.name)])
+            x = self._pool[:, self.names.index(variable.name)]
             return [x.mean(), x.std(), *np.quantile(x, [0.001, 0.5, 0.999])]
         mean, std = marginal.moments
         quantiles = marginal.value(np.array([-3.090232306168, 0.0, 3.090232306168]))
         noise = 1e-8 * np.ptp(quantiles) if marginal.low < 0 < marginal.high else 0.0
         return [0.0 if abs(x) < noise else x for x in (mean, std, *quantiles)]
+
+    @cached_property
+    def _pool(self) -> np.ndarray:
+        assert self.joint is not None
+        return self.to_physical(self.joint.pool)
 
     @cached_property
     def _is_random(self) -> np.ndarray:

@@ -191,9 +191,9 @@ def _object_law(law: Any, key: str) -> tuple[Law, dict[str, Any]]:
         for name in (*shapes, "loc", "scale")
     }
     # Freezing copies the family; the shared original lets equal laws share one table.
-    name = type(family).__name__
-    if type(_families().get(family.name)) is type(family):
-        name, family = family.name, getattr(stats, family.name)
+    name, shared = type(family).__name__, _families()
+    if family.name in shared and type(shared[family.name]) is type(family):
+        name, family = family.name, shared[family.name]
     made = Law(family, tuple(given[shape] for shape in shapes), given["loc"], given["scale"])
     return made, {"distribution": name} | given
 

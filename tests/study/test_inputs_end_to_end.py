@@ -99,6 +99,14 @@ def test_a_banana_shaped_law(method, reach, keys):
     assert_bins(result, stats.norm.cdf, worst=0.3)
 
 
+def test_far_along_the_arms_of_a_banana():
+    inputs = hpcmmc.LogDensity(banana, ["a", "b"], vectorized=True)
+    result = run(lambda x: x[:, 1], inputs, range=[-1, 14], bins=10, precision=0.05)
+    a = np.linspace(-9, 9, 1801)
+    weights = stats.norm.pdf(a) * (a[1] - a[0])
+    assert_bins(result, lambda y: stats.norm.cdf(y[:, None], a**2 / 2, 0.5) @ weights)
+
+
 def test_the_starting_example_runs_as_it_is(tmp_path):
     write_example(tmp_path)
     done = command(2, "run", "study.toml", "-o", "result.h5", cwd=tmp_path)

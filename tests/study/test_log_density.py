@@ -31,6 +31,22 @@ def test_draws_follow_a_banana():
     assert not follows(b, stats.norm(0, 0.5).cdf)
 
 
+def test_a_bent_and_tilted_law_is_straightened():
+    def thin(x):
+        a, b, c = x.T
+        return -0.5 * (a**2 + ((b - a**2) / 0.3) ** 2 + ((c - 3 * a) / 0.1) ** 2)
+
+    inputs = inputs_of(LogDensity(thin, start=[0, 0, 0], vectorized=True))
+    z = inputs.draw(np.random.default_rng(1), 1000)
+    spreads = np.sqrt(np.linalg.eigvalsh(np.cov(np.column_stack([z, z**2 / np.sqrt(2)]).T)))
+    assert spreads.max() < 2 * spreads.min()
+    x = inputs.to_physical(z)
+    np.testing.assert_allclose(inputs.log_density(z), thin(x))
+    np.testing.assert_allclose(inputs.to_normal(x), z, atol=1e-10)
+    np.testing.assert_array_equal(inputs.marginals(inputs.scores(z)), x)
+    np.testing.assert_array_equal(np.vstack([inputs.to_physical(row[None]) for row in z]), x)
+
+
 def test_place_and_size_are_found_from_a_poor_start():
     exact = stats.norm([2e11, 1e-6], [1e9, 1e-8])
     x = draws(LogDensity(lambda x: exact.logpdf(x).sum(axis=1), start=[1e11, 0], vectorized=True))
