@@ -101,7 +101,8 @@ def normal_scores(record: Record, tail: Samples) -> np.ndarray:
         return tail.z
     # A law given as a log-density has no known marginals: the weighted draws stand in for them.
     columns = []
-    for values, wanted in zip(everything.z.T, tail.z.T, strict=True):
+    for column in map(record.names.index, record.random_names):
+        values, wanted = everything.x[:, column], tail.x[:, column]
         order = np.argsort(values)
         weight = np.maximum(everything.weight[order], 1e-300)
         below, above = _midranks(weight), _midranks(weight[::-1])[::-1]

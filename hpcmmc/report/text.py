@@ -20,7 +20,7 @@ STATUS = {
     "converged": "the precision asked for was reached",
     "budget": "the budget of true evaluations ran out first",
     "schedule": "the fixed schedule was completed",
-    "stopped": "still running, or stopped early (--resume goes on); the figures are provisional",
+    "stopped": "or still running: the figures are provisional, and --resume goes on",
 }
 POLICY = {
     "exclude": "Failed runs count on neither side, so each probability may be short by up to this.",
@@ -193,7 +193,7 @@ def _failures(summary: Row) -> list[str]:
 def _cost(summary: Row) -> list[str]:
     failed = f" ({summary['failed_evaluations']:,} failed)" if summary["failed_evaluations"] else ""
     lines = [
-        f"Status: {summary['status']}, {STATUS[summary['status']]}.",
+        f"Status: {summary['status']} ({STATUS[summary['status']]}).",
         f"Method: {summary['method']}, seed {summary['seed']}. Errors are one standard error.",
         f"Cost:   {summary['true_evaluations']:,} true evaluations{failed} in "
         f"{summary['waves']:,} wave{'s' * (summary['waves'] != 1)}; {summary['steps']:,} steps.",

@@ -65,7 +65,7 @@ def test_each_of_two_modes_is_found():
 
 def test_a_joint_law_is_compared_with_its_own_marginals():
     samples = spread_samples(lambda z: z[:, 0], 3)
-    skewed = dataclasses.replace(samples, z=np.exp(samples.z * [0.1, 2, 2]))
+    skewed = dataclasses.replace(samples, x=np.exp(samples.x * [0.1, 2, 2]), z=samples.z[:, ::-1])
     study = {"log_density": {"python": "law.py:f"}}
     result = Result(sum_of_two(samples=skewed, names=NAMES, random_names=NAMES, study=study))
     assert ranked(result, 3)["a"].importance > 0.99
