@@ -21,12 +21,12 @@ from pathlib import Path
 import numpy as np
 
 from hpcmmc.job import open_job, run_job
+from hpcmmc.methods.learner import Learner
 from hpcmmc.parallel import World
 from hpcmmc.problems import PROBLEMS
 from hpcmmc.study import build_study
 
 RANKS = 1024  # of the projection
-CHAINS_PER_RANK = 32  # the default method's, on many ranks
 BANDWIDTH = 1e9  # bytes a second into one rank: assumed
 LATENCY = 1e-3  # seconds for a small collective over RANKS, polling included: assumed
 
@@ -39,9 +39,14 @@ def on(ranks: int, measure: str, *arguments: float) -> dict:
     return json.loads(subprocess.check_output(command, stdin=subprocess.DEVNULL, timeout=900))
 
 
+def warm_up() -> None:
+    """Compile or load the compiled code, so that no figure includes that."""
+    run_job(PROBLEMS["beam"].study(precision=0.2, budget=30), None)
+
+
 def sampling(folder: Path, samples: int) -> dict:
-    """The beam on a fixed schedule, after a small study that loads the compiled code."""
-    run_job(PROBLEMS["beam"].study(precision=0.2), None)
+    """The beam on a fixed schedule: the whole job, fitting and saving included."""
+    warm_up()
     study = PROBLEMS["beam"].study(chains=512, wave=8, iterations=4, samples=samples)
     start = time.perf_counter()
     record = run_job(study, folder / "out.h5")
@@ -74,9 +79,9 @@ def sleeping(folder: Path, seconds: float) -> dict:
     return {"rows": rows}
 
 
-def messages(folder: Path, chains: int, wave: int) -> dict:
+def messages(folder: Path, chains: int, wave: int, precision: float) -> dict:
     """The beam with a large job's chains and waves, and the size of every collective's result."""
-    run_job(PROBLEMS["beam"].study(precision=0.2), None)
+    warm_up()
     sizes = []
 
     def measured(collective):
@@ -89,7 +94,9 @@ def messages(folder: Path, chains: int, wave: int) -> dict:
 
     for name in ("sum", "gather", "broadcast"):
         setattr(World, name, measured(getattr(World, name)))
-    record = run_job(PROBLEMS["beam"].study(chains=chains, wave=wave), folder / "out.h5")
+    record = run_job(
+        PROBLEMS["beam"].study(chains=chains, wave=wave, precision=precision), folder / "out.h5"
+    )
     counts = {"runs": record.true_evaluations, "waves": record.waves, "steps": record.steps}
     return {
         "count": len(sizes),
@@ -129,9 +136,10 @@ def waves(quick: bool) -> None:
 
 def projection(quick: bool) -> None:
     ranks, wave = (4 if quick else RANKS), 64
-    job = on(1, "messages", CHAINS_PER_RANK * ranks, wave)
+    job = on(1, "messages", Learner.chains_per_rank * ranks, wave, 0.2 if quick else 0.01)
     talk = job["count"] * LATENCY + job["bytes"] / BANDWIDTH
     overhead = job["fitting"] + job["sampling"] / ranks + talk
+    sizes = f"{job['bytes'] / 1e6:.0f} MB in all, the largest {job['largest'] / 1e6:.1f} MB"
     rows = [
         ("True runs, in waves", f"{job['runs']} in {job['waves']}", f"{job['waves']} run times"),
         ("Fitting, on rank 0", f"{job['fitting']:.1f} s", f"{job['fitting']:.1f} s"),
@@ -140,21 +148,11 @@ def projection(quick: bool) -> None:
             f"{job['steps']:,} steps, {job['sampling']:.1f} s",
             f"{job['sampling'] / ranks:.2f} s",
         ),
-        (
-            "Collectives",
-            f"{job['count']:,}, {job['bytes'] / 1e6:.0f} MB in all, the largest {job['largest'] / 1e6:.1f} MB",
-            f"{talk:.1f} s",
-        ),
+        ("Collectives", f"{job['count']:,}: {sizes}", f"{talk:.1f} s"),
     ]
     for name, seconds in (("a minute", 60), ("an hour", 3600)):
-        model = job["waves"] * seconds
-        rows.append(
-            (
-                f"Share outside waves, if a run takes {name}",
-                "",
-                f"{overhead / (overhead + model):.1%}",
-            )
-        )
+        share = overhead / (overhead + job["waves"] * seconds)
+        rows.append((f"Share outside waves, if a run takes {name}", "", f"{share:.1%}"))
     title = f"A projection: the beam on {ranks:,} ranks, in {wave} groups"
     table(title, f"Part | Measured on 1 rank | Projected on {ranks:,}", rows)
 

@@ -191,8 +191,9 @@ class Evaluator:
             self._write(_as_runs(x, batch, counted=False))
         if batch.causes and self._failure_stops and self._error is None:
             self._error = ModelError(
-                f"{self._failure(x, batch)}\nMend the model and use --resume, or set "
-                'model.on_failure to "exclude", "above" or "below" to go on past failures.'
+                f"{self._failure(x, batch)}\n--resume tries that run again. To go on past "
+                'failures, set model.on_failure to "exclude", "above" or "below". If you edit the '
+                "model, keep its finished runs by naming this result in run.earlier."
             )
         return batch
 

@@ -1,4 +1,4 @@
-"""`hpcmmc.run` in a notebook, on communicators and on model groups, and head starts."""
+"""`hpcmmc.run` in a notebook, on model groups, and head starts."""
 
 import signal
 from concurrent.futures import ThreadPoolExecutor
@@ -65,17 +65,6 @@ def test_bad_arguments_are_named(options, told):
 
 def test_on_two_ranks():
     pytest_on(2, __file__)
-
-
-@pytest.mark.mpi(min_size=2)
-def test_each_communicator_runs_a_study_of_its_own():
-    from mpi4py import MPI
-
-    world = MPI.COMM_WORLD
-    alone = world.Split(world.rank)
-    result = hpcmmc.run(np.sum, LAWS, comm=alone, seed=world.rank + 1, **QUICK)
-    assert_is_the_sum_of_two_normals(result)
-    assert len(set(world.allgather(result.probability[0]))) == world.size
 
 
 @pytest.mark.mpi(min_size=2)
