@@ -149,7 +149,8 @@ class Adaptive(Method):
         samples = self.afford(state, self.settings.samples or int(growth * taken))
         self.sweep(state, sweep.chains, sweep.target, samples, self.final_cloud)
 
-        warnings = (*state.warnings, *([] if mixed else [NOT_MIXED]))
+        warnings = tuple(warning for warning in state.warnings if warning != NOT_MIXED)
+        state.warnings = warnings = (*warnings, *([] if mixed else [NOT_MIXED]))
         if self.settings.iterations:
             if state.tries >= self.settings.iterations:
                 self.conclude(state, "schedule", warnings)

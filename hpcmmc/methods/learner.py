@@ -55,7 +55,17 @@ class Learner(Adaptive):
         return state.learning.surrogate
 
     def model(self, state: State) -> Function:
-        return partial(self.surrogate(state).mean, self.space)
+        surrogate = self.surrogate(state)
+        if (rounding := surrogate.rounding) and state.stage in ("burn-in", "sampling"):
+            return lambda z: rounding(surrogate.mean(self.space, z))
+        return partial(surrogate.mean, self.space)
+
+    def burn_in(self, state: State, sweep: Sweep) -> None:
+        """From here on y is rounded as the model rounds it."""
+        assert state.cloud is not None
+        if rounding := self.surrogate(state).rounding:
+            state.cloud = replace(state.cloud, y=rounding(state.cloud.y))
+        super().burn_in(state, sweep)
 
     def exchange(self, state: State, steps: int) -> None:
         """The chains make no runs."""
@@ -114,7 +124,7 @@ class Learner(Adaptive):
         new = state.runs[known.learned :]
         if state.cloud is None or len(new) == 0:
             return False
-        factor = audit.calibration(state.runs[: known.learned])
+        factor = audit.calibration(state.runs[: known.learned], state.cloud.scale, new.predicted)[0]
         precision = self.settings.precision
         missed = audit.surprises(new, factor, state.cloud.scale, state.question, precision)
         if new.role[0] == ROLES.index("audit"):
@@ -171,10 +181,11 @@ class Learner(Adaptive):
             self.has_settled(state, sweep) if last else self.has_settled(state, sweep, _PATIENCE)
         ):
             return self.relevel(state, sweep)
-        factor = audit.calibration(state.runs) * (
-            1 if known.audited or self.left(state) else _UNAUDITED
-        )
-        draws = self.surrogate(state).draws(self.space, cloud.z, self.rng(state, 5), _DRAWS, factor)
+        rng = self.rng(state, 5)
+        factor, share = audit.calibration(state.runs, cloud.scale, cloud.y)
+        factor *= 1 if known.audited or self.left(state) else _UNAUDITED
+        lean = share * audit.leanings(cloud.scale, cloud.y, _DRAWS, rng)
+        draws = self.surrogate(state).draws(self.space, cloud.z, rng, _DRAWS, factor, lean)
         known.doubt = doubt.assess(cloud, draws, state.question)
         errors = self.publish(state, sweep, found)[1]
         masses = state.question.masses(found.grid, found.mass)
@@ -185,18 +196,21 @@ class Learner(Adaptive):
             found.grid, found.mass, sweep.target.ladder.edges[[0, -1]]
         )
         radius = 0.3 - float(ndtri(masses[wanted].min(initial=1e-3)))
-        if not wanted[:-1].all() and self.study.output.tail is None:
+        if tail := self.study.output.tail:
+            radius = 0.5 - float(ndtri(tail))
+        elif not wanted[:-1].all():
             radius = max(radius, 7.0)  # what seems out of reach may only be rare
         if self.left(state) and (not known.reach or (known.sure and radius > known.reach + 0.7)):
-            known.reach, known.audited = radius if known.reach else min(radius, 6.0), False
+            known.reach, known.audited = radius if known.reach or tail else min(radius, 6.0), False
             z = self.usable(
                 state, design.axis_points(state.runs.z, known.reach, self.rng(state, 6))
             )
             self.request(state, z[: max(1, 2 * self.left(state) // 3)], "design")
         if self.left(state) and not len(state.pending):
             if not known.sure:
-                harm = doubt.harm(cloud, draws[: _DRAWS + 32], state.question, masses, errors)
-                self.request(state, self.refinements(state, harm, excess), "refine")
+                urgency = np.minimum(errors / errors.max() * max(1.5 * excess, 1), 1) ** 2
+                harm = doubt.harm(cloud, draws[:_DRAWS], state.question, masses, urgency)
+                self.request(state, self.refinements(state, sweep.target.ladder, harm, excess), "refine")
             if not len(state.pending) and not (known.audited and known.sure):
                 self.request(state, self.audit_points(state, sweep.target.ladder), "audit")
         if not len(state.pending):
@@ -209,11 +223,14 @@ class Learner(Adaptive):
             z = design.within_law(z, self.inputs.log_density, typical, state.learning.reach)
         return z[~np.isnan(self.model(state)(z))]
 
-    def refinements(self, state: State, harm: np.ndarray, excess: float) -> np.ndarray:
-        """The points of the cloud whose true y would take the most from the surrogate's error."""
+    def refinements(self, state: State, ladder: Ladder, harm: np.ndarray, excess: float) -> np.ndarray:
+        """The points of the cloud whose true y would take the most from the surrogate's error.
+
+        A quarter come from all levels alike, or kernel and calibration would fit one spot alone.
+        """
         assert state.cloud is not None
         count, groups, rng = len(state.runs), self.evaluator.groups, self.rng(state, 8)
-        size = state.wave or -(-max(3, count // 8) // groups) * groups
+        size = state.wave or -(-max(4, count // 7) // groups) * groups
         size = min(size, max(8, count), self.left(state))
         # Priority sampling: the most harmful points, and a fair sample of the many others.
         priority = harm / rng.random(len(harm))
@@ -225,7 +242,12 @@ class Learner(Adaptive):
         draws = surrogate.draws(self.space, z, rng, max(400, 2 * size), 1.0)
         values = np.where(np.isnan(draws), 40, state.cloud.scale.logit(draws))
         enough = 0.0 if size <= groups and not state.wave else 0.25 / excess**2
-        return z[design.most_telling(values, weight, size, enough)]
+        alike = (count + size) // 4 - count // 4
+        chosen = rows[design.most_telling(values, weight, size - alike, enough)]
+        if len(chosen) < size - alike:
+            alike = len(chosen) // 3
+        others = np.setdiff1d(state.cloud.spread(ladder, alike, rng), chosen)
+        return state.cloud.z[np.append(chosen, others)]
 
     def audit_points(self, state: State, ladder: Ladder) -> np.ndarray:
         """Far points that hunt for unseen modes, then points from all levels alike."""

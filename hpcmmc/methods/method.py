@@ -175,8 +175,7 @@ class Method(ABC):
     def finish(self, state: State, status: str, *warnings: str) -> None:
         """End the run. Its last cloud becomes the result's samples."""
         assert state.cloud is not None
-        cloud, mixing = state.cloud, self.inputs.mixing
-        scores = cloud.z if mixing is None else cloud.z @ mixing.T
+        cloud, scores = state.cloud, self.inputs.scores(state.cloud.z)
         y = np.clip(cloud.y, *state.question.limits)
         state.draws = Samples(
             self.inputs.to_physical(cloud.z), scores, y, cloud.weight, cloud.group

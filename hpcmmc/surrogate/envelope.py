@@ -14,7 +14,7 @@ from scipy.special import log_ndtr
 
 from hpcmmc.surrogate.kernel import Kernel, refine, tune
 from hpcmmc.surrogate.patches import MOST_RUNS, Patches, condition
-from hpcmmc.surrogate.process import Process, Runs
+from hpcmmc.surrogate.process import Process, Runs, Spread
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Envelope:
         return self.sign * reduce(np.maximum, (mode.mean(u) for mode in self.modes))
 
     def draws(
-        self, u: np.ndarray, rng: np.random.Generator, pairs: int, scale: float
+        self, u: np.ndarray, rng: np.random.Generator, pairs: int, scale: Spread
     ) -> np.ndarray:
         return self.sign * reduce(np.maximum, (m.draws(u, rng, pairs, scale) for m in self.modes))
 
@@ -92,14 +92,18 @@ def assemble(
     return Envelope(sign, tuple(modes), owner, shared)
 
 
-def fit_envelope(runs: Runs, sign: int, owner: np.ndarray, kernel: Kernel) -> Envelope:
-    """Improve a guess of the owners, with one kernel for all modes."""
+def fit_envelope(
+    runs: Runs, sign: int, owner: np.ndarray, kernel: Kernel, rival: float = -np.inf
+) -> Envelope:
+    """Improve a guess of the owners, with one kernel for all modes, unless it is far from `rival`."""
     owner = np.unique(owner, return_inverse=True)[1]
     found: list[Envelope] = []
     for _ in range(5):
         kernel = tune(kernel, _data(runs, sign, owner), 25)[0]
         found.append(assemble(runs, sign, owner, kernel))
         if len(runs.t) > MOST_RUNS or (len(found) > 1 and found[-1].score < found[-2].score + 0.5):
+            break
+        if found[-1].score < rival - 10 - 0.5 * len(owner):
             break
         owner, before = _reassign(kernel, runs, sign, owner), owner
         if np.array_equal(owner, before):
@@ -131,7 +135,7 @@ def with_new_mode(runs: Runs, sign: int, owner: np.ndarray, kernel: Kernel) -> l
             mean, spread = Process.fit(kernel, _own(runs, sign, mine)).left_out()
             surprise[mine] = (sign * runs.t[mine] - mean) / spread
     order = np.argsort(-surprise)
-    sizes = sorted({min(int(np.sum(surprise > 2)), most) for most in (1, 4)} - {0})
+    sizes = sorted({min(int(np.sum(surprise > 2.5)), most) for most in (1, 4)} - {0})
     return [
         np.where(np.isin(np.arange(len(owner)), order[:k]), owner.max() + 1, owner) for k in sizes
     ]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcmmc.surrogate.kernel import Kernel
-from hpcmmc.surrogate.process import Node, Process, Runs
+from hpcmmc.surrogate.process import Node, Process, Runs, Spread
 
 _MOST_LABELS = 500
 
@@ -29,7 +29,7 @@ class Gate:
         return np.where(self.classifier.mean(u) > 0, self.inside.mean(u), self.outside.mean(u))
 
     def draws(
-        self, u: np.ndarray, rng: np.random.Generator, pairs: int, scale: float
+        self, u: np.ndarray, rng: np.random.Generator, pairs: int, scale: Spread
     ) -> np.ndarray:
         inside, outside = (side.draws(u, rng, pairs, scale) for side in (self.inside, self.outside))
         return np.where(self.classifier.draws(u, rng, pairs, 1.0) > 0, inside, outside)
@@ -44,7 +44,7 @@ class Constant:
         return np.full(len(u), self.value)
 
     def draws(
-        self, u: np.ndarray, rng: np.random.Generator, pairs: int, scale: float
+        self, u: np.ndarray, rng: np.random.Generator, pairs: int, scale: Spread
     ) -> np.ndarray:
         return np.full((2 * pairs, len(u)), self.value)
 

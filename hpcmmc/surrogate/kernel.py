@@ -7,12 +7,13 @@ grows with the data by itself, and needs no more points than inputs to start.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 from scipy.optimize import minimize
 
-from hpcmmc.surrogate.predict import matern
+from hpcmmc.surrogate.predict import add_covariance, weigh_covariance
 
 OFFSET = 4.0  # the variance of the constant term; values are scaled to unit variance
 JITTER = 2e-13  # of the prior variance: keeps exact polynomials and duplicate points solvable
@@ -42,7 +43,7 @@ class Kernel:
         rates = np.full(dimension, _usual_log_rate(dimension))
         return Kernel(np.array([0.0, -4, -4, -3, -16]), rates, np.zeros((0, dimension)))
 
-    @property
+    @cached_property
     def variances(self) -> np.ndarray:
         """Per term: with these a trend has about the same size in any dimension."""
         d = len(self.log_rates)
@@ -51,26 +52,26 @@ class Kernel:
     def mapped(self, u: np.ndarray) -> np.ndarray:
         return np.hstack([u * np.exp(self.log_rates), u @ self.stretch.T])
 
-    def squared_distances(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    def parts(self, u: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The covariance (len(u), len(v)) without noise, u v', and the squared distances."""
+        linear, square, cross, rough, _ = self.variances
         a, b = self.mapped(u), self.mapped(v)
-        square = -2 * a @ b.T
-        square += (a * a).sum(axis=1)[:, None]
-        square += (b * b).sum(axis=1)
-        return square
+        one_a, one_b = np.ones((len(a), 1)), np.ones((len(b), 1))
+        left = np.hstack([-2 * a, (a * a).sum(axis=1, keepdims=True), one_a])
+        distances = left @ np.hstack([b, one_b, (b * b).sum(axis=1, keepdims=True)]).T
+        left = np.hstack([OFFSET * one_a, linear * u, square * u * u])
+        total, dot = left @ np.hstack([one_b, v, v * v]).T, u @ v.T.copy()
+        add_covariance(total, dot, cross, distances, rough * SHAPES[self.smoothness])
+        return total, dot, distances
 
     def __call__(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
-        """The covariance (len(u), len(v)), without noise."""
-        linear, square, cross, rough, _ = self.variances
-        dot = u @ v.T
-        total = _shaped(self.squared_distances(u, v), rough * SHAPES[self.smoothness])
-        total += OFFSET + dot * (linear + cross * dot)
-        total += (square * u * u) @ (v * v).T
-        return total
+        return self.parts(u, v)[0]
 
     def diagonal(self, u: np.ndarray) -> np.ndarray:
         linear, square, cross, rough, _ = self.variances
-        dot = (u * u).sum(axis=1)
-        return OFFSET + rough + dot * (linear + cross * dot) + square * (u**4).sum(axis=1)
+        squares = u * u
+        dot, fourth = np.einsum("ij->i", squares), np.einsum("ij,ij->i", squares, squares)
+        return OFFSET + rough + dot * (linear + cross * dot) + square * fourth
 
     def noise(self, u: np.ndarray) -> np.ndarray:
         return self.variances[4] + JITTER * self.diagonal(u)
@@ -104,15 +105,11 @@ def _usual_log_rate(dimension: int) -> float:
     return float(np.log(0.6 / np.sqrt(dimension)))
 
 
-def _shaped(square: np.ndarray, shape: np.ndarray) -> np.ndarray:
-    return matern(square.ravel(), shape).reshape(square.shape)
-
-
 def cholesky(matrix: np.ndarray) -> np.ndarray:
     """The lower factor, with the least added to the diagonal that rounding makes necessary."""
     for share in (0.0, 1e-12, 1e-10, 1e-8, 1e-6, 1e-3, 1.0):
         lifted = matrix + np.diag(share * matrix.diagonal()) if share else matrix
-        factor, failed = lapack.dpotrf(lifted, lower=True, clean=True)
+        factor, failed = lapack.dpotrf(lifted.T, lower=True, clean=True)
         if not failed:
             return factor
     raise np.linalg.LinAlgError("a covariance matrix is not finite")
@@ -121,32 +118,32 @@ def cholesky(matrix: np.ndarray) -> np.ndarray:
 def misfit(kernel: Kernel, u: np.ndarray, t: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
     """Minus the log marginal likelihood, its gradient by `flat`, and by a quadratic metric (d, d)."""
     linear, square, cross, rough, noise = kernel.variances
-    distances, dot, squares = kernel.squared_distances(u, u), u @ u.T, u * u
-    local = _shaped(distances, rough * SHAPES[kernel.smoothness])
-    crossed = dot * dot
-    matrix = local + linear * dot + cross * crossed + (square * squares) @ squares.T + OFFSET
-    matrix.flat[:: len(t) + 1] += kernel.noise(u)
+    matrix, dot, distances = kernel.parts(u, u)
+    matrix.flat[:: len(t) + 1] = matrix.diagonal() * (1 + JITTER) + noise
     factor = cholesky(matrix)
     alpha = lapack.dpotrs(factor, t, lower=True)[0]
     value = t @ alpha / 2 + np.log(factor.diagonal()).sum() + len(t) * np.log(2 * np.pi) / 2
 
-    half = lapack.dpotri(factor, lower=True)[0]
-    w = half + half.T - np.outer(alpha, alpha)
-    w.flat[:: len(t) + 1] -= half.diagonal()
-    noisy = w.diagonal().copy()
-    w.flat[:: len(t) + 1] *= 1 + JITTER
+    # The misfit changes by half the sum of w times the covariance's change; w is a triangle here.
+    inverse = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+    w = blas.dsyr(-1.0, alpha, lower=True, a=inverse, overwrite_a=True).T
+    own, lengths = w.diagonal() * (1 + JITTER) / 2, dot.diagonal()
+    shapes = rough * SHAPES[kernel.smoothness], rough * _SLOPES[kernel.smoothness]
+    by_cross, by_rough = weigh_covariance(w, dot, distances, *shapes)
+    terms = np.hstack([u, u * u])
+    by_terms = np.einsum("ij,ij->j", w @ terms - (w.diagonal() - own)[:, None] * terms, terms)
     by_variances = [
-        linear * np.vdot(w, dot),
-        square * np.vdot(w @ squares, squares),
-        cross * np.vdot(w, crossed),
-        np.vdot(w, local),
-        noise * noisy.sum(),
+        linear * by_terms[: u.shape[1]].sum(),
+        square * by_terms[u.shape[1] :].sum(),
+        cross * (by_cross + own @ lengths**2),
+        by_rough + rough * own.sum(),
+        noise * own.sum(),
     ]
-    w *= _shaped(distances, rough * _SLOPES[kernel.smoothness])
-    by_metric = (u.T * w.sum(axis=1)) @ u - u.T @ w @ u
+    across = u.T @ distances @ u
+    by_metric = (u.T * (distances.sum(axis=0) + distances.sum(axis=1))) @ u - across - across.T
     by_rates = 2 * np.exp(2 * kernel.log_rates) * by_metric.diagonal()
     by_stretch = 2 * kernel.stretch @ by_metric
-    gradient = np.concatenate([np.array(by_variances) / 2, by_rates, by_stretch.ravel()])
+    gradient = np.concatenate([by_variances, by_rates, by_stretch.ravel()])
     return float(value), gradient, by_metric
 
 
@@ -175,7 +172,7 @@ def tune(kernel: Kernel, data: Data, iterations: int) -> tuple[Kernel, float]:
         jac=True,
         method="L-BFGS-B",
         bounds=np.column_stack([low, high]),
-        options={"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 1e-5, "maxls": 8},
+        options={"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 1e-4, "maxls": 8},
     )
     return kernel.with_flat(found.x), -float(found.fun)
 

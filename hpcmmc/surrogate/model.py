@@ -9,9 +9,9 @@ import numpy as np
 from hpcmmc.surrogate import structure
 from hpcmmc.surrogate.gate import Constant, Gate, classify
 from hpcmmc.surrogate.kernel import Kernel, tune
-from hpcmmc.surrogate.process import Node, Process, Runs
+from hpcmmc.surrogate.process import Node, Process, Runs, Spread
 from hpcmmc.surrogate.structure import SEARCH_RUNS
-from hpcmmc.surrogate.view import Space, Warp, candidate_warps
+from hpcmmc.surrogate.view import Rounding, Space, Warp, candidate_warps
 
 _GROWTH = 1.3  # the structure is chosen anew when the runs have grown by this factor
 _SCREEN_RUNS = 200
@@ -28,6 +28,7 @@ class Surrogate:
     node: Node
     limits: tuple[float, float] = NO_LIMITS
     fails: Process | None = None  # positive where the model fails
+    rounding: Rounding | None = None
     searched: int = 0  # the number of runs when the structure was chosen
     kernel: Kernel | None = None  # the best single kernel then: the next search starts from it
 
@@ -40,11 +41,23 @@ class Surrogate:
         return y
 
     def draws(
-        self, space: Space, z: np.ndarray, rng: np.random.Generator, pairs: int, scale: float
+        self,
+        space: Space,
+        z: np.ndarray,
+        rng: np.random.Generator,
+        pairs: int,
+        scale: Spread = 1.0,
+        lean: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Posterior draws of y, as `Node.draws` arranges them."""
+        """Posterior draws of y, as `Node.draws` arranges them.
+
+        `lean` (pairs, n) shifts each pair by that many of each point's own standard deviations.
+        """
         u = space.coordinates(z, self.physical)
-        y = self.warp.backward(self.node.draws(u, rng, pairs, scale))
+        t = self.node.draws(u, rng, pairs, scale)
+        if lean is not None:
+            t += np.repeat(lean * t[:64].std(axis=0), 2, axis=0)
+        y = self.warp.backward(t)
         if self.fails is not None:
             y[self.fails.draws(u, rng, pairs, 1.0) > 0] = np.nan
         return y
@@ -97,7 +110,7 @@ def learn(
         if due or not valid:
             new = _search(old if valid else None, space, good_z, good_y, limits, stuck, rng)
     fails = classify(space.coordinates(z, new.physical), failed) if failed.any() else None
-    return replace(new, fails=fails)
+    return replace(new, fails=fails, rounding=Rounding.of(good_y))
 
 
 def _is_stuck(surrogate: Surrogate) -> bool:
@@ -112,7 +125,7 @@ def _atoms(z: np.ndarray, y: np.ndarray) -> tuple[tuple[float, float], float | N
     values, counts = np.unique(np.unique(y + 1j * z.sum(axis=1)).real, return_counts=True)
     inner = np.sort(counts[1:-1])
     usual = inner[-2] if len(inner) > 1 else 1
-    atom = counts >= (2 if usual == 1 else 3 * usual)
+    atom = counts >= (max(3 * usual, len(y) / 8) if usual > 1 or Rounding.of(y) else 2)
     low = float(values[0]) if atom[0] else -np.inf
     high = float(values[-1]) if atom[-1] else np.inf
     if len(values) == 2:  # a yes-or-no model has no smooth part to run on
@@ -168,17 +181,21 @@ def _ranked_views(
     warps: list[Warp],
 ) -> list[Surrogate]:
     """One smooth process in each view, roughly tuned, the likeliest first."""
-    views = []
-    for physical in (False, True) if len(space.table) else (False,):
-        for warp in warps:
-            view = Surrogate(physical, warp, Constant(0.0), limits)
-            runs = view.runs(space, z, y)
-            starts = [Kernel.start(z.shape[1])]
-            if incumbent and incumbent.kernel and incumbent.warp.kind == warp.kind:
-                starts = [incumbent.kernel] + (starts if len(y) < _SCREEN_RUNS else [])
-            data = [runs.thinned(max(_SCREEN_RUNS, 3 * z.shape[1])).exact]
-            kernel = max((tune(start, data, 25) for start in starts), key=lambda pair: pair[1])[0]
-            views.append(replace(view, node=Process.fit(kernel, runs)))
+
+    def fitted(physical: bool, warp: Warp) -> Surrogate:
+        view = Surrogate(physical, warp, Constant(0.0), limits)
+        runs = view.runs(space, z, y)
+        start = Kernel.start(z.shape[1])
+        if incumbent and incumbent.kernel and len(y) > _SCREEN_RUNS / 2:
+            start = replace(start, log_rates=incumbent.kernel.log_rates, smoothness=incumbent.kernel.smoothness)
+        data = [runs.thinned(max(_SCREEN_RUNS, 3 * z.shape[1])).exact]
+        return replace(view, node=Process.fit(tune(start, data, 30)[0], runs))
+
+    kinds = (False, True) if len(space.table) else (False,)
+    views = [fitted(physical, warp) for physical in kinds for warp in warps[:2]]
+    best = max(views, key=lambda view: view.score(y))
+    if not structure.is_exact(best.node):
+        views += [fitted(best.physical, warp) for warp in warps[2:]]
     return sorted(views, key=lambda view: -view.score(y))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcmmc.surrogate import predict
 from hpcmmc.surrogate.kernel import Kernel, tune
-from hpcmmc.surrogate.process import Process, Runs, pack
+from hpcmmc.surrogate.process import Process, Runs, pack, Spread
 
 MOST_RUNS = 1000  # in one process
 _PATCH = 640  # runs that a patch learns from: its leaf's and the nearest outside
@@ -35,12 +35,13 @@ class Patches:
         return predict.posterior_mean(u, predict.route(u, self.axis, self.cut), *self._packed)
 
     def draws(
-        self, u: np.ndarray, rng: np.random.Generator, pairs: int, scale: float
+        self, u: np.ndarray, rng: np.random.Generator, pairs: int, scale: Spread
     ) -> np.ndarray:
         out, leaf = np.empty((2 * pairs, len(u))), predict.route(u, self.axis, self.cut)
+        scales = np.broadcast_to(scale, len(u))
         for number in np.unique(leaf):
             rows = leaf == number
-            out[:, rows] = self.leaves[number].draws(u[rows], rng, pairs, scale)
+            out[:, rows] = self.leaves[number].draws(u[rows], rng, pairs, scales[rows])
         return out
 
 

@@ -1,4 +1,4 @@
-"""The compiled part of a prediction. Each point's result is independent of its batch."""
+"""The compiled parts of fitting and prediction. Each point's result is independent of its batch."""
 
 from __future__ import annotations
 
@@ -26,14 +26,40 @@ def _decay(r: float) -> float:
 
 
 @jit
-def matern(square: np.ndarray, shape: np.ndarray) -> np.ndarray:
-    """p(r) exp(-r) at each r^2 of a flat array, where `shape` holds p's five coefficients."""
+def add_covariance(
+    total: np.ndarray, dot: np.ndarray, cross: float, square: np.ndarray, shape: np.ndarray
+) -> None:
+    """Add `cross` * `dot`^2 and p(r) exp(-r) to `total`; r^2 is `square`, and p's terms `shape`."""
     a, b, c, d, e = shape
-    out = np.empty_like(square)
-    for j in range(len(square)):
-        r = math.sqrt(max(square[j], 0.0))
-        out[j] = (a + r * (b + r * (c + r * (d + r * e)))) * _decay(r)
-    return out
+    for i in range(len(total)):
+        for j in range(total.shape[1]):
+            r = math.sqrt(max(square[i, j], 0.0))
+            local = (a + r * (b + r * (c + r * (d + r * e)))) * _decay(r)
+            total[i, j] += local + cross * dot[i, j] * dot[i, j]
+
+
+@jit
+def weigh_covariance(
+    w: np.ndarray, dot: np.ndarray, square: np.ndarray, shape: np.ndarray, slope: np.ndarray
+) -> tuple[float, float]:
+    """The sums of w * `dot`^2 and of w * p(r) exp(-r) over the triangle above the diagonal.
+
+    That triangle of `square` is replaced by w times the same function with the terms `slope`.
+    """
+    a, b, c, d, e = shape
+    f, g, h, k, _ = slope
+    crossed, local = np.zeros(len(w)), np.zeros(len(w))
+    for i in range(len(w)):
+        weights, dots, squares = w[i, i + 1 :], dot[i, i + 1 :], square[i, i + 1 :]
+        for j in range(len(weights)):
+            crossed[j] += weights[j] * dots[j] * dots[j]
+        for j in range(len(weights)):
+            r = math.sqrt(max(squares[j], 0.0))
+            decayed = weights[j] * _decay(r)
+            local[j] += (a + r * (b + r * (c + r * (d + r * e)))) * decayed
+            squares[j] = (f + r * (g + r * (h + r * k))) * decayed
+        square[i, : i + 1] = 0.0
+    return crossed.sum(), local.sum()
 
 
 @jit

@@ -14,8 +14,9 @@ from hpcmmc.surrogate import predict
 from hpcmmc.surrogate.bounds import propagate
 from hpcmmc.surrogate.kernel import OFFSET, SHAPES, Kernel, cholesky
 
+Spread = float | np.ndarray  # a factor on the spread of draws: one for all points, or one each
 _MOST_BOUNDS = 300
-_PIVOTS = 256  # draws are exact on this many points, and carry each other point's own variance
+_PIVOTS = 192  # draws are exact on this many points, and carry each other point's own variance
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Node(Protocol):
     def mean(self, u: np.ndarray) -> np.ndarray: ...
 
     def draws(
-        self, u: np.ndarray, rng: np.random.Generator, pairs: int, scale: float
+        self, u: np.ndarray, rng: np.random.Generator, pairs: int, scale: Spread
     ) -> np.ndarray:
         """(2 `pairs`, n) posterior draws, their spread times `scale`.
 
@@ -139,7 +140,7 @@ class Process:
         return self.t - self._alpha / precision, precision**-0.5
 
     def draws(
-        self, u: np.ndarray, rng: np.random.Generator, pairs: int, scale: float
+        self, u: np.ndarray, rng: np.random.Generator, pairs: int, scale: Spread
     ) -> np.ndarray:
         known = self._explained(u)
         variance = self._variance(u, known)

@@ -38,7 +38,7 @@ def rivals(runs: Runs, plain: Process, rng: np.random.Generator, jumps: bool) ->
         if (owner := planes.guess_modes(u, sign * t, rng)) is not None:
             nearest = [np.argmin(((u - point) ** 2).sum(axis=1)) for point in runs.u]
             guesses = [owner[nearest], *guesses[:1]]
-        found += [envelope.fit_envelope(runs, sign, guess, start) for guess in guesses]
+        found += [envelope.fit_envelope(runs, sign, guess, start, plain.score) for guess in guesses]
     if jumps and exact.all():
         found += [split(runs, labels, rng) for labels in planes.guess_jumps(u, t)]
     return found

@@ -6,10 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit, logit
 from scipy.stats import kurtosis, skew
 
 from hpcmmc.surrogate import predict
 
+Map = Callable[[np.ndarray], np.ndarray]
 _REACH = 14.0
 _NONE = np.zeros((0, 0))
 _HUGE = 230.0  # exp of this, squared, is still finite
@@ -28,7 +30,7 @@ class Space:
 
     @staticmethod
     def of(
-        dimension: int, mixing: np.ndarray | None, marginals: Callable[[np.ndarray], np.ndarray]
+        dimension: int, mixing: np.ndarray | None, marginals: Map
     ) -> Space:
         scores = np.linspace(-_REACH, _REACH, 5601)
         table = marginals(np.repeat(scores[:, None], dimension, axis=1)).T
@@ -48,53 +50,65 @@ class Space:
         return predict.coordinates(z, self.mixing, self.table if physical else _NONE, _REACH)
 
 
+def _power(x: np.ndarray, exponent: float) -> np.ndarray:
+    return np.sign(x) * np.abs(x) ** exponent
+
+
+# Each kind's map, its inverse, its slope, and the open interval on which it is defined.
+_KINDS: dict[str, tuple[Map, Map, Map, tuple[float, float]]] = {
+    "same": (lambda r: r, lambda t: t, np.ones_like, (-np.inf, np.inf)),
+    "log": (np.log, lambda t: np.exp(np.minimum(t, _HUGE)), np.reciprocal, (0, np.inf)),
+    "square": (lambda r: r * r, lambda t: _power(t, 0.5), lambda r: 2 * r, (0, np.inf)),
+    "root": (np.sqrt, lambda t: t * np.abs(t), lambda r: 0.5 / np.sqrt(r), (0, np.inf)),
+    "logit": (logit, expit, lambda r: 1 / (r * (1 - r)), (0, 1)),
+    "asinh": (
+        np.arcsinh,
+        lambda t: np.sinh(np.clip(t, -_HUGE, _HUGE)),
+        lambda r: 1 / np.hypot(1, r),
+        (-np.inf, np.inf),
+    ),
+}
+
+
 @dataclass(frozen=True)
 class Warp:
     """An increasing map of y to t, scaled to unit variance over the runs that chose it."""
 
-    kind: str  # "same", "log" or "asinh"
+    kind: str
     origin: float
-    unit: float  # for "log", negative where y lies below the origin
+    unit: float  # negative where y lies below the origin
     mean: float = 0.0
-    spread: float = 1.0
+    spread: float = 1.0  # has the sign of `unit`
 
-    def _raw(self, y: np.ndarray) -> np.ndarray:
-        ratio = (y - self.origin) / self.unit
-        if self.kind == "log":
-            return np.sign(self.unit) * np.log(ratio)
-        return np.arcsinh(ratio) if self.kind == "asinh" else ratio
+    def _ratio(self, y: np.ndarray) -> np.ndarray:
+        return (y - self.origin) / self.unit
 
     def covers(self, y: np.ndarray) -> bool:
-        return self.kind != "log" or bool(np.all((y - self.origin) / self.unit > 0))
+        low, high = _KINDS[self.kind][3]
+        return bool(np.all((self._ratio(y) > low) & (self._ratio(y) < high)))
 
     def scaled_to(self, y: np.ndarray) -> Warp:
-        raw = self._raw(y)
-        return Warp(self.kind, self.origin, self.unit, float(raw.mean()), float(raw.std()) or 1.0)
+        raw = _KINDS[self.kind][0](self._ratio(y))
+        spread = float(np.copysign(raw.std() or 1.0, self.unit))
+        return Warp(self.kind, self.origin, self.unit, float(raw.mean()), spread)
 
     def forward(self, y: np.ndarray) -> np.ndarray:
-        return (self._raw(y) - self.mean) / self.spread
+        return (_KINDS[self.kind][0](self._ratio(y)) - self.mean) / self.spread
 
     def backward(self, t: np.ndarray) -> np.ndarray:
-        raw = t * self.spread + self.mean
-        if self.kind == "log":
-            raw = np.exp(np.minimum(raw if self.unit > 0 else -raw, _HUGE))
-        elif self.kind == "asinh":
-            raw = np.sinh(np.clip(raw, -_HUGE, _HUGE))
-        return self.origin + self.unit * raw
+        return self.origin + self.unit * _KINDS[self.kind][1](t * self.spread + self.mean)
 
     def log_slope(self, y: np.ndarray) -> float:
         """The sum of log dt/dy, which makes the evidence under different warps comparable."""
-        ratio = (y - self.origin) / self.unit
-        bend = {"same": np.ones_like(y), "log": ratio, "asinh": np.hypot(1, ratio)}[self.kind]
-        return -float(np.log(bend * abs(self.unit) * self.spread).sum())
+        return float(np.log(_KINDS[self.kind][2](self._ratio(y)) / (self.unit * self.spread)).sum())
 
 
 def candidate_warps(y: np.ndarray) -> list[Warp]:
-    """No transform first, then those that the shape of these values suggests."""
+    """No transform first, then the logarithm, then others that these values suggest."""
     middle, span = float(np.median(y)), float(np.ptp(y))
     warps = [Warp("same", middle, span)]
     if y.min() > 0 or y.max() < 0:
-        warps.append(Warp("log", 0.0, middle))
+        warps += [Warp(kind, 0.0, middle) for kind in ("log", "square", "root")]
     if len(y) >= 12:
         scaled = (y - middle) / span
         lean = 1 if skew(scaled) > 0 else -1
@@ -104,4 +118,38 @@ def candidate_warps(y: np.ndarray) -> list[Warp]:
             warps += [Warp("log", end - lean * gap * core, lean * core) for gap in (0.2, 3.0)]
         if kurtosis(scaled) > 3:
             warps.append(Warp("asinh", middle, float(np.median(np.abs(y - middle))) or span))
+        # A y that saturates mostly does so at round values.
+        unit = 10 ** np.floor(np.log10(span) - 0.3)
+        low, high = np.floor(y.min() / unit) * unit, np.ceil(y.max() / unit) * unit
+        if min(y.min() - low, high - y.max()) < 0.01 * span:
+            warps.append(Warp("logit", float(low), float(high - low)))
     return [warp.scaled_to(y) for warp in warps if warp.covers(y)]
+
+
+@dataclass(frozen=True)
+class Rounding:
+    """The digits to which a model prints y. Unless it is copied, bins get the wrong shares."""
+
+    digits: int
+    significant: bool  # or decimal places
+
+    def __call__(self, y: np.ndarray) -> np.ndarray:
+        places: np.ndarray | int = self.digits
+        if self.significant:
+            places = self.digits - 1 - np.floor(np.log10(np.abs(y) + 1e-200))
+        # Dividing by a whole power of ten gives the very float that the printed number parses to.
+        up, down = 10.0 ** np.maximum(places, 0), 10.0 ** np.maximum(-places, 0)
+        return np.rint(y * up / down) * down / up
+
+    @staticmethod
+    def of(y: np.ndarray) -> Rounding | None:
+        """The coarsest rounding that all these values have, if it is coarse enough to matter."""
+        values = np.unique(y)
+        if len(values) < 6:
+            return None
+        first = -int(np.floor(np.log10(np.ptp(values))))
+        kinds = [Rounding(k, False) for k in range(first, first + 6)]
+        kinds += [Rounding(k, True) for k in range(1, 7)]
+        fits = [kind for kind in kinds if np.allclose(kind(values), values, rtol=1e-13, atol=0)]
+        probes = np.linspace(values[0], values[-1], 1001)
+        return max(fits, key=lambda kind: np.abs(kind(probes) - probes).sum(), default=None)
