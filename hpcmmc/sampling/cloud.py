@@ -14,6 +14,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
 from hpcmmc.sampling.chains import Chains, Function, Ladder
+from hpcmmc.sampling.tables import interpolate
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Cloud:
         level = ladder.level(self.y)
         order = np.argsort(level, kind="stable")
         total = np.cumsum((self.weight / np.exp(ladder.log_theta[level]))[order])
-        marks = (np.arange(count) + rng.random()) / count * total[-1]
+        marks = (np.arange(count) + rng.random()) / max(count, 1) * total[-1]
         return rng.permutation(order[np.searchsorted(total, marks)])
 
     def chains(self, ladder: Ladder, count: int, rng: np.random.Generator) -> Chains:
@@ -100,7 +101,7 @@ class Scale:
         return self.values[rows], self.logits[rows]
 
     def logit(self, y: np.ndarray) -> np.ndarray:
-        return np.interp(y, *self._knots)
+        return interpolate(np.ravel(y), *self._knots).reshape(np.shape(y))
 
     def value(self, logit: np.ndarray | float) -> np.ndarray:
         """The quantile: always one of the values."""

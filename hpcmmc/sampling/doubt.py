@@ -13,6 +13,7 @@ from scipy.special import expit, ndtr
 
 from hpcmmc.sampling.cloud import Cloud
 from hpcmmc.sampling.question import FAILURE_SLACK, Question, cumulative
+from hpcmmc.sampling.tables import bin_pairs, interpolate
 
 _NODE = 0.25  # logits between the nodes of a shift
 _BLUR = 0.5  # standard deviation of the smoothing, in logits
@@ -41,21 +42,12 @@ def assess(cloud: Cloud, draws: np.ndarray, question: Question) -> Doubt:
     """`draws` (2 R, n) come in pairs with opposite white noise, whose first order cancels."""
     scale = cloud.scale
     nodes = np.arange(scale.logits[0] - 3, scale.logits[-1] + 3, _NODE)
-    blur = ndtr((nodes[:, None] - nodes) / _BLUR)
+    blur = ndtr(np.maximum((nodes[:, None] - nodes) / _BLUR, -20))
 
     def smooth_logits(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        works = ~np.isnan(rows)
-        place = (scale.logit(np.where(works, rows, 0.0)) - nodes[0]) / _NODE
-        node = place.astype(np.int64)
-        weight = works * cloud.weight
-        upper = weight * (place - node)
-        node += (np.arange(len(rows)) // 2 * len(nodes))[:, None]
-        size = (len(rows) + 1) // 2 * len(nodes)
-        counts = np.bincount(node.ravel(), (weight - upper).ravel(), size)
-        counts[1:] += np.bincount(node.ravel(), upper.ravel(), size)[:-1]
-        counts = counts.reshape(-1, len(nodes)) + 1e-300
-        failing = (~works @ cloud.weight).reshape(len(counts), -1).mean(axis=1)
-        odds = failing / np.maximum(1 - failing, 1e-12)
+        binned = bin_pairs((scale.logit(rows) - nodes[0]) / _NODE, cloud.weight, len(nodes))
+        counts = binned[:, :-1] + 1e-100
+        odds = binned[:, -1] / counts.sum(axis=1)
         return np.log(counts @ blur.T) - np.log(counts @ blur), odds
 
     centre, odds = smooth_logits(cloud.y[None])
@@ -69,12 +61,10 @@ def assess(cloud: Cloud, draws: np.ndarray, question: Question) -> Doubt:
 
 
 def harm(
-    cloud: Cloud, draws: np.ndarray, question: Question, masses: np.ndarray, errors: np.ndarray
+    cloud: Cloud, draws: np.ndarray, question: Question, masses: np.ndarray, urgency: np.ndarray
 ) -> np.ndarray:
-    """How much each point's uncertainty adds to `errors`, the worst of which count the most."""
-    urgency = np.divide(
-        (errors / errors.max()) ** 2, masses, out=np.zeros_like(masses), where=errors > 0
-    )
+    """How much each point's uncertainty adds to the relative errors of `masses`, by `urgency`."""
+    urgency = np.divide(urgency, masses, out=np.zeros_like(masses), where=urgency > 0)
     scale = cloud.scale
     nodes = np.arange(scale.logits[0], scale.logits[-1] + _NODE, _NODE)
     cuts, weights = question.intervals.ravel(), np.tile(urgency[:-1], 2)
@@ -82,7 +72,9 @@ def harm(
     gaps = (nodes[:, None] - scale.logit(cuts[inner])) / _BLUR
     # A point pays each cut's weight for crossing it, measured from the bulk to keep the digits.
     toll = np.where(scale.logit(cuts[inner]) > 0, ndtr(gaps), -ndtr(-gaps)) @ weights[inner]
-    here, there = (np.interp(scale.logit(y), nodes, toll) for y in (cloud.y, draws))
+    here, there = (
+        interpolate(scale.logit(y).ravel(), nodes, toll).reshape(y.shape) for y in (cloud.y, draws)
+    )
     change = np.abs(there - here)
     flips = np.isnan(draws) != np.isnan(cloud.y)
     if flips.any():

@@ -100,8 +100,7 @@ def distribution(
                 np.searchsorted(grid, limit + (1 - 2 * side) * 1e-6 * question.width_at(limit))
             )
         beyond = slice(cell + 1, -1) if side else slice(0, cell)
-        if limit != atom:
-            bound[beyond] = np.maximum(bound[beyond], rows[0, beyond].sum())
+        bound[beyond] = max(unseen, rows[0, beyond].sum() * (limit != atom))
         rows[:, cell] += rows[:, beyond].sum(axis=1)
         rows[:, beyond] = 0
 

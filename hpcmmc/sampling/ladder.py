@@ -44,7 +44,9 @@ def _upper_end(scale: Scale, question: Question) -> End:
     last = trusted[-1] if len(trusted) else 0
     known, top = float(scale.logits[last]), float(scale.values[last])
 
-    goals = question.cuts[np.isfinite(question.cuts)]
+    # Edges that were found from `depths` need no more than that depth.
+    goals = question.latent(question.marks[1]) if any(question.depths) else question.cuts
+    goals = goals[np.isfinite(goals)]
     wanted = max(_LEAST_DEPTH, question.depths[1] + _MARGIN)
     if len(goals):
         passed = goals.max() <= top
