@@ -79,15 +79,18 @@ class Evaluator:
         start = sum(map(len, parts[: members.rank]))
         return self._in_turn(np.concatenate(parts), log)[start : start + len(x)]
 
-    def check(self) -> None:
-        """Raise, on every rank, the error or the stop that any rank has met. Collective."""
+    def check(self, may_stop: bool = True) -> None:
+        """Raise, on every rank, the error or the stop that any rank has met. Collective.
+
+        Where the caller's state is not fit to be saved, `may_stop=False` holds Stopped back.
+        """
         flags = [self._error is not None, self._cut_short, self._stop.asked()]
         failed, cut_short, asked = self._world.sum(flags)
         if failed:
             self._world.raise_any(self._error)
         if cut_short:
             raise CutShort
-        if asked:
+        if asked and may_stop:
             raise Stopped
 
     def runs(self) -> np.ndarray:

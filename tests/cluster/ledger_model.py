@@ -5,6 +5,7 @@ Requests come through the environment, which is no part of a study's fingerprint
 
 import os
 import resource
+import signal
 import time
 from pathlib import Path
 
@@ -17,6 +18,8 @@ def model(x):
     if trouble and Path("ledger").read_text().count("\n") > int(after):
         if trouble == "raise":
             raise ArithmeticError("the mesh is tangled")
+        if trouble == "signal":
+            signal.raise_signal(signal.SIGUSR1)
         if trouble == "hang":
             Path(f"hanging-{os.getpid()}").touch()
             time.sleep(3600)

@@ -111,6 +111,15 @@ def test_the_wall_time_stops_sampling_on_the_true_model_within_a_batch(folder, m
     assert ledger.differences("whole.h5", "out.h5") == []
 
 
+def test_a_stop_between_batches_counts_every_call(folder, monkeypatch):
+    keys = ("run.method=mmc", "run.iterations=2", "run.samples=480", "run.keep_evaluations=true")
+    with monkeypatch.context() as patch:
+        patch.setenv("TROUBLE", "signal after 300")
+        assert run_here(*keys).status == "stopped"
+    record = run_here(*keys, resume=True)
+    assert record.true_evaluations == len(record.evaluations.y) == len(ledger.calls(folder))
+
+
 def test_the_papers_method_keeps_the_runs_that_its_checkpoint_lacks(folder, monkeypatch):
     keys = ("run.method=gp-mmc-2016", "run.iterations=2", "run.samples=480", "run.gamma=0.05")
     with monkeypatch.context() as patch, pytest.raises(ModelError):
