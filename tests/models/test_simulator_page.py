@@ -1,0 +1,100 @@
+"""docs/simulator.md and the worked examples, run as the page says."""
+
+import re
+import runpy
+import shlex
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from launch import hpcmmc as command_line
+from serving import EXAMPLES, served
+
+import hpcmmc
+from hpcmmc.study import read_study
+
+PAGE = (Path(__file__).parents[2] / "docs" / "simulator.md").read_text(encoding="utf-8")
+SECTIONS = dict(re.findall(r"^## (.+)\n((?:(?!## ).*\n)*)", PAGE, re.MULTILINE))
+DRAWS = 400_000
+
+
+def blocks(section, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", SECTIONS[section], re.MULTILINE | re.DOTALL)
+
+
+def follow(section, folder, *more):
+    """Run a section's commands in `folder`, and load the result that they make."""
+    shutil.copytree(EXAMPLES, folder / "drivers" / "examples")
+    for line in "".join(blocks(section, "sh")).splitlines():
+        launcher, _, arguments = line.partition("hpcmmc ")
+        ranks = int(launcher.split()[-1]) if launcher else None
+        done = command_line(ranks, *shlex.split(arguments), *more, cwd=folder)
+        assert done.returncode == 0, done.stderr
+    (path,) = folder.glob("*.h5")
+    return hpcmmc.load(path)
+
+
+def assert_agrees_with_sampling(result, study, model):
+    """Against plain Monte Carlo on `model`, which is the example's formula on whole arrays."""
+    inputs = read_study(study).inputs
+    y = model(*inputs.to_physical(inputs.draw(np.random.default_rng(0), DRAWS)).T)
+    counts = np.histogram(y, result.edges)[0]
+    error = np.hypot(result.standard_error, np.sqrt(counts + 1) / DRAWS)
+    assert result.status == "converged"
+    assert (np.abs(result.probability - counts / DRAWS) < 4.5 * error).all()
+
+
+@pytest.mark.parametrize(
+    ("section", "language", "file"),
+    [
+        ("A program", "toml", "program/study.toml"),
+        ("A program", "text", "program/fin.inp.template"),
+        ("A parallel solver", "python", "solver/bar.py"),
+        ("A parallel solver", "toml", "solver/study.toml"),
+        ("A UM-Bridge server", "toml", "umbridge/study.toml"),
+    ],
+)
+def test_the_page_quotes_the_examples(section, language, file):
+    (quoted,) = blocks(section, language)
+    assert quoted in (EXAMPLES / file).read_text()
+
+
+def test_a_python_function(tmp_path):
+    for name, language in (("shaft.py", "python"), ("study.toml", "toml")):
+        (tmp_path / name).write_text(*blocks("A Python function", language))
+    result = follow("A Python function", tmp_path)
+    stress = runpy.run_path(tmp_path / "shaft.py")["stress"]
+    assert_agrees_with_sampling(
+        result, tmp_path / "study.toml", np.vectorize(lambda *x: stress(x, 400))
+    )
+    assert (tmp_path / "shaft.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_program(tmp_path):
+    def root_temperature(k, h, power):
+        decay = np.sqrt(4 * h / (k * 0.005))
+        return 20 + power / (k * np.pi * 0.0025**2 * decay * np.tanh(0.05 * decay))
+
+    result = follow("A program", tmp_path)
+    assert_agrees_with_sampling(result, EXAMPLES / "program/study.toml", root_temperature)
+    assert not list(tmp_path.glob("*.runs"))
+
+
+def test_a_parallel_solver(tmp_path):
+    def stretch(*c):
+        centres = (np.arange(16) + 0.5) / 16  # the midpoint rule is exact to rounding here
+        waves = sum(np.outer(c[n], np.cos(n * np.pi * centres)) / (1 + n) for n in range(3))
+        return np.exp(-0.2 * waves).mean(axis=1)
+
+    result = follow("A parallel solver", tmp_path)
+    assert_agrees_with_sampling(result, EXAMPLES / "solver/study.toml", stretch)
+
+
+def test_a_umbridge_server(tmp_path):
+    def peak(mass, stiffness, force):
+        return 2 * force / stiffness * np.sin(np.sqrt(stiffness / mass) / 2)
+
+    with served(EXAMPLES / "umbridge/server.py") as url:
+        result = follow("A UM-Bridge server", tmp_path, "--set", f'model.umbridge="{url}"')
+    assert_agrees_with_sampling(result, EXAMPLES / "umbridge/study.toml", peak)
