@@ -24,11 +24,13 @@ from hpcmmc.job import open_job, run_job
 from hpcmmc.methods.learner import Learner
 from hpcmmc.parallel import World
 from hpcmmc.problems import PROBLEMS
+from hpcmmc.record import Record
 from hpcmmc.study import build_study
 
 RANKS = 1024  # of the projection
 BANDWIDTH = 1e9  # bytes a second into one rank: assumed
 LATENCY = 1e-3  # seconds for a small collective over RANKS, polling included: assumed
+SIZES: list[int] = []  # bytes of each collective, where `messages` has asked for them
 
 
 def on(ranks: int, measure: str, *arguments: float) -> dict:
@@ -39,18 +41,22 @@ def on(ranks: int, measure: str, *arguments: float) -> dict:
     return json.loads(subprocess.check_output(command, stdin=subprocess.DEVNULL, timeout=900))
 
 
-def warm_up() -> None:
-    """Compile or load the compiled code, so that no figure includes that."""
-    run_job(PROBLEMS["beam"].study(precision=0.2, budget=30), None)
-
-
-def sampling(folder: Path, samples: int) -> dict:
-    """The beam on a fixed schedule: the whole job, fitting and saving included."""
-    warm_up()
-    study = PROBLEMS["beam"].study(chains=512, wave=8, iterations=4, samples=samples)
+def beam(folder: Path, quick: bool, **keys: float) -> tuple[Record, float]:
+    """A whole job and its wall time. A small one goes first, to load the compiled code."""
+    small = {"precision": 0.2, "budget": 12}
+    if not quick:
+        run_job(PROBLEMS["beam"].study(**small), None)
+        SIZES.clear()
+    study = PROBLEMS["beam"].study(**keys, **(small if quick else {}))
     start = time.perf_counter()
-    record = run_job(study, folder / "out.h5")
-    return {"wall": time.perf_counter() - start, "steps": record.steps, **record.seconds}
+    return run_job(study, folder / "out.h5"), time.perf_counter() - start
+
+
+def sampling(folder: Path, quick: bool) -> dict:
+    """The beam on a fixed schedule: the whole job, fitting and saving included."""
+    samples = 10_000 if quick else 12_000_000
+    record, wall = beam(folder, quick, chains=512, wave=8, iterations=4, samples=samples)
+    return {"wall": wall, "steps": record.steps, **record.seconds}
 
 
 def sleep_for(x: np.ndarray) -> float:
@@ -79,29 +85,25 @@ def sleeping(folder: Path, seconds: float) -> dict:
     return {"rows": rows}
 
 
-def messages(folder: Path, chains: int, wave: int, precision: float) -> dict:
+def messages(folder: Path, quick: bool, chains: int, wave: int) -> dict:
     """The beam with a large job's chains and waves, and the size of every collective's result."""
-    warm_up()
-    sizes = []
 
     def measured(collective):
         def call(*arguments):
             result = collective(*arguments)
-            sizes.append(len(pickle.dumps(result, pickle.HIGHEST_PROTOCOL)))
+            SIZES.append(len(pickle.dumps(result, pickle.HIGHEST_PROTOCOL)))
             return result
 
         return call
 
     for name in ("sum", "gather", "broadcast"):
         setattr(World, name, measured(getattr(World, name)))
-    record = run_job(
-        PROBLEMS["beam"].study(chains=chains, wave=wave, precision=precision), folder / "out.h5"
-    )
+    record, _ = beam(folder, quick, chains=chains, wave=wave)
     counts = {"runs": record.true_evaluations, "waves": record.waves, "steps": record.steps}
     return {
-        "count": len(sizes),
-        "bytes": sum(sizes),
-        "largest": max(sizes),
+        "count": len(SIZES),
+        "bytes": sum(SIZES),
+        "largest": max(SIZES),
         **counts,
         **record.seconds,
     }
@@ -113,7 +115,7 @@ def table(title: str, header: str, rows: list[tuple]) -> None:
 
 
 def speed_up(quick: bool) -> None:
-    found = {ranks: on(ranks, "sampling", 20_000 if quick else 12_000_000) for ranks in (1, 2)}
+    found = {ranks: on(ranks, "sampling", quick) for ranks in (1, 2)}
     rows = [
         (
             ranks,
@@ -136,7 +138,7 @@ def waves(quick: bool) -> None:
 
 def projection(quick: bool) -> None:
     ranks, wave = (4 if quick else RANKS), 64
-    job = on(1, "messages", Learner.chains_per_rank * ranks, wave, 0.2 if quick else 0.01)
+    job = on(1, "messages", quick, Learner.chains_per_rank * ranks, wave)
     talk = job["count"] * LATENCY + job["bytes"] / BANDWIDTH
     overhead = job["fitting"] + job["sampling"] / ranks + talk
     sizes = f"{job['bytes'] / 1e6:.0f} MB in all, the largest {job['largest'] / 1e6:.1f} MB"

@@ -75,7 +75,7 @@ def main() -> int:
             ranks = [rng.randint(1, 3) for _ in range(options.kills + 1)]
             killed_at = []
             for count in ranks[:-1]:
-                moment = rng.uniform(0, duration / options.kills)
+                moment = rng.uniform(0, duration / (2 * options.kills - 1))
                 if work(folder, count, options.sleep, moment) is None:
                     killed_at.append(len(ledger.calls(folder)))
             if len(killed_at) < options.kills:
