@@ -69,7 +69,7 @@ class Adaptive(Method):
         chains: Chains = cloud.chains(ladder, state.chain_count, self.rng(state, 1))
         if last and state.stage == "sampling":
             chains = last.chains
-        samples = samples or max(self.learning_samples, 100 * state.chain_count)
+        samples = samples or max(self.learning_samples, 80 * state.chain_count)
         size = self.final_cloud if state.stage == "sampling" else CLOUD
         self.sweep(state, chains, target, self.afford(state, samples), size)
         state.pooled = None

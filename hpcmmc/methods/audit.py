@@ -32,7 +32,7 @@ def calibration(runs: Runs, scale: Scale, y: np.ndarray) -> tuple[np.ndarray, np
     scored = runs[~np.isnan(scores(runs))]
     recent = scored[-max(24, len(scored) // 3) :]
     if len(recent) < 4:
-        return np.full(len(y), 2.0), np.full(len(y), 0.5)
+        return np.full(len(y), 2.5), np.full(len(y), 0.6)
     cap = max(_CAP, 4 * min(float(np.median(np.abs(scores(recent)))), 5))
     errors = np.clip(scores(recent), -cap, cap)
     nodes = np.arange(scale.logits[0], scale.logits[-1] + 1)

@@ -21,7 +21,7 @@ from hpcmmc.surrogate.gate import Constant, Gate
 from hpcmmc.surrogate.kernel import Kernel
 from hpcmmc.surrogate.model import Surrogate
 from hpcmmc.surrogate.patches import Patches
-from hpcmmc.surrogate.process import Process
+from hpcmmc.surrogate.process import Known, Process
 from hpcmmc.surrogate.view import Rounding, Warp
 
 VERSION = 1  # of the layout of these classes: a change to their fields needs a migration here
@@ -29,7 +29,19 @@ _CLASSES = {
     kind.__name__: kind
     for kind in (
         *(State, Runs, Sweep, Learning, Question, Chains, Ladder, Moves, Tally, Target, Cloud),
-        *(Doubt, Surrogate, Warp, Rounding, Kernel, Process, Patches, Envelope, Gate, Constant),
+        *(
+            Doubt,
+            Surrogate,
+            Warp,
+            Rounding,
+            Kernel,
+            Known,
+            Process,
+            Patches,
+            Envelope,
+            Gate,
+            Constant,
+        ),
     )
 }
 

@@ -38,7 +38,7 @@ FLAT = (
 
 
 class Learner(Adaptive):
-    chains = 512
+    chains = 1024
     chains_per_rank = 32
     learning_samples = 60_000
 
@@ -183,7 +183,8 @@ class Learner(Adaptive):
             return self.relevel(state, sweep)
         rng = self.rng(state, 5)
         factor, share = audit.calibration(state.runs, cloud.scale, cloud.y)
-        factor *= 1 if known.audited or self.left(state) else _UNAUDITED
+        if not (known.audited or self.left(state)):
+            factor, share = _UNAUDITED * factor, np.maximum(share, 0.6)
         lean = share * audit.leanings(cloud.scale, cloud.y, _DRAWS, rng)
         draws = self.surrogate(state).draws(self.space, cloud.z, rng, _DRAWS, factor, lean)
         known.doubt = doubt.assess(cloud, draws, state.question)
@@ -210,7 +211,9 @@ class Learner(Adaptive):
             if not known.sure:
                 urgency = np.minimum(errors / errors.max() * max(1.5 * excess, 1), 1) ** 2
                 harm = doubt.harm(cloud, draws[:_DRAWS], state.question, masses, urgency)
-                self.request(state, self.refinements(state, sweep.target.ladder, harm, excess), "refine")
+                self.request(
+                    state, self.refinements(state, sweep.target.ladder, harm, excess), "refine"
+                )
             if not len(state.pending) and not (known.audited and known.sure):
                 self.request(state, self.audit_points(state, sweep.target.ladder), "audit")
         if not len(state.pending):
@@ -223,7 +226,9 @@ class Learner(Adaptive):
             z = design.within_law(z, self.inputs.log_density, typical, state.learning.reach)
         return z[~np.isnan(self.model(state)(z))]
 
-    def refinements(self, state: State, ladder: Ladder, harm: np.ndarray, excess: float) -> np.ndarray:
+    def refinements(
+        self, state: State, ladder: Ladder, harm: np.ndarray, excess: float
+    ) -> np.ndarray:
         """The points of the cloud whose true y would take the most from the surrogate's error.
 
         A quarter come from all levels alike, or kernel and calibration would fit one spot alone.

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
+from hpcmmc.atoms import repeats
 from hpcmmc.sampling.chains import Chains, Function, Ladder
 from hpcmmc.sampling.tables import interpolate
 
@@ -48,9 +49,7 @@ class Cloud:
 
     def atoms(self) -> np.ndarray:
         """The values of y that several different inputs share, at most the 200 likeliest."""
-        finite = np.isfinite(self.y)
-        distinct = np.unique(self.y[finite] + 1j * self.z[finite].sum(axis=1)).real
-        values, counts = np.unique(distinct, return_counts=True)
+        values, counts = repeats(self.z, self.y)
         atoms = values[counts >= 3]
         mass = self.scale.mass[np.searchsorted(self.scale.values, atoms)]
         return np.sort(atoms[np.argsort(-mass)[:200]])

@@ -70,8 +70,8 @@ def _has_stalled(scale: Scale, question: Question, depth: float, top: float) -> 
     if travel < 0.6 * before:
         left = max(travel * travel / (before - travel), top - now)
         sought = np.any((thresholds > early) & (thresholds < now + 3 * left))
-        near = 0.01 if depth > question.depths[1] else 1e-6
-        if left < near * question.width_at(now) and not sought:
+        near = 0.01 * question.width_at(now) if depth > question.depths[1] else 1e-12 * abs(now)
+        if left < near and not sought:
             return True
     ahead = question.cuts[question.cuts > middle]
     reach = max(top, now + 2 * travel / 2.5 * (FLOOR - depth))

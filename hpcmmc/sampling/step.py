@@ -55,14 +55,25 @@ def _uniform(state: Any) -> tuple[float, Any]:
 
 
 @jit
+def _try_normal(state: Any) -> tuple[float, int, Any]:
+    state += _GOLDEN
+    bits = _scramble(state)
+    layer = np.int64(bits & np.uint64(255))
+    return (2 * _unit(bits) - 1) * _WIDTHS[layer], layer, state
+
+
+@jit
 def _normal(state: Any) -> tuple[float, Any]:
-    while True:
-        state += _GOLDEN
-        bits = _scramble(state)
-        layer = np.int64(bits & np.uint64(255))
-        x = (2 * _unit(bits) - 1) * _WIDTHS[layer]
-        if abs(x) < _WIDTHS[layer + 1]:
-            return x, state
+    """Marsaglia and Tsang's ziggurat. The rare case is apart, so that this is inlined."""
+    x, layer, state = _try_normal(state)
+    if abs(x) < _WIDTHS[layer + 1]:
+        return x, state
+    return _rare_normal(x, layer, state)
+
+
+@jit
+def _rare_normal(x: float, layer: int, state: Any) -> tuple[float, Any]:
+    while abs(x) >= _WIDTHS[layer + 1]:
         while layer == 0:
             first, state = _uniform(state)
             second, state = _uniform(state)
@@ -73,7 +84,9 @@ def _normal(state: Any) -> tuple[float, Any]:
         high = math.exp(-0.5 * _WIDTHS[layer + 1] ** 2)
         share, state = _uniform(state)
         if low + share * (high - low) < math.exp(-0.5 * x * x):
-            return x, state
+            break
+        x, layer, state = _try_normal(state)
+    return x, state
 
 
 @jit

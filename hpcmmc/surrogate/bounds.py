@@ -64,3 +64,20 @@ def propagate(
                 for b in range(count):
                     covariance[a, b] -= factor * column[b]
     return precision, pull, evidence
+
+
+def reflect(normals: np.ndarray, walls: np.ndarray, room: np.ndarray) -> None:
+    """Mirror each row of `normals` in the wall that it is furthest through, until it is inside.
+
+    Inside is `normals` @ `walls` + `room` >= 0. The Gaussian stand-ins alone let a tenth of the
+    draws break each bound, and then no number of runs would settle the matter.
+    """
+    lengths = np.linalg.norm(walls, axis=0) + 1e-300
+    walls, room, rows = walls / lengths, room / lengths, np.arange(len(normals))
+    for _ in range(40):
+        depth = normals[rows] @ walls + room
+        worst, through = depth.argmin(axis=1), depth.min(axis=1)
+        rows, worst, through = rows[through < 0], worst[through < 0], through[through < 0]
+        if len(rows) == 0:
+            break
+        normals[rows] -= 2 * through[:, None] * walls.T[worst]

@@ -28,7 +28,8 @@ def axis_points(known: np.ndarray, radius: float, rng: np.random.Generator) -> n
     aside = (known**2).sum(axis=1, keepdims=True) - along**2
     covered = np.any((along > radius - 0.8) & (aside < d + 0.25 * along**2), axis=0)
     jitter = 0.7 * rng.standard_normal(axes.shape) * (axes == 0)
-    return rng.permutation((radius * axes + jitter)[~covered])
+    radii = radius * rng.uniform(1, 1.02, (2 * d, 1))  # equal y would pass for an atom
+    return rng.permutation((radii * axes + jitter)[~covered])
 
 
 def far_points(

@@ -14,7 +14,7 @@ from scipy.special import log_ndtr
 
 from hpcmmc.surrogate.kernel import Kernel, refine, tune
 from hpcmmc.surrogate.patches import MOST_RUNS, Patches, condition
-from hpcmmc.surrogate.process import Process, Runs, Spread
+from hpcmmc.surrogate.process import Process, Known, Spread
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Envelope:
     ) -> np.ndarray:
         return self.sign * reduce(np.maximum, (m.draws(u, rng, pairs, scale) for m in self.modes))
 
-    def owners(self, runs: Runs) -> np.ndarray:
+    def owners(self, runs: Known) -> np.ndarray:
         """`owner`, run on over runs that came later: each goes to the mode that it fits best."""
         new = runs.take(np.arange(len(self.owner), len(runs.t)))
         if any(isinstance(mode, Patches) for mode in self.modes) or len(new.t) > MOST_RUNS:
@@ -53,14 +53,14 @@ def _claims(moments: np.ndarray, t: np.ndarray) -> np.ndarray:
     return -0.5 * score**2 - np.log(moments[:, 1]) - log_ndtr(score)
 
 
-def _as_seen(runs: Runs, sign: int, mine: np.ndarray) -> Runs:
+def _as_seen(runs: Known, sign: int, mine: np.ndarray) -> Known:
     """The runs as one mode sees them."""
     side = sign * runs.side
-    seen = Runs(runs.u, sign * runs.t, np.where(mine, side, -1))
+    seen = Known(runs.u, sign * runs.t, np.where(mine, side, -1))
     return seen.take(mine | (side <= 0))
 
 
-def _reassign(kernel: Kernel, runs: Runs, sign: int, owner: np.ndarray) -> np.ndarray:
+def _reassign(kernel: Kernel, runs: Known, sign: int, owner: np.ndarray) -> np.ndarray:
     """Give each run to the mode that would have predicted it best without it."""
     moments, exact = [], runs.side == 0
     for number in range(owner.max() + 1):
@@ -74,16 +74,16 @@ def _reassign(kernel: Kernel, runs: Runs, sign: int, owner: np.ndarray) -> np.nd
     return np.unique(chosen, return_inverse=True)[1]
 
 
-def _own(runs: Runs, sign: int, mine: np.ndarray) -> Runs:
-    return Runs(runs.u, sign * runs.t, runs.side).take(mine)
+def _own(runs: Known, sign: int, mine: np.ndarray) -> Known:
+    return Known(runs.u, sign * runs.t, runs.side).take(mine)
 
 
-def _data(runs: Runs, sign: int, owner: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+def _data(runs: Known, sign: int, owner: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     return [_own(runs, sign, owner == k).thinned(400).exact for k in range(owner.max() + 1)]
 
 
 def assemble(
-    runs: Runs, sign: int, owner: np.ndarray, shared: Kernel, kernels: list[Kernel] | None = None
+    runs: Known, sign: int, owner: np.ndarray, shared: Kernel, kernels: list[Kernel] | None = None
 ) -> Envelope:
     kernels = kernels or [shared] * (owner.max() + 1)
     modes = [
@@ -93,7 +93,7 @@ def assemble(
 
 
 def fit_envelope(
-    runs: Runs, sign: int, owner: np.ndarray, kernel: Kernel, rival: float = -np.inf
+    runs: Known, sign: int, owner: np.ndarray, kernel: Kernel, rival: float = -np.inf
 ) -> Envelope:
     """Improve a guess of the owners, with one kernel for all modes, unless it is far from `rival`."""
     owner = np.unique(owner, return_inverse=True)[1]
@@ -111,7 +111,7 @@ def fit_envelope(
     return max(found, key=lambda envelope: envelope.score)
 
 
-def polish(envelope: Envelope, runs: Runs) -> Envelope:
+def polish(envelope: Envelope, runs: Known) -> Envelope:
     """Refine the shared kernel, and give a mode its own where that predicts better."""
     sign, owner = envelope.sign, envelope.owner
     data = _data(runs, sign, owner)
@@ -126,7 +126,7 @@ def polish(envelope: Envelope, runs: Runs) -> Envelope:
     return max(trials, key=lambda trial: trial.score)
 
 
-def with_new_mode(runs: Runs, sign: int, owner: np.ndarray, kernel: Kernel) -> list[np.ndarray]:
+def with_new_mode(runs: Known, sign: int, owner: np.ndarray, kernel: Kernel) -> list[np.ndarray]:
     """Guesses of the owners in which the runs that stand out most above their mode start a new one."""
     surprise = np.zeros(len(owner))
     for number in np.unique(owner):
@@ -139,3 +139,15 @@ def with_new_mode(runs: Runs, sign: int, owner: np.ndarray, kernel: Kernel) -> l
     return [
         np.where(np.isin(np.arange(len(owner)), order[:k]), owner.max() + 1, owner) for k in sizes
     ]
+
+
+def with_fewer_modes(envelope: Envelope, runs: Known) -> list[np.ndarray]:
+    """A guess of the owners without the mode that the others come nearest to standing in for."""
+    if len(envelope.modes) < 3:
+        return []
+    values = np.array([mode.mean(runs.u) for mode in envelope.modes])
+    values[envelope.owner, np.arange(len(runs.t))] = -np.inf
+    gaps = np.abs(envelope.sign * runs.t - values.max(axis=0))
+    typical = [np.median(gaps[envelope.owner == k]) for k in np.unique(envelope.owner)]
+    spare = np.unique(envelope.owner)[np.argmin(typical)]
+    return [np.where(envelope.owner == spare, values.argmax(axis=0), envelope.owner)]

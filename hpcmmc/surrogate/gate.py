@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcmmc.surrogate.kernel import Kernel
-from hpcmmc.surrogate.process import Node, Process, Runs, Spread
+from hpcmmc.surrogate.process import Node, Process, Known, Spread
 
 _MOST_LABELS = 500
 
@@ -55,7 +55,7 @@ def classify(u: np.ndarray, labels: np.ndarray) -> Process:
     They run from a plane, through a quadric, to a boundary that winds.
     """
     d = u.shape[1]
-    runs = Runs(u, np.zeros(len(u)), np.where(labels, 1, -1))
+    runs = Known(u, np.zeros(len(u)), np.where(labels, 1, -1))
     start, plane = Kernel.start(d), np.log(0.3 * min(d, 4))
     if len(u) > _MOST_LABELS:  # the runs far from the boundary say nothing more
         rough = classify(*(a[:: -(-len(u) // _MOST_LABELS)] for a in (u, labels)))

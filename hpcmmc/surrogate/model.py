@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpcmmc.atoms import repeats
 from hpcmmc.surrogate import structure
+from hpcmmc.surrogate.envelope import Envelope, fit_envelope
 from hpcmmc.surrogate.gate import Constant, Gate, classify
 from hpcmmc.surrogate.kernel import Kernel, tune
-from hpcmmc.surrogate.process import Node, Process, Runs, Spread
+from hpcmmc.surrogate.process import Node, Process, Known, Spread
 from hpcmmc.surrogate.structure import SEARCH_RUNS
 from hpcmmc.surrogate.view import Rounding, Space, Warp, candidate_warps
 
@@ -69,9 +71,9 @@ class Surrogate:
         t = self.node.mean(space.coordinates(probes, self.physical)).reshape(count, d + 1)
         return (t[:, 1:] - t[:, :1]) / 1e-3
 
-    def runs(self, space: Space, z: np.ndarray, y: np.ndarray) -> Runs:
+    def runs(self, space: Space, z: np.ndarray, y: np.ndarray) -> Known:
         side = (y >= self.limits[1]).astype(np.int64) - (y <= self.limits[0])
-        return Runs(space.coordinates(z, self.physical), self.warp.forward(y), side)
+        return Known(space.coordinates(z, self.physical), self.warp.forward(y), side)
 
     def score(self, y: np.ndarray) -> float:
         exact = y[(y > self.limits[0]) & (y < self.limits[1])]
@@ -122,7 +124,7 @@ def _atoms(z: np.ndarray, y: np.ndarray) -> tuple[tuple[float, float], float | N
 
     Where many values repeat, y was rounded, and only a far commoner value is an atom.
     """
-    values, counts = np.unique(np.unique(y + 1j * z.sum(axis=1)).real, return_counts=True)
+    values, counts = repeats(z, y)
     inner = np.sort(counts[1:-1])
     usual = inner[-2] if len(inner) > 1 else 1
     atom = counts >= (max(3 * usual, len(y) / 8) if usual > 1 or Rounding.of(y) else 2)
@@ -163,6 +165,7 @@ def _search(
     if incumbent is not None and len(y) <= SEARCH_RUNS and not isinstance(incumbent.node, Process):
         rival = max(rival, incumbent, key=lambda trial: trial.score(y))
     if rival is not best and rival.score(some_y) > best.score(some_y) - 0.5 * len(some_y):
+        rival = _in_best_view(rival, views, space, some_z, some_y)
         node = structure.improve(rival.node, rival.runs(space, some_z, some_y), rng)
         best = max(best, replace(rival, node=node), key=lambda trial: trial.score(some_y))
     if len(y) > SEARCH_RUNS:
@@ -170,6 +173,20 @@ def _search(
         if incumbent is not None and len(y) <= 2 * SEARCH_RUNS:
             best = max(best, incumbent, key=lambda trial: trial.score(y))
     return replace(best, searched=len(y), kernel=kernel)
+
+
+def _in_best_view(
+    found: Surrogate, views: list[Surrogate], space: Space, z: np.ndarray, y: np.ndarray
+) -> Surrogate:
+    """Modes that are told apart may be simplest in another view than the whole model is."""
+    node, trials = found.node, [found]
+    if isinstance(node, Envelope) and not structure.is_exact(node):
+        start = Kernel.start(z.shape[1])
+        for view in views:
+            if view.warp.kind == "same" or view.warp.origin == 0:
+                modes = fit_envelope(view.runs(space, z, y), node.sign, node.owner, start, np.inf)
+                trials.append(replace(view, node=modes))
+    return max(trials, key=lambda trial: trial.score(y))
 
 
 def _ranked_views(
@@ -187,7 +204,9 @@ def _ranked_views(
         runs = view.runs(space, z, y)
         start = Kernel.start(z.shape[1])
         if incumbent and incumbent.kernel and len(y) > _SCREEN_RUNS / 2:
-            start = replace(start, log_rates=incumbent.kernel.log_rates, smoothness=incumbent.kernel.smoothness)
+            start = replace(
+                start, log_rates=incumbent.kernel.log_rates, smoothness=incumbent.kernel.smoothness
+            )
         data = [runs.thinned(max(_SCREEN_RUNS, 3 * z.shape[1])).exact]
         return replace(view, node=Process.fit(tune(start, data, 30)[0], runs))
 

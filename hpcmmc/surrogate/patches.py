@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcmmc.surrogate import predict
 from hpcmmc.surrogate.kernel import Kernel, tune
-from hpcmmc.surrogate.process import Process, Runs, pack, Spread
+from hpcmmc.surrogate.process import Process, Known, pack, Spread
 
 MOST_RUNS = 1000  # in one process
 _PATCH = 640  # runs that a patch learns from: its leaf's and the nearest outside
@@ -45,7 +45,7 @@ class Patches:
         return out
 
 
-def condition(kernel: Kernel, runs: Runs, old: object = None) -> Process | Patches:
+def condition(kernel: Kernel, runs: Known, old: object = None) -> Process | Patches:
     """One process if the runs fit in it, else patches, with the tree and kernels of `old` if any."""
     u = runs.exact[0]
     if len(u) <= MOST_RUNS:

@@ -8,8 +8,9 @@ import numpy as np
 
 from hpcmmc.compiled import jit
 
-LANES = 16  # centres are padded to a multiple of this, so no loop has a scalar remainder
-AXES = 4  # and the metric's axes to a multiple of this
+LANES = 8  # centres are padded to a multiple of this, so no loop has a scalar remainder
+AXES = 6  # and the metric's axes to a multiple of this
+_BLOCK = 4  # points taken through each stage together, so that no stage waits for the last
 
 
 @jit
@@ -17,8 +18,8 @@ def _decay(r: float) -> float:
     """exp(-r) to 3e-14 for r >= 0, with no library call, so that loops over it vectorise."""
     x = -min(r, 40.0) / 256
     square = x * x
-    even = 1 + square * (1 / 2 + square * (1 / 24 + square * (1 / 720 + square / 40320)))
-    odd = 1 + square * (1 / 6 + square * (1 / 120 + square * (1 / 5040 + square / 362880)))
+    even = 1 + square * (1 / 2 + square * (1 / 24 + square * (1 / 720 + square * (1 / 40320))))
+    odd = 1 + square * (1 / 6 + square * (1 / 120 + square * (1 / 5040 + square * (1 / 362880))))
     value = even + x * odd
     for _ in range(8):
         value *= value
@@ -82,9 +83,9 @@ def posterior_mean(
     """
     count, dimension = u.shape
     axes, size = centres.shape[1:]
-    out, mapped, work = np.empty(count), np.zeros(axes), np.empty(size)
+    out = np.empty(count)
     for i in range(count):
-        p = patch[i]
+        p = np.uint64(patch[i])
         total = trend[p, 0, 0]
         for k in range(dimension):
             total += u[i, k] * (trend[p, 1, k] + trend[p, 2, k] * u[i, k])
@@ -94,33 +95,51 @@ def posterior_mean(
                 row += quadratic[p, k, m] * u[i, m]
             total += row * u[i, k]
         out[i] = total
-        if size == 0:
-            continue
-        for k in range(dimension):
-            mapped[k] = u[i, k] * lengths[p, k]
-        for m in range(stretch.shape[1]):
-            row = 0.0
+    if size == 0:
+        return out
+
+    # r^2 = |c|^2 + |v|^2 - 2 c.v is one product an axis, since `centres` holds |c|^2 and -2 c.
+    mapped, work = np.zeros(axes), np.empty((_BLOCK, size))
+    mapped[0] = 1.0
+    for start in range(0, count, _BLOCK):
+        block = min(_BLOCK, count - start)
+        for b in range(block):
+            i = np.uint64(start + b)
+            p, length = np.uint64(patch[i]), 0.0
             for k in range(dimension):
-                row += stretch[p, m, k] * u[i, k]
-            mapped[dimension + m] = row
-        for j in range(size):
-            work[j] = 0.0
-        for block in range(axes // AXES):
-            k = block * AXES
-            v0, v1, v2, v3 = mapped[k], mapped[k + 1], mapped[k + 2], mapped[k + 3]
+                mapped[1 + k] = u[i, k] * lengths[p, k]
+            for m in range(stretch.shape[1]):
+                row = 0.0
+                for k in range(dimension):
+                    row += stretch[p, m, k] * u[i, k]
+                mapped[1 + dimension + m] = row
+            for k in range(1, axes):
+                length += mapped[k] * mapped[k]
             for j in range(size):
-                d0, d1 = centres[p, k, j] - v0, centres[p, k + 1, j] - v1
-                d2, d3 = centres[p, k + 2, j] - v2, centres[p, k + 3, j] - v3
-                work[j] += (d0 * d0 + d1 * d1) + (d2 * d2 + d3 * d3)
-        c2, c3, c4 = shape[p, 2], shape[p, 3], shape[p, 4]
-        for j in range(size):
-            r = math.sqrt(work[j])
-            work[j] = weights[p, j] * (1 + r * (1 + r * (c2 + r * (c3 + r * c4)))) * _decay(r)
-        s0 = s1 = s2 = s3 = 0.0
-        for block in range(size // 4):
-            j = 4 * block
-            s0, s1, s2, s3 = s0 + work[j], s1 + work[j + 1], s2 + work[j + 2], s3 + work[j + 3]
-        out[i] += (s0 + s1) + (s2 + s3)
+                work[b, j] = length
+            for group in range(axes // AXES):
+                k = group * AXES
+                v0, v1, v2 = mapped[k], mapped[k + 1], mapped[k + 2]
+                v3, v4, v5 = mapped[k + 3], mapped[k + 4], mapped[k + 5]
+                for j in range(size):
+                    first = v0 * centres[p, k, j] + v1 * centres[p, k + 1, j]
+                    second = v2 * centres[p, k + 2, j] + v3 * centres[p, k + 3, j]
+                    third = work[b, j] + v4 * centres[p, k + 4, j] + v5 * centres[p, k + 5, j]
+                    work[b, j] = first + second + third
+        for b in range(block):
+            p = np.uint64(patch[start + b])
+            c2, c3, c4 = shape[p, 2], shape[p, 3], shape[p, 4]
+            for j in range(size):
+                r = math.sqrt(abs(work[b, j]))
+                bump = (1 + r * (1 + r * (c2 + r * (c3 + r * c4)))) * _decay(r)
+                work[b, j] = weights[p, j] * bump
+        for b in range(block):
+            s0 = s1 = s2 = s3 = 0.0
+            for group in range(size // 4):
+                j = 4 * group
+                s0, s1 = s0 + work[b, j], s1 + work[b, j + 1]
+                s2, s3 = s2 + work[b, j + 2], s3 + work[b, j + 3]
+            out[start + b] += (s0 + s1) + (s2 + s3)
     return out
 
 

@@ -11,7 +11,7 @@ from scipy.linalg import cho_solve, lapack, solve_triangular
 from scipy.special import log_ndtr
 
 from hpcmmc.surrogate import predict
-from hpcmmc.surrogate.bounds import propagate
+from hpcmmc.surrogate.bounds import propagate, reflect
 from hpcmmc.surrogate.kernel import OFFSET, SHAPES, Kernel, cholesky
 
 Spread = float | np.ndarray  # a factor on the spread of draws: one for all points, or one each
@@ -20,21 +20,21 @@ _PIVOTS = 192  # draws are exact on this many points, and carry each other point
 
 
 @dataclass(frozen=True)
-class Runs:
+class Known:
     """What is known of a function: at u it is t, or at least t (side 1), or at most t (side -1)."""
 
     u: np.ndarray
     t: np.ndarray
     side: np.ndarray
 
-    def take(self, rows: np.ndarray) -> Runs:
-        return Runs(self.u[rows], self.t[rows], self.side[rows])
+    def take(self, rows: np.ndarray) -> Known:
+        return Known(self.u[rows], self.t[rows], self.side[rows])
 
     @property
     def exact(self) -> tuple[np.ndarray, np.ndarray]:
         return self.u[self.side == 0], self.t[self.side == 0]
 
-    def thinned(self, most: int) -> Runs:
+    def thinned(self, most: int) -> Known:
         """At most `most` runs, evenly spaced in their order."""
         if len(self.t) <= most:
             return self
@@ -66,9 +66,10 @@ class Process:
     t: np.ndarray
     extra: np.ndarray  # variance beyond the kernel's noise: positive for stand-ins of bounds
     evidence: float = 0.0
+    bounds: Known | None = None
 
     @staticmethod
-    def fit(kernel: Kernel, runs: Runs, sweeps: int = 3) -> Process:
+    def fit(kernel: Kernel, runs: Known, sweeps: int = 3) -> Process:
         """Condition on the exact runs, then on the bounds that still say something."""
         u, t = runs.exact
         plain = Process(kernel, u, t, np.zeros(len(t)))
@@ -96,6 +97,7 @@ class Process:
             np.append(t, bounds.t[telling] + pull[telling] / precision[telling]),
             np.append(plain.extra, 1 / precision[telling]),
             float(evidence + bounded),
+            bounds,
         )
 
     @property
@@ -142,6 +144,10 @@ class Process:
     def draws(
         self, u: np.ndarray, rng: np.random.Generator, pairs: int, scale: Spread
     ) -> np.ndarray:
+        count, bounds = len(u), self.bounds
+        if bounds is not None:
+            u = np.vstack([u, bounds.u])
+            scale = np.append(np.broadcast_to(scale, count), np.full(len(bounds.t), np.mean(scale)))
         known = self._explained(u)
         variance = self._variance(u, known)
         floor = self.kernel.noise(u) - self.kernel.variances[4]
@@ -157,9 +163,14 @@ class Process:
         carried = np.einsum("ij,ij->j", basis, basis)
         basis *= scale * np.sqrt(np.minimum(1, variance / np.maximum(carried, 1e-300)))
         rest = np.maximum(variance - carried, 0) + self.kernel.variances[4]
-        white = rng.standard_normal((pairs, len(u)), np.float32) * (scale * np.sqrt(rest))
-        smooth = self.mean(u) + rng.standard_normal((pairs, rank)) @ basis
-        return np.stack([smooth + white, smooth - white], axis=1).reshape(2 * pairs, len(u))
+        mean, spread = self.mean(u), scale * np.sqrt(rest)
+        normals = rng.standard_normal((pairs, rank))
+        if bounds is not None:
+            room = bounds.side * (mean[count:] - bounds.t) + spread[count:]
+            reflect(normals, bounds.side * basis[:, count:], np.maximum(room, 0))
+        smooth = mean[:count] + normals @ basis[:, :count]
+        white = rng.standard_normal((pairs, count), np.float32) * spread[:count]
+        return np.stack([smooth + white, smooth - white], axis=1).reshape(2 * pairs, count)
 
 
 def pack(processes: list[Process]) -> tuple[np.ndarray, ...]:
@@ -167,7 +178,7 @@ def pack(processes: list[Process]) -> tuple[np.ndarray, ...]:
     count, d = len(processes), processes[0].u.shape[1]
     further = max(len(p.kernel.stretch) for p in processes)
     size = -(-max(len(p.t) for p in processes) // predict.LANES) * predict.LANES
-    axes = -(-(d + further) // predict.AXES) * predict.AXES
+    axes = -(-(1 + d + further) // predict.AXES) * predict.AXES
     trend, quadratic = np.zeros((count, 3, d)), np.zeros((count, d, d))
     stretch, centres = np.zeros((count, further, d)), np.zeros((count, axes, size))
     weights = np.zeros((count, size))
@@ -179,7 +190,8 @@ def pack(processes: list[Process]) -> tuple[np.ndarray, ...]:
         trend[p, 1:] = linear * alpha @ u, square * alpha @ (u * u) + form.diagonal()
         quadratic[p] = 2 * np.tril(form, -1)
         stretch[p, : len(kernel.stretch)] = kernel.stretch
-        centres[p, : d + len(kernel.stretch), : len(u)] = kernel.mapped(u).T
+        mapped = kernel.mapped(u).T
+        centres[p, : 1 + len(mapped), : len(u)] = np.vstack([(mapped**2).sum(axis=0), -2 * mapped])
         weights[p, : len(u)] = rough * alpha
     if np.abs(weights).sum(axis=1).max() < 1e-6:
         centres, weights = centres[:, :, :0].copy(), weights[:, :0].copy()

@@ -11,7 +11,7 @@ from hpcmmc.surrogate.envelope import Envelope
 from hpcmmc.surrogate.gate import Constant, Gate, classify
 from hpcmmc.surrogate.kernel import Kernel, refine, tune
 from hpcmmc.surrogate.patches import Patches, condition
-from hpcmmc.surrogate.process import Node, Process, Runs
+from hpcmmc.surrogate.process import Node, Process, Known
 
 SEARCH_RUNS = 400  # kernels are tuned on at most this many
 _SETTLED = -20.0  # a kernel whose Matérn part and noise are below this has an exact trend
@@ -26,7 +26,7 @@ def is_exact(node: Node) -> bool:
     )
 
 
-def rivals(runs: Runs, plain: Process, rng: np.random.Generator, jumps: bool) -> list[Node]:
+def rivals(runs: Known, plain: Process, rng: np.random.Generator, jumps: bool) -> list[Node]:
     """Structures that might explain the runs better than `plain` does."""
     u, t = runs.exact
     if is_exact(plain) or len(t) < u.shape[1] + 5:
@@ -44,7 +44,7 @@ def rivals(runs: Runs, plain: Process, rng: np.random.Generator, jumps: bool) ->
     return found
 
 
-def split(runs: Runs, labels: np.ndarray, rng: np.random.Generator) -> Gate:
+def split(runs: Known, labels: np.ndarray, rng: np.random.Generator) -> Gate:
     """A jump between the runs with and without a label."""
     sides = runs.take(labels), runs.take(~labels)
     kernel = tune(Kernel.start(runs.u.shape[1]), [s.thinned(SEARCH_RUNS).exact for s in sides], 40)[
@@ -54,13 +54,13 @@ def split(runs: Runs, labels: np.ndarray, rng: np.random.Generator) -> Gate:
     return Gate(classify(runs.u, labels), inside, outside, labels)
 
 
-def _side(runs: Runs, kernel: Kernel, rng: np.random.Generator) -> Node:
+def _side(runs: Known, kernel: Kernel, rng: np.random.Generator) -> Node:
     if len(runs.t) < 3 * runs.u.shape[1] + 8:
         return condition(kernel, runs)
     return search(runs, kernel, rng)
 
 
-def search(runs: Runs, kernel: Kernel, rng: np.random.Generator) -> Node:
+def search(runs: Known, kernel: Kernel, rng: np.random.Generator) -> Node:
     """The best structure with no jump for all of `runs`, starting from `kernel`."""
     some = runs.thinned(SEARCH_RUNS)
     plain = Process.fit(refine(kernel, [some.exact], 30)[0], some)
@@ -68,23 +68,27 @@ def search(runs: Runs, kernel: Kernel, rng: np.random.Generator) -> Node:
     return best if some is runs else spread(best, runs, rng)
 
 
-def improve(node: Node, runs: Runs, rng: np.random.Generator) -> Node:
+def improve(node: Node, runs: Known, rng: np.random.Generator) -> Node:
     """Spend more effort on a structure that is, or was, the best for these runs."""
     if isinstance(node, Process):
         return Process.fit(refine(node.kernel, [runs.thinned(SEARCH_RUNS).exact], 40)[0], runs)
     if not isinstance(node, Envelope):
         return node
     best = node
-    for _ in range(3):
+    for _ in range(4):
         guesses = [best.owner, *envelope.with_new_mode(runs, best.sign, best.owner, best.shared)]
-        trials = [envelope.fit_envelope(runs, best.sign, guess, best.shared) for guess in guesses]
+        guesses += envelope.with_fewer_modes(best, runs)
+        trials = [
+            envelope.fit_envelope(runs, best.sign, guess, best.shared, best.score)
+            for guess in guesses
+        ]
         before, best = best, max([best, *trials], key=lambda trial: trial.score)
-        if len(best.modes) <= len(before.modes):
+        if len(best.modes) == len(before.modes):
             break
     return envelope.polish(best, runs)
 
 
-def spread(node: Node, runs: Runs, rng: np.random.Generator) -> Node:
+def spread(node: Node, runs: Known, rng: np.random.Generator) -> Node:
     """A structure that was chosen on some of the runs, conditioned on all of them."""
     if isinstance(node, Envelope):
         owner = replace(node, owner=node.owner[:0]).owners(runs)
@@ -97,7 +101,7 @@ def spread(node: Node, runs: Runs, rng: np.random.Generator) -> Node:
     return condition(node.kernel, runs)
 
 
-def update(node: Node, runs: Runs, rng: np.random.Generator) -> Node:
+def update(node: Node, runs: Known, rng: np.random.Generator) -> Node:
     """The same structure, having learned the runs that were added at the end of `runs`."""
     if isinstance(node, Envelope):
         owner = node.owners(runs)
@@ -117,7 +121,7 @@ def update(node: Node, runs: Runs, rng: np.random.Generator) -> Node:
     return node
 
 
-def _labels(gate: Gate, runs: Runs) -> np.ndarray:
+def _labels(gate: Gate, runs: Known) -> np.ndarray:
     """The gate's labels, run on over later runs: each goes to the side that it fits best."""
     new = runs.take(np.arange(len(gate.labels), len(runs.t)))
     if isinstance(gate.inside, Constant):

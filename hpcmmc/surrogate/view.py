@@ -29,9 +29,7 @@ class Space:
     table: np.ndarray  # empty where the two kinds are the same, or the values are too wild to use
 
     @staticmethod
-    def of(
-        dimension: int, mixing: np.ndarray | None, marginals: Map
-    ) -> Space:
+    def of(dimension: int, mixing: np.ndarray | None, marginals: Map) -> Space:
         scores = np.linspace(-_REACH, _REACH, 5601)
         table = marginals(np.repeat(scores[:, None], dimension, axis=1)).T
         low, middle, high, far_low, far_high = table[
@@ -50,15 +48,16 @@ class Space:
         return predict.coordinates(z, self.mixing, self.table if physical else _NONE, _REACH)
 
 
-def _power(x: np.ndarray, exponent: float) -> np.ndarray:
-    return np.sign(x) * np.abs(x) ** exponent
-
-
 # Each kind's map, its inverse, its slope, and the open interval on which it is defined.
 _KINDS: dict[str, tuple[Map, Map, Map, tuple[float, float]]] = {
     "same": (lambda r: r, lambda t: t, np.ones_like, (-np.inf, np.inf)),
     "log": (np.log, lambda t: np.exp(np.minimum(t, _HUGE)), np.reciprocal, (0, np.inf)),
-    "square": (lambda r: r * r, lambda t: _power(t, 0.5), lambda r: 2 * r, (0, np.inf)),
+    "square": (
+        lambda r: r * r,
+        lambda t: np.copysign(np.sqrt(np.abs(t)), t),
+        lambda r: 2 * r,
+        (0, np.inf),
+    ),
     "root": (np.sqrt, lambda t: t * np.abs(t), lambda r: 0.5 / np.sqrt(r), (0, np.inf)),
     "logit": (logit, expit, lambda r: 1 / (r * (1 - r)), (0, 1)),
     "asinh": (

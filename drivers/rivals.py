@@ -1,0 +1,53 @@
+"""OpenTURNS on the same problems: subset sampling, and one kriging model on a Latin hypercube."""
+
+import numpy as np
+import openturns as ot
+from scipy.stats import qmc
+
+ot.Log.Show(ot.Log.NONE)
+ot.TBB.SetThreadsNumber(1)
+
+REACH = 5.0  # the hypercube is [-5, 5]^d in standard normal space
+
+
+def sample(points):
+    return ot.Sample(np.ascontiguousarray(points))
+
+
+def kriging(z, y):
+    """The mean of a Matérn 5/2 model, with the largest trend that leaves a third of the runs spare."""
+    count, d = z.shape
+    factory = ot.ConstantBasisFactory
+    for terms, larger in (
+        (d + 1, ot.LinearBasisFactory),
+        ((d + 1) * (d + 2) / 2, ot.QuadraticBasisFactory),
+    ):
+        factory = larger if count >= 1.5 * terms else factory
+    covariance = ot.MaternModel([5.0] * d, 2.5)
+    fitter = ot.GaussianProcessFitter(sample(z), sample(y[:, None]), covariance, factory(d).build())
+    fitter.setOptimizationBounds(ot.Interval([0.1] * d, [100.0] * d))
+    fitter.run()
+    regression = ot.GaussianProcessRegression(fitter.getResult())
+    regression.run()
+    return regression.getResult().getMetaModel()
+
+
+def hypercube_kriging(model, dimension, calls, seed):
+    """A function of z (n, d) that stands in for `model`, fitted to `calls` runs of it."""
+    z = REACH * (2 * qmc.LatinHypercube(dimension, seed=seed).random(calls) - 1)
+    y = model(z)
+    mean = kriging(z, (y - y.mean()) / y.std())
+    return lambda points: np.ravel(mean(sample(points))) * y.std() + y.mean()
+
+
+def subset_sampling(model, dimension, threshold, side, seed):
+    """The event's probability and the calls spent, at 10,000 samples a level."""
+    ot.RandomGenerator.SetSeed(seed)
+    function = ot.PythonFunction(dimension, 1, func_sample=lambda z: model(np.array(z))[:, None])
+    output = ot.CompositeRandomVector(function, ot.RandomVector(ot.Normal(dimension)))
+    event = ot.ThresholdEvent(output, ot.Greater() if side == "above" else ot.Less(), threshold)
+    algorithm = ot.SubsetSampling(event)
+    algorithm.setMaximumOuterSampling(10)
+    algorithm.setBlockSize(1000)
+    algorithm.run()
+    return algorithm.getResult().getProbabilityEstimate(), function.getEvaluationCallsNumber()
