@@ -1,8 +1,8 @@
 """The default method against exact answers, and OpenTURNS beside it. Prints Markdown.
 
-python drivers/bench_accuracy.py [--only NAME ...] [--cases CASE ...] [--seeds FIRST COUNT] [-o FOLDER]
+python drivers/bench_accuracy.py [--only NAME ...] [--cases CASE ...] [--seeds FIRST COUNT]
 
-Finished runs are kept in the folder, so it can be restarted, and several copies can share it.
+Finished runs are kept in the output folder: it can be restarted, and copies can share the work.
 """
 
 import argparse

@@ -35,7 +35,7 @@ def seconds_a_step(chains, target, model, steps):
 
 
 def plain_loop(z, y, ladder, steps):
-    """Seconds a step of one chain that fits a local GP, with a quadratic trend, at each proposal."""
+    """Seconds a step of a chain that fits a local GP, with quadratic trend, at each proposal."""
     rng, d = np.random.default_rng(0), z.shape[1]
     rows, columns = np.triu_indices(d)
     here, level = np.zeros(d), ladder.level(np.median(y))
@@ -93,7 +93,7 @@ def beam_rows(steps):
         peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
         tracemalloc.stop()
     print(
-        f"\nPeak allocation while stepping: {peaks[0]:.2f} MB, and {peaks[1]:.2f} MB for ten times the steps.\n"
+        f"\nPeak allocation in steps: {peaks[0]:.2f} MB; for ten times the steps, {peaks[1]:.2f}.\n"
     )
     return target
 

@@ -15,7 +15,7 @@ def sample(points):
 
 
 def kriging(z, y):
-    """The mean of a Matérn 5/2 model, with the largest trend that leaves a third of the runs spare."""
+    """A Matérn 5/2 model's mean, with the largest trend that leaves a third of the runs spare."""
     count, d = z.shape
     factory = ot.ConstantBasisFactory
     for terms, larger in (

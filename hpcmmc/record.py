@@ -1,4 +1,4 @@
-"""What a run knows, as plain arrays: the engine makes it, the store keeps it, the report reads it."""
+"""What a run knows, as plain arrays: the engine makes it, and the store and report take it."""
 
 from __future__ import annotations
 
@@ -10,11 +10,11 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Distribution:
-    """The law of y on a grid much finer than the user's bins, with replicates that carry its errors.
+    """The law of y on a grid much finer than the bins, with replicates that carry its errors.
 
-    `grid` has C + 1 finite, increasing edges, and cell k is [grid[k], grid[k + 1]). The other arrays
-    have C + 3 columns: y below the grid, the C cells, y at or above the grid's end, and failed runs.
-    Masses are absolute and sum to 1.
+    `grid` has C + 1 finite, increasing edges, and cell k is [grid[k], grid[k + 1]). The other
+    arrays have C + 3 columns: y below the grid, the C cells, y at or above the grid's end, and
+    failed runs. Masses are absolute and sum to 1.
 
     The grid holds every bin edge, and the next float after each threshold and after the last bin
     edge. So bins are [a, b) with the last one closed, and P(y > threshold) is a sum of whole cells.

@@ -57,14 +57,11 @@ class Adaptive(Method):
         ends, cloud = self.ask(state), state.cloud
         assert cloud is not None
         ladder = build_ladder(cloud, state.question, ends)
-        lines = np.vstack([self.directions(state, ends), np.ones(self.inputs.dimension)])
-        lengths = np.linalg.norm(lines, axis=1)
-        usable = np.isfinite(lengths) & (lengths > 1e-9)
         cycle = (step.CRANK, step.STRETCH, step.CRANK, step.SHIFT)
         if self.inputs.log_density is not None:
             cycle = (step.WALK, step.STRETCH, step.CRANK, step.SHIFT)
         smallest = tuned_smallest(last.tally, last.target.moves.smallest) if last else 0.1
-        moves = Moves(cycle, smallest, lines[usable] / lengths[usable, None])
+        moves = Moves.along(cycle, smallest, self.directions(state, ends))
         target = Target(ladder, build_grid(cloud, ladder, state.question), moves)
         chains: Chains = cloud.chains(ladder, state.chain_count, self.rng(state, 1))
         if last and state.stage == "sampling":
@@ -85,7 +82,8 @@ class Adaptive(Method):
             self.go_on_sampling(state, sweep, found)
         elif self.afford(state, self.learning_samples) < self.learning_samples // 2:
             self.publish(state, sweep, found)
-            self.finish(state, "budget", self.out_of_budget(state), UNSETTLED)
+            unsettled = [UNSETTLED] if state.stage == "learning" else []
+            self.finish(state, "budget", self.out_of_budget(state), *unsettled)
         elif state.stage == "burn-in":
             state.stage, state.tries = "sampling", 0
             first = int(self.learning_samples * 0.2 / self.settings.precision)
@@ -108,12 +106,13 @@ class Adaptive(Method):
         else:
             self.relevel(state, sweep)
 
-    def has_settled(self, state: State, sweep: Sweep, patience: int = _MOST_TRIES) -> bool:
+    def has_settled(self, state: State, sweep: Sweep, hurried: bool = False) -> bool:
+        """Whether to stop looking for levels. A ladder that a wave will change is `hurried`."""
         assert state.cloud is not None
         ends = find_ends(state.cloud, state.question)
         settled = is_settled(sweep.target.ladder, state.cloud, ends)
         state.warnings = (UNSETTLED,) if not settled and state.tries >= _MOST_TRIES else ()
-        return settled or state.tries >= patience
+        return settled or state.tries >= (8 if hurried else _MOST_TRIES)
 
     def burn_in(self, state: State, sweep: Sweep) -> None:
         state.stage = "burn-in"
@@ -123,15 +122,18 @@ class Adaptive(Method):
         """Replicates of the masses that carry the surrogate's error."""
         return np.zeros((0, len(found.mass)))
 
-    def publish(self, state: State, sweep: Sweep, found: Estimate) -> tuple[np.ndarray, np.ndarray]:
-        """Make `found` the result so far. Returns the sampling and the surrogate's errors."""
+    def publish(self, state: State, sweep: Sweep, found: Estimate) -> tuple[np.ndarray, ...]:
+        """Make `found` the result so far.
+
+        Returns which of the question's masses count, and their sampling and surrogate errors.
+        """
         question, rows = state.question, self.surrogate_rows(state, found)
         state.distribution = distribution(found, question, rows, *self.hidden(state, found))
         wanted = question.within_reach(found.grid, found.mass, sweep.target.ladder.edges[[0, -1]])
         sampling = wanted * question.errors(found.grid, found.mass, found.replicates)
         surrogate = wanted * question.errors(found.grid, found.mass, rows)
         state.error = float(np.hypot(sampling, surrogate).max())
-        return sampling, surrogate
+        return wanted, sampling, surrogate
 
     def hidden(self, state: State, found: Estimate) -> tuple[tuple[float, float], float]:
         """The end atoms, and the mass that might hide where the chains saw none."""
@@ -140,7 +142,7 @@ class Adaptive(Method):
     def go_on_sampling(self, state: State, sweep: Sweep, found: Estimate) -> None:
         """Pool iterations, with Θ held, until the sampling error is small enough."""
         assert state.pooled is not None
-        sampling, surrogate = self.publish(state, sweep, found)
+        _, sampling, surrogate = self.publish(state, sweep, found)
         precision, taken = self.settings.precision, state.pooled.samples
         room = np.sqrt(np.maximum(precision**2 - surrogate**2, (0.6 * precision) ** 2))
         excess = float(np.max(sampling / np.maximum(room, surrogate / 3))) ** 2
@@ -159,7 +161,7 @@ class Adaptive(Method):
         elif samples < min(self.learning_samples // 2, growth * taken - 1):
             self.finish(state, "budget", self.out_of_budget(state), *warnings)
         elif taken > _MOST_SAMPLES * max(1, (0.01 / precision) ** 2):
-            slow = f"Sampling stopped after {taken:,} steps with a relative error of {state.error:.2g}."
+            slow = f"Sampling ended after {taken:,} steps at a relative error of {state.error:.2g}."
             self.conclude(state, "budget", (slow, *warnings))
 
     def conclude(self, state: State, status: str, warnings: tuple[str, ...]) -> None:

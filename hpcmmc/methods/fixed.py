@@ -65,10 +65,9 @@ class Scheduled(Method):
         """The paper leaves the proposal open. Long moves towards the tails halve the error."""
         assert state.cloud is not None
         lines = tail_directions(state.cloud, find_ends(state.cloud, state.question))
-        lines = np.vstack([lines[np.abs(lines).sum(axis=1) > 1e-9], np.ones(lines.shape[1])])
         local = step.CRANK if self.inputs.log_density is None else step.WALK
         cycle = (local, step.SHIFT, step.STRETCH, step.SHIFT, step.CRANK, step.STRETCH)
-        return Moves(cycle, moves.smallest, lines / np.linalg.norm(lines, axis=1, keepdims=True))
+        return Moves.along(cycle, moves.smallest, lines)
 
     def is_complete(self, state: State, sweep: Sweep) -> bool:
         return state.tries >= (self.schedule[0] or 0) and sweep.tally.samples == self.schedule[1]
@@ -91,6 +90,7 @@ class MonteCarlo(Scheduled):
     """Θ stays flat, every proposal is a fresh draw, and all iterations count."""
 
     chains = 1024
+    least_steps = 1
     pools = True
     cycle = (step.FRESH,)
     most_samples = 10_000_000  # with neither a budget nor a schedule
@@ -118,6 +118,3 @@ class MonteCarlo(Scheduled):
 
     def is_spent(self, state: State) -> bool:
         return self.samples(state) <= 0
-
-    def out_of_budget(self, state: State) -> str:
-        return super().out_of_budget(state).replace("of None", f"of {self.most_samples}")

@@ -11,7 +11,8 @@ from scipy.special import ndtr, ndtri
 from hpcmmc.errors import InputError
 from hpcmmc.methods import audit
 from hpcmmc.methods.adaptive import CLOUD, Adaptive
-from hpcmmc.methods.state import Runs, State, Sweep
+from hpcmmc.methods.choice import Chooser
+from hpcmmc.methods.state import State, Sweep
 from hpcmmc.parallel import Evaluator, World
 from hpcmmc.record import ROLES
 from hpcmmc.sampling import doubt
@@ -29,8 +30,7 @@ from hpcmmc.surrogate.view import Space
 _SHARE = 0.6  # of the precision, for the surrogate's error
 _DRAWS = 96
 _UNAUDITED = 1.5  # further factor on the spread of a surrogate that no audit has passed
-_PATIENCE = 8  # iterations that a ladder gets to settle before a wave that will change it anyway
-_CANDIDATES = 600
+
 FLAT = (
     "Every model run gave the same y. An event that none of them met may still have a probability "
     "of about 1e-5."
@@ -173,111 +173,66 @@ class Learner(Adaptive):
         return np.vstack([slopes, *[super().directions(state, ends)] * 4])
 
     def explore(self, state: State, sweep: Sweep, found: Estimate) -> None:
-        """Once the ladder has settled, judge the surrogate's error and choose the next runs."""
-        known = state.learning
-        state.cloud = cloud = self.widened(state, state.cloud, sweep.target.ladder)
-        last = known.audited or not self.left(state)
-        if not (
-            self.has_settled(state, sweep) if last else self.has_settled(state, sweep, _PATIENCE)
-        ):
+        """Once the ladder has settled, judge the surrogate and choose the next runs, if any."""
+        known, ladder, left = state.learning, sweep.target.ladder, self.left(state)
+        state.cloud = cloud = self.widened(state, state.cloud, ladder)
+        if not self.has_settled(state, sweep, hurried=left > 0 and not known.audited):
             return self.relevel(state, sweep)
-        rng = self.rng(state, 5)
+        draws = self.judge(state, cloud)
+        wanted, _, errors = self.publish(state, sweep, found)
+        masses = state.question.masses(found.grid, found.mass)
+        excess = float(errors.max()) / (_SHARE * self.settings.precision)
+        known.sure = excess <= 1
+
+        facts = self.inputs, self.space, self.surrogate(state), state.runs, cloud, ladder, left
+        choose, radius = Chooser(*facts, self.rng(state, 6)), self.radius(masses, wanted)
+        if left and (not known.reach or (known.sure and radius > known.reach + 0.7)):
+            trusted = known.reach or self.study.output.tail
+            known.reach, known.audited = radius if trusted else min(radius, 6.0), False
+            self.request(state, choose.axes(known.reach), "design")
+        if left and not len(state.pending) and not known.sure:
+            urgency = np.minimum(errors / errors.max() * 1.5 * excess, 1) ** 2
+            harm = doubt.harm(cloud, draws[:_DRAWS], state.question, masses, urgency)
+            self.request(state, choose.refinements(harm, *self.wave_size(state, excess)), "refine")
+        if left and not len(state.pending) and not (known.audited and known.sure):
+            far, alike = choose.audit(known.reach, first=known.audits == 0)
+            known.far = len(far)
+            self.request(state, np.vstack([far, alike]), "audit")
+        if not len(state.pending):
+            self.burn_in(state, sweep)
+
+    def judge(self, state: State, cloud: Cloud) -> np.ndarray:
+        """Set the doubt in the surrogate from calibrated draws of y on the cloud; return those."""
+        known, rng = state.learning, self.rng(state, 5)
         factor, share = audit.calibration(state.runs, cloud.scale, cloud.y)
         if not (known.audited or self.left(state)):
             factor, share = _UNAUDITED * factor, np.maximum(share, 0.6)
         lean = share * audit.leanings(cloud.scale, cloud.y, _DRAWS, rng)
         draws = self.surrogate(state).draws(self.space, cloud.z, rng, _DRAWS, factor, lean)
         known.doubt = doubt.assess(cloud, draws, state.question)
-        errors = self.publish(state, sweep, found)[1]
-        masses = state.question.masses(found.grid, found.mass)
-        excess = float(errors.max()) / (_SHARE * self.settings.precision)
-        known.sure = excess <= 1
+        if not (known.audited or self.left(state)) and len(state.runs) < 3 * cloud.z.shape[1] + 4:
+            seen = np.array([np.nanmin(state.runs.y), np.nanmax(state.runs.y)])
+            known.doubt = known.doubt.unsure_beyond(cloud.scale.logit(seen))
+        return draws
 
-        wanted = state.question.within_reach(
-            found.grid, found.mass, sweep.target.ladder.edges[[0, -1]]
-        )
-        radius = 0.3 - float(ndtri(masses[wanted].min(initial=1e-3)))
+    def radius(self, masses: np.ndarray, wanted: np.ndarray) -> float:
+        """How far out, in standard deviations, the rarest probability asked for may arise."""
         if tail := self.study.output.tail:
-            radius = 0.5 - float(ndtri(tail))
-        elif not wanted[:-1].all():
-            radius = max(radius, 7.0)  # what seems out of reach may only be rare
-        if self.left(state) and (not known.reach or (known.sure and radius > known.reach + 0.7)):
-            known.reach, known.audited = radius if known.reach or tail else min(radius, 6.0), False
-            z = self.usable(
-                state, design.axis_points(state.runs.z, known.reach, self.rng(state, 6))
-            )
-            self.request(state, z[: max(1, 2 * self.left(state) // 3)], "design")
-        if self.left(state) and not len(state.pending):
-            if not known.sure:
-                urgency = np.minimum(errors / errors.max() * max(1.5 * excess, 1), 1) ** 2
-                harm = doubt.harm(cloud, draws[:_DRAWS], state.question, masses, urgency)
-                self.request(
-                    state, self.refinements(state, sweep.target.ladder, harm, excess), "refine"
-                )
-            if not len(state.pending) and not (known.audited and known.sure):
-                self.request(state, self.audit_points(state, sweep.target.ladder), "audit")
-        if not len(state.pending):
-            self.burn_in(state, sweep)
+            return 0.5 - float(ndtri(tail))
+        radius = 0.3 - float(ndtri(masses[wanted].min(initial=1e-3)))
+        return radius if wanted[:-1].all() else max(radius, 7.0)  # not reached may be only rare
 
-    def usable(self, state: State, z: np.ndarray) -> np.ndarray:
-        """Far points, less those where the input law is void or the model is known to fail."""
-        if self.inputs.log_density is not None and len(z):
-            typical = self.inputs.draw(self.rng(state, 7), 256)
-            z = design.within_law(z, self.inputs.log_density, typical, state.learning.reach)
-        return z[~np.isnan(self.model(state)(z))]
-
-    def refinements(
-        self, state: State, ladder: Ladder, harm: np.ndarray, excess: float
-    ) -> np.ndarray:
-        """The points of the cloud whose true y would take the most from the surrogate's error.
-
-        A quarter come from all levels alike, or kernel and calibration would fit one spot alone.
-        """
-        assert state.cloud is not None
-        count, groups, rng = len(state.runs), self.evaluator.groups, self.rng(state, 8)
+    def wave_size(self, state: State, excess: float) -> tuple[int, float]:
+        """The most runs in the next wave, and the share of variance that it may leave."""
+        count, groups = len(state.runs), self.evaluator.groups
         size = state.wave or -(-max(4, count // 7) // groups) * groups
         size = min(size, max(8, count), self.left(state))
-        # Priority sampling: the most harmful points, and a fair sample of the many others.
-        priority = harm / rng.random(len(harm))
-        rows = np.argsort(-priority)[: min(max(_CANDIDATES, 2 * size), np.count_nonzero(harm))]
-        if len(rows) == 0:
-            return state.cloud.z[rows]
-        weight, z = np.maximum(harm[rows], priority[rows[-1]]), state.cloud.z[rows]
-        surrogate = self.surrogate(state)
-        draws = surrogate.draws(self.space, z, rng, max(400, 2 * size), 1.0)
-        values = np.where(np.isnan(draws), 40, state.cloud.scale.logit(draws))
-        enough = 0.0 if size <= groups and not state.wave else 0.25 / excess**2
-        alike = (count + size) // 4 - count // 4
-        chosen = rows[design.most_telling(values, weight, size - alike, enough)]
-        if len(chosen) < size - alike:
-            alike = len(chosen) // 3
-        others = np.setdiff1d(state.cloud.spread(ladder, alike, rng), chosen)
-        return state.cloud.z[np.append(chosen, others)]
-
-    def audit_points(self, state: State, ladder: Ladder) -> np.ndarray:
-        """Far points that hunt for unseen modes, then points from all levels alike."""
-        assert state.cloud is not None
-        known, d, rng = state.learning, self.inputs.dimension, self.rng(state, 9)
-        far, spread = min(8 + 2 * d, 40), min(10 + d // 2, 24)
-        if isinstance(self.surrogate(state).node, Constant):
-            far *= 3
-        elif known.audits:
-            far //= 3
-        else:  # an earlier study's own audit need not be made twice
-            earlier = state.runs[state.runs.role == ROLES.index("earlier")]
-            lengths = np.linalg.norm(earlier.z, axis=1)
-            far = max(2, far - max(int(np.sum(lengths > 0.85 * known.reach)) - 2 * d, 0))
-            in_tails = np.abs(state.cloud.scale.logit(earlier.y)) > 4
-            spread = max(5, spread - int(in_tails.sum()))
-        far = min(far, max(self.left(state) - spread, self.left(state) // 2))
-        outer = self.usable(state, design.far_points(state.runs.z, known.reach, far, rng))
-        known.far = len(outer)
-        rows = np.unique(state.cloud.spread(ladder, spread, rng))
-        return np.vstack([outer, state.cloud.z[rows]])
+        free = size <= groups and not state.wave  # a smaller wave would take just as long
+        return size, 0.0 if free else 0.25 / excess**2
 
     def surrogate_rows(self, state: State, found: Estimate) -> np.ndarray:
         assert state.learning.doubt is not None
-        return state.learning.doubt.replicates(found.mass)
+        return state.learning.doubt.replicates(found.grid, found.mass)
 
     def hidden(self, state: State, found: Estimate) -> tuple[tuple[float, float], float]:
         known, surrogate = state.learning, self.surrogate(state)

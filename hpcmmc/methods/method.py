@@ -28,6 +28,7 @@ class Method(ABC):
 
     chains = 64  # by default, on few ranks
     chains_per_rank = 1
+    least_steps = 200  # that a schedule should leave each chain in an iteration
     default_budget: int | None = None
 
     def __init__(self, study: Study, world: World, evaluator: Evaluator) -> None:
@@ -53,7 +54,8 @@ class Method(ABC):
         runs = none = self.planned(np.zeros((0, self.inputs.dimension)), "earlier")
         for x, y in filter(None, (earlier, self.evaluator.logged())):
             runs = self.with_known(runs, x, y, "earlier")
-        count = min(count, settings.samples or count)
+        if settings.samples and not settings.chains:
+            count = min(count, settings.samples, max(16, settings.samples // self.least_steps))
         return State(count, settings.wave, self.asked, question, runs, none)
 
     def with_known(self, runs: Runs, x: np.ndarray, y: np.ndarray, role: str) -> Runs:
@@ -110,7 +112,7 @@ class Method(ABC):
     def require_a_value(self, y: np.ndarray) -> None:
         if np.isnan(y).all():
             raise ModelError(
-                f"all of the first {len(y)} model runs failed; `hpcmmc check --call` shows the cause"
+                f"the first {len(y)} model runs all failed; `hpcmmc check --call` shows why"
             )
 
     def model(self, state: State) -> Function:
@@ -164,7 +166,8 @@ class Method(ABC):
         state.pooled = state.pooled.plus(sweep.tally) if pool and state.pooled else sweep.tally
         found = estimate(state.pooled, sweep.target, transitions)
         assert sweep.cloud is not None
-        state.cloud = sweep.cloud.weighted(ladder, level_masses(found, ladder))
+        cloud = sweep.cloud.take(np.arange(len(sweep.cloud.y))[-self.final_cloud :])
+        state.cloud = cloud.weighted(ladder, level_masses(found, ladder))
         state.tries += 1
         return found
 
@@ -187,7 +190,7 @@ class Method(ABC):
 
     def out_of_budget(self, state: State) -> str:
         return (
-            f"The budget of {self.budget} model calls ended before the precision of "
+            f"The budget ended after {state.spent} model calls, before the precision of "
             f"{self.settings.precision:g} was confirmed: the largest relative standard error is "
             f"{state.error:.2g}. Resume with a larger run.budget to go on."
         )

@@ -1,4 +1,4 @@
-"""Independent Metropolis chains on the multicanonical law p(z) / Θ(level of y), and their counts."""
+"""Independent Metropolis chains on the multicanonical law p(z) / Θ(y), and their counts."""
 
 from __future__ import annotations
 
@@ -66,6 +66,14 @@ class Moves:
     cycle: tuple[int, ...]
     smallest: float
     directions: np.ndarray  # (k, d) unit vectors
+
+    @staticmethod
+    def along(cycle: tuple[int, ...], smallest: float, lines: np.ndarray) -> Moves:
+        """With the directions of those `lines` that have one, and the diagonal."""
+        lines = np.vstack([lines, np.ones(lines.shape[1])])
+        lengths = np.linalg.norm(lines, axis=1)
+        usable = np.isfinite(lengths) & (lengths > 1e-9)
+        return Moves(cycle, smallest, lines[usable] / lengths[usable, None])
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,14 @@ draw gives a smooth shift of logit F, which is then applied to the chains' much 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit, ndtr
 
 from hpcmmc.sampling.cloud import Cloud
 from hpcmmc.sampling.question import FAILURE_SLACK, Question, cumulative
+from hpcmmc.sampling.step import locate
 from hpcmmc.sampling.tables import bin_pairs, interpolate
 
 _NODE = 0.25  # logits between the nodes of a shift
@@ -24,18 +25,31 @@ class Doubt:
     nodes: np.ndarray  # (T,) logits
     shifts: np.ndarray  # (draws, T)
     failing: np.ndarray  # (draws,) factors on the odds of failing
+    cuts: np.ndarray  # (B - 1,) of y
+    local: np.ndarray  # (draws, B) factors between the cuts, for errors too sharp for a shift
     stray: float  # the mean mass that draws put in bins which the surrogate's mean never reaches
 
-    def replicates(self, mass: np.ndarray) -> np.ndarray:
-        """Cell masses under each draw."""
+    def replicates(self, grid: np.ndarray, mass: np.ndarray) -> np.ndarray:
+        """The masses of a Distribution's columns under each draw."""
         below, above = cumulative(mass[:-1])
         with np.errstate(divide="ignore", invalid="ignore"):
             logit = np.nan_to_num(np.log(below) - np.log(above), posinf=700, neginf=-700)
         moved = np.array([logit + np.interp(logit, self.nodes, shift) for shift in self.shifts])
         moved = np.sort(moved, axis=1)
         cells = np.where(moved[:, 1:] < 0, np.diff(expit(moved)), -np.diff(expit(-moved)))
+        cells *= self.local[:, np.append(0, np.searchsorted(self.cuts, grid, side="right"))]
         rows = np.column_stack([cells * (mass[:-1] > 0) * below[-1], mass[-1] * self.failing])
         return rows / rows.sum(axis=1, keepdims=True)
+
+    def unsure_beyond(self, logits: np.ndarray) -> Doubt:
+        """With some draws whose tails fall far more slowly past these two logits.
+
+        That is for a surrogate with too few runs for its own variance to mean much out there.
+        """
+        beyond = self.nodes - np.clip(self.nodes, *logits)
+        shifts = self.shifts.copy()
+        shifts[::8] = 2 * np.arcsinh(beyond / 2) - beyond
+        return replace(self, shifts=shifts)
 
 
 def assess(cloud: Cloud, draws: np.ndarray, question: Question) -> Doubt:
@@ -53,11 +67,32 @@ def assess(cloud: Cloud, draws: np.ndarray, question: Question) -> Doubt:
     centre, odds = smooth_logits(cloud.y[None])
     logits, drawn_odds = smooth_logits(draws)
     failing = drawn_odds / odds if odds[0] else np.ones(len(logits))
-    unreached = np.concatenate([[False], scale.between(question.cuts)[1:-1] == 0, [False]])
-    stray = 0.0
-    if unreached.any():
-        stray = float(np.mean(unreached[np.searchsorted(question.cuts, draws)] @ cloud.weight))
-    return Doubt(nodes, np.clip(logits - centre, -25, 25), failing, stray)
+    cuts, shifts = question.cuts, np.clip(logits - centre, -25, 25)
+    smooth = Doubt(nodes, shifts, failing, cuts, np.ones((len(shifts), len(cuts) + 1)), 0.0)
+    return _with_counted_error(smooth, cloud, draws[::2]) if len(cuts) else smooth
+
+
+def _with_counted_error(smooth: Doubt, cloud: Cloud, draws: np.ndarray) -> Doubt:
+    """Add what plain counting shows, where that stands well above its own noise.
+
+    This finds errors that the smoothing hides, as in a deep valley between two modes of y.
+    """
+    columns = len(smooth.cuts) + 2
+    home = locate(smooth.cuts, cloud.y)
+    mass = np.bincount(home, cloud.weight, columns)
+    counted, noise = np.empty((len(draws), columns)), np.zeros(columns)
+    for row, y in enumerate(draws):
+        cell = locate(smooth.cuts, y)
+        counted[row] = np.bincount(cell, cloud.weight, columns)
+        squares = (cell != home) * cloud.weight**2 / len(draws)
+        noise += np.bincount(cell, squares, columns) + np.bincount(home, squares, columns)
+    variance = np.mean((counted - mass) ** 2, axis=0)
+    explained = np.mean((smooth.replicates(smooth.cuts, mass) - mass) ** 2, axis=0)
+    seen = mass > 0
+    share = np.sqrt(np.maximum(variance - explained - 4 * noise, 0) / (variance + 1e-300)) * seen
+    local = 1 + share * (counted - mass) / np.where(seen, mass, 1)
+    stray = float(counted[:, 1:-2].mean(axis=0) @ ~seen[1:-2])
+    return replace(smooth, local=local[:, :-1], stray=stray)
 
 
 def harm(

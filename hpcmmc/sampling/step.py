@@ -55,7 +55,7 @@ def _uniform(state: Any) -> tuple[float, Any]:
 
 
 @jit
-def _try_normal(state: Any) -> tuple[float, int, Any]:
+def _try_normal(state: Any) -> tuple[float, Any, Any]:
     state += _GOLDEN
     bits = _scramble(state)
     layer = np.int64(bits & np.uint64(255))

@@ -38,7 +38,7 @@ def far_points(
     """Points `radius` out, in the directions furthest from those of the known far runs.
 
     Directions mix two, three or all inputs. Those that mix all go further, until each input is
-    about half of `radius` out: otherwise they would go only `radius` / sqrt(d) along any given line.
+    about half of `radius` out, or they would go only `radius` / sqrt(d) along any given line.
     """
     d = known.shape[1]
     directions = rng.choice([-1.0, 1.0], (600, d)) * rng.uniform(0.4, 1, (600, d))

@@ -14,7 +14,9 @@ from scipy.special import log_ndtr
 
 from hpcmmc.surrogate.kernel import Kernel, refine, tune
 from hpcmmc.surrogate.patches import MOST_RUNS, Patches, condition
-from hpcmmc.surrogate.process import Process, Known, Spread
+from hpcmmc.surrogate.process import Known, Process, Spread
+
+_MODE_TOLL = 8.0  # log evidence that a further mode must earn: any outlier could be one
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,11 @@ class Envelope:
     def score(self) -> float:
         kernels = {mode.kernel.flat().tobytes(): mode.kernel for mode in self.modes}.values()
         evidence = sum(mode.score + mode.kernel.penalty()[0] for mode in self.modes)
-        return evidence - sum(kernel.penalty()[0] for kernel in kernels) - 2.0 * len(self.modes)
+        return (
+            evidence
+            - sum(kernel.penalty()[0] for kernel in kernels)
+            - _MODE_TOLL * (len(self.modes) - 1)
+        )
 
     def mean(self, u: np.ndarray) -> np.ndarray:
         return self.sign * reduce(np.maximum, (mode.mean(u) for mode in self.modes))
@@ -95,7 +101,7 @@ def assemble(
 def fit_envelope(
     runs: Known, sign: int, owner: np.ndarray, kernel: Kernel, rival: float = -np.inf
 ) -> Envelope:
-    """Improve a guess of the owners, with one kernel for all modes, unless it is far from `rival`."""
+    """Improve a guess of the owners, with one kernel for all modes, unless far behind `rival`."""
     owner = np.unique(owner, return_inverse=True)[1]
     found: list[Envelope] = []
     for _ in range(5):
@@ -127,7 +133,7 @@ def polish(envelope: Envelope, runs: Known) -> Envelope:
 
 
 def with_new_mode(runs: Known, sign: int, owner: np.ndarray, kernel: Kernel) -> list[np.ndarray]:
-    """Guesses of the owners in which the runs that stand out most above their mode start a new one."""
+    """Guesses of the owners in which the runs that stand highest above their mode start another."""
     surprise = np.zeros(len(owner))
     for number in np.unique(owner):
         mine = (owner == number) & (runs.side == 0)

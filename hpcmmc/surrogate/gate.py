@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcmmc.surrogate.kernel import Kernel
-from hpcmmc.surrogate.process import Node, Process, Known, Spread
+from hpcmmc.surrogate.process import Known, Node, Process, Spread
 
 _MOST_LABELS = 500
+_JUMP_TOLL = 10.0  # log evidence that a jump must earn
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Gate:
 
     @property
     def score(self) -> float:
-        return self.classifier.evidence - 4 + self.inside.score + self.outside.score
+        return self.classifier.evidence - _JUMP_TOLL + self.inside.score + self.outside.score
 
     def mean(self, u: np.ndarray) -> np.ndarray:
         return np.where(self.classifier.mean(u) > 0, self.inside.mean(u), self.outside.mean(u))

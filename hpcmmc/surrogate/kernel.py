@@ -116,7 +116,7 @@ def cholesky(matrix: np.ndarray) -> np.ndarray:
 
 
 def misfit(kernel: Kernel, u: np.ndarray, t: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-    """Minus the log marginal likelihood, its gradient by `flat`, and by a quadratic metric (d, d)."""
+    """Minus the log marginal likelihood, and its gradients by `flat` and by the metric (d, d)."""
     linear, square, cross, rough, noise = kernel.variances
     matrix, dot, distances = kernel.parts(u, u)
     matrix.flat[:: len(t) + 1] = matrix.diagonal() * (1 + JITTER) + noise

@@ -11,7 +11,7 @@ from hpcmmc.surrogate import structure
 from hpcmmc.surrogate.envelope import Envelope, fit_envelope
 from hpcmmc.surrogate.gate import Constant, Gate, classify
 from hpcmmc.surrogate.kernel import Kernel, tune
-from hpcmmc.surrogate.process import Node, Process, Known, Spread
+from hpcmmc.surrogate.process import Known, Node, Process, Spread
 from hpcmmc.surrogate.structure import SEARCH_RUNS
 from hpcmmc.surrogate.view import Rounding, Space, Warp, candidate_warps
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcmmc.surrogate import predict
 from hpcmmc.surrogate.kernel import Kernel, tune
-from hpcmmc.surrogate.process import Process, Known, pack, Spread
+from hpcmmc.surrogate.process import Known, Process, Spread, pack
 
 MOST_RUNS = 1000  # in one process
 _PATCH = 640  # runs that a patch learns from: its leaf's and the nearest outside
@@ -46,7 +46,7 @@ class Patches:
 
 
 def condition(kernel: Kernel, runs: Known, old: object = None) -> Process | Patches:
-    """One process if the runs fit in it, else patches, with the tree and kernels of `old` if any."""
+    """One process if the runs fit in it, else patches, on the tree and kernels of any `old`."""
     u = runs.exact[0]
     if len(u) <= MOST_RUNS:
         return Process.fit(kernel, runs)

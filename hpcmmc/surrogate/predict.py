@@ -104,7 +104,7 @@ def posterior_mean(
     for start in range(0, count, _BLOCK):
         block = min(_BLOCK, count - start)
         for b in range(block):
-            i = np.uint64(start + b)
+            i = start + b
             p, length = np.uint64(patch[i]), 0.0
             for k in range(dimension):
                 mapped[1 + k] = u[i, k] * lengths[p, k]

@@ -1,4 +1,4 @@
-"""Choose by evidence between one smooth function, several modes, and a jump; and keep it current."""
+"""Choose by evidence between one smooth function, several modes and a jump, and update it."""
 
 from __future__ import annotations
 
@@ -11,14 +11,14 @@ from hpcmmc.surrogate.envelope import Envelope
 from hpcmmc.surrogate.gate import Constant, Gate, classify
 from hpcmmc.surrogate.kernel import Kernel, refine, tune
 from hpcmmc.surrogate.patches import Patches, condition
-from hpcmmc.surrogate.process import Node, Process, Known
+from hpcmmc.surrogate.process import Known, Node, Process
 
 SEARCH_RUNS = 400  # kernels are tuned on at most this many
 _SETTLED = -20.0  # a kernel whose Matérn part and noise are below this has an exact trend
 
 
 def is_exact(node: Node) -> bool:
-    """Whether polynomials explain every run, with runs to spare, so that no search can do better."""
+    """Whether polynomials explain every run, so that no search can do better."""
     parts = node.modes if isinstance(node, Envelope) else (node,)
     return all(
         isinstance(part, Process) and part.kernel.log_variances[3:].max() < _SETTLED

@@ -22,7 +22,7 @@ class Space:
     """Two kinds of coordinates: each input's own normal score, or its standardised value.
 
     A model is often simple in one and not in the other: a product of lognormals in the first, a sum
-    in the second. The values come from a table, since a law's own quantiles are too slow for a step.
+    in the second. The values come from a table, since a law's quantiles are too slow for a step.
     """
 
     mixing: np.ndarray
