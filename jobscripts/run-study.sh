@@ -10,6 +10,10 @@ run_study() {
     local job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
     job=${job:-$SLURM_JOB_ID}
 
+    # MPICH 5 names its shared memory after the job step, and cannot start on what a killed step
+    # has left. Step numbers begin again after a requeue, so use up those of the earlier tries.
+    for _ in $(seq "${SLURM_RESTART_COUNT:-0}"); do srun --nodes=1 --ntasks=1 true; done
+
     local end left=$((365 * 86400))
     end=$(SLURM_TIME_FORMAT=%s squeue -h -j "$job" -o %e)
     [[ ! $end =~ ^[0-9]+$ ]] || left=$((end - $(date +%s)))

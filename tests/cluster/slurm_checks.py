@@ -1,9 +1,11 @@
 """The job scripts on a real SLURM. `.ci/test-slurm` starts one and runs this file."""
 
 import os
+import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import ledger
@@ -89,6 +91,20 @@ def test_a_cancelled_job_stays_cancelled_and_can_be_resumed(whole, tmp_path):
     slurm("scancel", job)
     assert ended(job) == ["CANCELLED"], said(folder)
     assert hpcmmc(None, *ledger.RUN, "--resume", cwd=folder).returncode == 0
+    assert ledger.differences(whole, folder / "out.h5") == []
+    assert ledger.wasted(folder) == 0
+
+
+def test_a_job_whose_ranks_are_killed_can_be_requeued_on_the_same_node(whole, tmp_path):
+    folder = ledger.write_study(tmp_path)
+    job = submit("study.sbatch", folder, "study.toml", "out.h5", sleep=0.2)
+    until(lambda: len(ledger.calls(folder)) > 4)
+    for process in {process for process, _ in ledger.calls(folder)}:
+        with suppress(ProcessLookupError):
+            os.kill(int(process), signal.SIGKILL)
+    assert ended(job) == ["FAILED"]
+    slurm("scontrol", "requeue", job)
+    assert ended(job) == ["COMPLETED"], said(folder)
     assert ledger.differences(whole, folder / "out.h5") == []
     assert ledger.wasted(folder) == 0
 

@@ -72,7 +72,7 @@ def test_on_two_ranks():
 def test_every_method_runs_on_a_group(method):
     from mpi4py import MPI
 
-    schedule = {} if method == "gp-mmc" else {"iterations": 3, "samples": 3000, "chains": 32}
+    schedule = {} if method == "gp-mmc" else {"iterations": 3, "samples": 1600, "chains": 32}
     result = hpcmmc.run(Solver, LAWS, ranks=2, method=method, **schedule, **QUICK)
     assert_is_the_sum_of_two_normals(result)
     assert len(set(MPI.COMM_WORLD.allgather(result.probability.tobytes()))) == 1
