@@ -26,7 +26,7 @@ class Doubt:
     shifts: np.ndarray  # (draws, T)
     failing: np.ndarray  # (draws,) factors on the odds of failing
     cuts: np.ndarray  # (B - 1,) of y
-    local: np.ndarray  # (draws, B) factors between the cuts, for errors too sharp for a shift
+    local: np.ndarray  # (draws, B) relative changes between the cuts, too sharp for a shift
     stray: float  # the mean mass that draws put in bins which the surrogate's mean never reaches
 
     def replicates(self, grid: np.ndarray, mass: np.ndarray) -> np.ndarray:
@@ -37,8 +37,9 @@ class Doubt:
         moved = np.array([logit + np.interp(logit, self.nodes, shift) for shift in self.shifts])
         moved = np.sort(moved, axis=1)
         cells = np.where(moved[:, 1:] < 0, np.diff(expit(moved)), -np.diff(expit(-moved)))
-        cells *= self.local[:, np.append(0, np.searchsorted(self.cuts, grid, side="right"))]
-        rows = np.column_stack([cells * (mass[:-1] > 0) * below[-1], mass[-1] * self.failing])
+        local = self.local[:, np.append(0, np.searchsorted(self.cuts, grid, side="right"))]
+        cells = np.maximum(cells * below[-1] + local * mass[:-1], 0) * (mass[:-1] > 0)
+        rows = np.column_stack([cells, mass[-1] * self.failing])
         return rows / rows.sum(axis=1, keepdims=True)
 
     def unsure_beyond(self, logits: np.ndarray) -> Doubt:
@@ -68,7 +69,7 @@ def assess(cloud: Cloud, draws: np.ndarray, question: Question) -> Doubt:
     logits, drawn_odds = smooth_logits(draws)
     failing = drawn_odds / odds if odds[0] else np.ones(len(logits))
     cuts, shifts = question.cuts, np.clip(logits - centre, -25, 25)
-    smooth = Doubt(nodes, shifts, failing, cuts, np.ones((len(shifts), len(cuts) + 1)), 0.0)
+    smooth = Doubt(nodes, shifts, failing, cuts, np.zeros((len(shifts), len(cuts) + 1)), 0.0)
     return _with_counted_error(smooth, cloud, draws[::2]) if len(cuts) else smooth
 
 
@@ -90,7 +91,7 @@ def _with_counted_error(smooth: Doubt, cloud: Cloud, draws: np.ndarray) -> Doubt
     explained = np.mean((smooth.replicates(smooth.cuts, mass) - mass) ** 2, axis=0)
     seen = mass > 0
     share = np.sqrt(np.maximum(variance - explained - 4 * noise, 0) / (variance + 1e-300)) * seen
-    local = 1 + share * (counted - mass) / np.where(seen, mass, 1)
+    local = share * (counted - mass) / np.where(seen, mass, 1)
     stray = float(counted[:, 1:-2].mean(axis=0) @ ~seen[1:-2])
     return replace(smooth, local=local[:, :-1], stray=stray)
 

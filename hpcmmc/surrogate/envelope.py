@@ -30,11 +30,8 @@ class Envelope:
     def score(self) -> float:
         kernels = {mode.kernel.flat().tobytes(): mode.kernel for mode in self.modes}.values()
         evidence = sum(mode.score + mode.kernel.penalty()[0] for mode in self.modes)
-        return (
-            evidence
-            - sum(kernel.penalty()[0] for kernel in kernels)
-            - _MODE_TOLL * (len(self.modes) - 1)
-        )
+        tolls = sum(kernel.penalty()[0] for kernel in kernels) + _MODE_TOLL * (len(self.modes) - 1)
+        return evidence - tolls
 
     def mean(self, u: np.ndarray) -> np.ndarray:
         return self.sign * reduce(np.maximum, (mode.mean(u) for mode in self.modes))

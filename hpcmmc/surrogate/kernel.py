@@ -147,9 +147,31 @@ def misfit(kernel: Kernel, u: np.ndarray, t: np.ndarray) -> tuple[float, np.ndar
     return float(value), gradient, by_metric
 
 
+def _humbled(kernel: Kernel, data: Data) -> Kernel:
+    """This kernel, or a rougher one if it is far too sure of itself.
+
+    From such a start the optimiser's first step would call everything noise, and stay there.
+    """
+
+    def cost(trial: Kernel) -> float:
+        return sum(misfit(trial, u, t)[0] for u, t in data)
+
+    best, least = kernel, cost(kernel)
+    if least < 3 * sum(len(t) for _, t in data):
+        return kernel
+    for shorter in (0.0, 1.0, 2.0):
+        for rough in (-10.0, -5.0, 0.0):
+            variances = np.append(kernel.log_variances[:3], [rough, kernel.log_variances[4]])
+            trial = replace(kernel, log_variances=variances, log_rates=kernel.log_rates + shorter)
+            if (found := cost(trial)) < least:
+                best, least = trial, found
+    return best
+
+
 def tune(kernel: Kernel, data: Data, iterations: int) -> tuple[Kernel, float]:
     """The most probable kernel near this one, and its log posterior."""
     data = [(u, t) for u, t in data if len(t)]
+    kernel = _humbled(kernel, data)
 
     def objective(values: np.ndarray) -> tuple[float, np.ndarray]:
         trial = kernel.with_flat(values)

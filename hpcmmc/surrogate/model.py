@@ -58,7 +58,9 @@ class Surrogate:
         u = space.coordinates(z, self.physical)
         t = self.node.draws(u, rng, pairs, scale)
         if lean is not None:
-            t += np.repeat(lean * t[:64].std(axis=0), 2, axis=0)
+            # Rounding passes for noise, but is copied and so is no error.
+            some = (t[:64:2] + t[1:64:2]) / 2 if self.rounding else t[:64]
+            t += np.repeat(lean * some.std(axis=0), 2, axis=0)
         y = self.warp.backward(t)
         if self.fails is not None:
             y[self.fails.draws(u, rng, pairs, 1.0) > 0] = np.nan

@@ -1,0 +1,172 @@
+"""Whole runs against exact answers, judged by their own error bars."""
+
+import numpy as np
+import pytest
+from harness import assert_agrees, assert_matches
+from scipy import stats
+
+import hpcmmc
+from hpcmmc.job import run_job
+from hpcmmc.problems import PROBLEMS
+from hpcmmc.record import ROLES
+
+NORMALS = [stats.norm()] * 2
+
+
+def solve(name, output=None, resume=False, **run_keys):
+    return hpcmmc.Result(run_job(PROBLEMS[name].study(**run_keys), output, resume=resume))
+
+
+def run(model, inputs=NORMALS, **keys):
+    keys = {"range": (-4, 4), "bins": 16, "precision": 0.04} | keys
+    return hpcmmc.run(model, inputs, vectorized=True, progress=False, **keys)
+
+
+def diagonal(x):
+    return x.sum(axis=1) / np.sqrt(x.shape[1])
+
+
+def assert_has_law(result, cdf):
+    assert_agrees(result.probability, result.standard_error, np.diff(cdf(result.edges)))
+
+
+@pytest.mark.parametrize(("name", "most"), [("beam", 90), ("two_centres", 100)])
+def test_the_defaults_meet_the_precision_in_few_runs(name, most):
+    result = solve(name)
+    assert (result.status, list(result.warnings)) == ("converged", [])
+    assert result.true_evaluations <= most
+    assert np.all(result.standard_error <= 0.01001 * result.probability)
+    assert ROLES.index("audit") in result.record.evaluations.role
+    assert_matches(result, PROBLEMS[name])
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["beam_deep", "two_centres_d8", "RP25", "RP14", "RP54", "late-mode", "series", "clipped"],
+)
+def test_hard_problems_are_right_within_their_errors(name):
+    result = solve(name, precision=0.05)
+    assert result.status == "converged"
+    assert_matches(result, PROBLEMS[name])
+
+
+@pytest.mark.parametrize(
+    ("run_keys", "status"),
+    [
+        ({"method": "mmc", "precision": 0.05}, "converged"),
+        ({"method": "mmc", "iterations": 6, "samples": 50_000}, "schedule"),
+        ({"method": "gp-mmc", "iterations": 2, "samples": 200_000}, "schedule"),
+    ],
+)
+def test_other_ways_to_stop(run_keys, status):
+    result = solve("two_centres", **run_keys)
+    assert result.status == status
+    assert_matches(result, PROBLEMS["two_centres"])
+
+
+def test_monte_carlo_makes_exactly_its_schedule_and_has_binomial_errors():
+    result = run(diagonal, range=(-2, 2), method="mc", iterations=3, samples=33_333)
+    assert (result.status, result.true_evaluations) == ("schedule", 99_999)
+    assert_has_law(result, stats.norm.cdf)
+    binomial = np.sqrt(result.probability * (1 - result.probability) / 99_999)
+    assert_agrees(result.standard_error / binomial, 1 / np.sqrt(2 * 63), 1)
+
+
+@pytest.mark.parametrize("method", ["mc", "mmc", "gp-mmc", "gp-mmc-2016"])
+@pytest.mark.parametrize("budget", [7, 13])
+def test_no_method_exceeds_its_budget(method, budget):
+    calls = []
+    schedule = {"iterations": 2, "samples": 2000} if method == "gp-mmc-2016" else {}
+    result = run(lambda x: calls.extend(x) or diagonal(x), method=method, budget=budget, **schedule)
+    assert result.true_evaluations == len(calls) <= budget
+    assert result.status == "budget" and result.warnings
+
+
+def test_a_short_budget_widens_the_errors_and_a_larger_one_goes_on(tmp_path):
+    short = solve("beam", tmp_path / "beam.h5", budget=14, precision=0.02)
+    assert short.status == "budget" and "budget" in short.warnings[0]
+    assert_matches(short, PROBLEMS["beam"])
+    full = solve("beam", tmp_path / "beam.h5", resume=True, precision=0.02)
+    assert (full.status, list(full.warnings)) == ("converged", [])
+    assert np.all(full.surrogate_error < short.surrogate_error)
+    np.testing.assert_array_equal(full.record.evaluations.x[:14], short.record.evaluations.x)
+
+
+def test_new_bins_cost_a_quarter_of_the_first_runs_evaluations(tmp_path):
+    first, beam = solve("beam", tmp_path / "first.h5"), PROBLEMS["beam"]
+    keys = {"range": (0.565, 0.655), "bins": 27, "precision": 0.01}
+    again = run(beam.model, beam.inputs, earlier=[tmp_path / "first.h5"], **keys)
+    assert again.status == "converged"
+    assert again.true_evaluations <= first.true_evaluations / 4
+    assert_agrees(again.probability, again.standard_error, beam.exact(again.edges)[0])
+
+
+def test_bins_that_y_cannot_reach_are_empty():
+    result = run(lambda x: (x**2).sum(axis=1), range=(-4, 20), bins=12)
+    assert result.status == "converged" and not result.probability[:2].any()
+    assert_has_law(result, stats.chi2(2).cdf)
+
+
+def test_a_mode_hidden_along_no_axis_is_found():
+    def model(x):
+        return np.maximum(diagonal(x * [1, -1, 1, -1]), 3 * (diagonal(x) - 3))
+
+    result = run(model, [stats.norm()] * 4, range=(-3, 7), bins=20)
+    assert_has_law(result, lambda y: stats.norm.cdf(y) * stats.norm.cdf(3 + y / 3))
+
+
+def test_a_jump_and_small_noise():
+    def model(x):
+        return x[:, 0] + 2 * (x[:, 1] > 1) + 1e-3 * np.sin(1e6 * x.sum(axis=1))
+
+    low, cdf = stats.norm.cdf(1), stats.norm.cdf
+    assert_has_law(run(model, range=(-3, 6)), lambda y: low * cdf(y) + (1 - low) * cdf(y - 2))
+
+
+def test_a_model_that_prints_few_digits_keeps_its_uneven_bins():
+    result = run(lambda x: diagonal(x).round(1), range=(-3.02, 2.98), bins=24, budget=120)
+    assert_has_law(result, lambda y: stats.norm.cdf(np.ceil(10 * y) / 10 - 0.05))
+
+
+def test_a_hundred_inputs():
+    weights = 1 / np.arange(1, 101)
+    result = run(lambda x: x @ weights, [stats.norm()] * 100, precision=0.1)
+    assert result.status == "converged" and result.true_evaluations < 400
+    assert_has_law(result, stats.norm(scale=np.linalg.norm(weights)).cdf)
+
+
+def test_a_constant_model_says_what_it_cannot_rule_out():
+    result = run(lambda x: np.full(len(x), 0.25))
+    np.testing.assert_allclose(result.probability, np.arange(16) == 8)
+    assert "same y" in result.warnings[0] and result.standard_error[0] >= 1e-5
+
+
+@pytest.mark.parametrize(
+    ("policy", "method"),
+    [("exclude", "gp-mmc"), ("above", "gp-mmc"), ("below", "gp-mmc"), ("above", "mmc")],
+)
+def test_a_half_space_of_failures_has_its_probability_and_leaves_the_right_bins(policy, method):
+    limit, spread = stats.norm.isf(1e-3), np.sqrt(0.5)
+    result = run(
+        lambda x: np.where(x[:, 0] > limit, np.nan, diagonal(x)),
+        thresholds=[3.0],
+        on_failure=policy,
+        method=method,
+    )
+    a = limit - (np.arange(20_000) + 0.5) * 5e-4
+
+    def works_below(y):
+        given = stats.norm.cdf(np.subtract.outer(y, spread * a) / spread)
+        return given @ stats.norm.pdf(a) * 5e-4
+
+    assert result.status == "converged"
+    assert_agrees(result.failure_probability, result.failure_error, 1e-3)
+    assert_has_law(result, works_below)
+    beyond = 0.999 - works_below(3.0) + 1e-3 * (policy == "above")
+    assert_agrees(result.thresholds[0]["above"], result.thresholds[0]["above_error"], beyond)
+    assert method == "mmc" or result.record.failed_evaluations < 40
+
+
+def test_a_model_that_always_fails_is_an_error():
+    with pytest.raises(hpcmmc.ModelError, match="all failed"):
+        run(lambda x: np.full(len(x), np.nan), on_failure="exclude")

@@ -1,0 +1,181 @@
+"""The surrogate's fast paths against dense algebra, and the structures that it must find."""
+
+import numpy as np
+import pytest
+from harness import assert_agrees
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import special, stats
+from scipy.spatial.distance import cdist
+from threadpoolctl import threadpool_limits
+
+from hpcmmc.surrogate import design, predict
+from hpcmmc.surrogate.envelope import Envelope
+from hpcmmc.surrogate.gate import Gate
+from hpcmmc.surrogate.kernel import OFFSET, Kernel, misfit
+from hpcmmc.surrogate.model import learn
+from hpcmmc.surrogate.patches import Patches, condition
+from hpcmmc.surrogate.process import Known, Process
+from hpcmmc.surrogate.view import Rounding, Space, candidate_warps
+
+QUICK = settings(derandomize=True, deadline=None, max_examples=25)
+SHAPES = st.integers(0, 999), st.integers(1, 8), st.integers(1, 40), st.integers(0, 2)
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    with threadpool_limits(1):
+        yield
+
+
+def example(seed, d, n, smoothness):
+    rng = np.random.default_rng(seed)
+    stretch = rng.normal(size=(seed % 3, d)) / 3
+    kernel = Kernel(rng.uniform(-5, 0, 5), rng.uniform(-1, 0, d), stretch, smoothness)
+    return kernel, rng.normal(size=(n, d)), rng.normal(size=n), 2 * rng.normal(size=(11, d))
+
+
+def twin(kernel, u, v):
+    linear, square, cross, rough, _ = kernel.variances
+    nu = (1.5, 2.5, 4.5)[kernel.smoothness]
+    r = cdist(kernel.mapped(u), kernel.mapped(v)) + 1e-12
+    matern = 2 ** (1 - nu) / special.gamma(nu) * r**nu * special.kv(nu, r)
+    trend = linear * u @ v.T + square * u**2 @ (v**2).T + cross * (u @ v.T) ** 2
+    return OFFSET + trend + rough * matern
+
+
+def exactly(u, t):
+    return Known(u, t, np.zeros(len(t), int))
+
+
+def learned(function, d=3, n=60):
+    """A surrogate of n runs, with its and the true y at other points."""
+    rng, space = np.random.default_rng(0), Space.of(d, None, lambda scores: scores)
+    z, others = 2 * design.latin(n, d, rng), rng.normal(size=(500, d))
+    surrogate = learn(None, space, z, function(z), rng)
+    return surrogate, np.clip(surrogate.mean(space, others), *surrogate.limits), function(others)
+
+
+@QUICK
+@given(*SHAPES)
+def test_prediction_and_likelihood_match_dense_algebra(seed, d, n, smoothness):
+    kernel, u, t, points = example(seed, d, n, smoothness)
+    matrix, across = twin(kernel, u, u) + np.diag(kernel.noise(u)), twin(kernel, points, u)
+    variance = np.diag(twin(kernel, points, points) - across @ np.linalg.solve(matrix, across.T))
+    process = Process.fit(kernel, exactly(u, t))
+    mean, spread = process.moments(points)
+    np.testing.assert_allclose(mean, across @ np.linalg.solve(matrix, t), atol=1e-6)
+    np.testing.assert_allclose(spread**2, variance + kernel.noise(points), rtol=1e-6)
+    evidence = stats.multivariate_normal(cov=matrix).logpdf(t)
+    np.testing.assert_allclose([process.evidence, -misfit(kernel, u, t)[0]], evidence, rtol=1e-7)
+    np.testing.assert_array_equal(process.mean(points[3:]), mean[3:])
+
+
+@QUICK
+@given(*SHAPES)
+def test_the_gradient_of_the_fit_matches_differences(seed, d, n, smoothness):
+    kernel, u, t, _ = example(seed, d, n, smoothness)
+
+    def cost(values):
+        return misfit(kernel.with_flat(values), u, t)[0] + kernel.with_flat(values).penalty()[0]
+
+    steps = 1e-5 * np.eye(len(kernel.flat()))
+    differences = [(cost(kernel.flat() + h) - cost(kernel.flat() - h)) / 2e-5 for h in steps]
+    gradient = misfit(kernel, u, t)[1] + kernel.penalty()[1]
+    np.testing.assert_allclose(gradient, differences, rtol=1e-3, atol=1e-3)
+
+
+def test_draws_have_the_posterior_moments():
+    kernel, u, t, points = example(1, 3, 20, 1)
+    process = Process.fit(kernel, exactly(u, t))
+    mean, spread = process.moments(points)
+    scores = (process.draws(points, np.random.default_rng(0), 4000, 2.0)[::2] - mean) / (2 * spread)
+    assert_agrees(scores.mean(axis=0), 4000**-0.5, 0)
+    assert_agrees(scores.std(axis=0), 8000**-0.5, 1)
+
+
+def test_one_bound_gives_the_truncated_normal_and_draws_keep_it():
+    kernel, u = Kernel.start(2), np.ones((1, 2))
+    process = Process.fit(kernel, Known(u, np.array([1.0]), np.array([1])))
+    prior = np.sqrt(kernel.diagonal(u)[0])
+    law = stats.truncnorm(1 / prior, np.inf, scale=prior)
+    np.testing.assert_allclose(np.ravel(process.moments(u)), [law.mean(), law.std()], rtol=1e-4)
+    assert process.evidence == pytest.approx(stats.norm.logsf(1 / prior))
+    assert process.draws(u, np.random.default_rng(0), 500, 1.0).min() > 0.99
+
+
+def test_coordinates_match_numpy():
+    mixing, z = np.array([[1, 0], [0.6, 0.8]]), np.random.default_rng(0).normal(size=(50, 2))
+    nodes = np.linspace(-6, 6, 25)
+    found = predict.coordinates(z, mixing, np.array([nodes**3] * 2), 6.0)
+    np.testing.assert_allclose(found, np.interp(z @ mixing.T, nodes, nodes**3))
+
+
+@QUICK
+@given(st.integers(0, 999), st.sampled_from([np.exp, np.tanh, np.sinh, lambda z: -np.exp(z)]))
+def test_every_warp_increases_inverts_and_knows_its_slope(seed, shape):
+    y = np.sort(shape(2 * np.random.default_rng(seed).normal(size=30)))
+    for warp in candidate_warps(y):
+        t, h = warp.forward(y), 1e-5 * np.minimum(np.abs(y), np.abs(1 - np.abs(y)))
+        assert np.all(np.diff(t) > 0)
+        np.testing.assert_allclose(warp.backward(t), y, atol=1e-7 * np.ptp(y))
+        slopes = (warp.forward(y + h) - warp.forward(y - h)) / (2 * h)
+        assert warp.log_slope(y) == pytest.approx(np.log(slopes).sum(), abs=0.3)
+
+
+@pytest.mark.parametrize("form", [".2f", ".0f", ".2e"])
+def test_rounding_is_copied_to_the_bit(form):
+    y = np.random.default_rng(0).lognormal(2, 1.5, 400)
+    printed = np.array([float(format(value, form)) for value in y])
+    np.testing.assert_array_equal(Rounding.of(printed[:40])(y), printed)
+    assert Rounding.of(y) is None
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda z: np.full(len(z), 2.5),
+        lambda z: 1e9 + z @ [1, 2, 3],
+        lambda z: z[:, 0] * z[:, 1] + z[:, 2] ** 2,
+        lambda z: -1e-30 * np.exp(z @ [1, 0.5, 0]),
+        lambda z: np.linalg.norm(z, axis=1),
+        lambda z: np.clip(z.sum(axis=1), -1, 2),
+    ],
+    ids=["constant", "linear", "quadratic", "exponential", "norm", "clipped"],
+)
+def test_simple_models_are_learned_exactly(function):
+    _, found, true = learned(function)
+    np.testing.assert_allclose(found, true, rtol=0, atol=1e-4 * np.ptp(true))
+
+
+def test_modes_are_told_apart():
+    surrogate, found, true = learned(lambda z: z.max(axis=1))
+    assert isinstance(surrogate.node, Envelope) and len(surrogate.node.modes) == 3
+    np.testing.assert_allclose(found, true, atol=1e-3)
+
+
+def test_a_jump_is_found():
+    surrogate, found, true = learned(lambda z: z[:, 0] + 3 * (z[:, 1] > 1))
+    assert isinstance(surrogate.node, Gate)
+    assert np.mean(np.abs(found - true) < 1e-3) > 0.9
+
+
+def test_duplicates_and_noise_do_not_break_a_fit():
+    rng, space = np.random.default_rng(0), Space.of(2, None, lambda scores: scores)
+    z = np.repeat(rng.normal(size=(20, 2)), 3, axis=0)
+    surrogate = learn(None, space, z, z.sum(axis=1) + 0.01 * rng.normal(size=60), rng)
+    assert np.abs(surrogate.mean(space, z) - z.sum(axis=1)).max() < 0.02
+
+
+def test_many_runs_go_to_patches_that_agree_at_their_borders():
+    rng = np.random.default_rng(0)
+    u, points = rng.uniform(-3, 3, (1100, 2)), rng.uniform(-2.5, 2.5, (2000, 2))
+    node = condition(Kernel.start(2), exactly(u, np.sin(u.prod(axis=1) / 2)))
+    assert isinstance(node, Patches) and len(node.leaves) == 4
+    np.testing.assert_allclose(node.mean(points), np.sin(points.prod(axis=1) / 2), atol=5e-3)
+
+
+def test_a_wave_does_not_pay_twice_for_one_fact():
+    draws = np.repeat(np.random.default_rng(0).normal(size=(500, 3)), 4, axis=1)
+    chosen = design.most_telling(draws, np.ones(12), most=8, enough=0.01)
+    assert sorted(row // 4 for row in chosen) == [0, 1, 2]
