@@ -67,8 +67,8 @@ class Chooser:
             far //= 3
         else:  # what an earlier study's audit found need not be sought twice
             earlier = self.runs[self.runs.role == ROLES.index("earlier")]
-            lengths = np.linalg.norm(earlier.z, axis=1)
-            far = max(2, far - max(int(np.sum(lengths > 0.85 * radius)) - 2 * d, 0))
+            remote = np.linalg.norm(earlier.z, axis=1) > max(0.85 * radius, np.sqrt(d) + 2.5)
+            far = max(2, far - max(int(remote.sum()) - 2 * d, 0))
             alike = max(5, alike - int(np.sum(np.abs(self.cloud.scale.logit(earlier.y)) > 4)))
         far = min(far, max(self.left - alike, self.left // 2))
         outer = self._usable(design.far_points(self.runs.z, radius, far, self.rng), radius)

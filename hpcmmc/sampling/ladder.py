@@ -85,7 +85,7 @@ def build_ladder(cloud: Cloud, question: Question, ends: tuple[End, End]) -> Lad
     marks = np.linspace(min(low, high), high, max(round((high - low) / SPACING), 1) + 1)
     steps, atoms = scale.value(marks), cloud.atoms()
     atoms = atoms[(atoms >= steps[0]) & (atoms <= steps[-1])]
-    cuts = question.cuts[(question.cuts > steps[0]) & (question.cuts < steps[-1])]
+    cuts = question.edges[(question.edges > steps[0]) & (question.edges < steps[-1])]
     cut_masses = scale.between(cuts)
     widths = _logit_widths(cut_masses)
     fair = 0.3 * (marks[-1] - marks[0]) / max(len(cuts), 20)

@@ -1,0 +1,73 @@
+"""The README's examples, the benchmarks at toy size, and the direction of imports."""
+
+import ast
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+
+import hpcmmc
+from harness import assert_agrees
+from launch import finish, launch, started
+
+ROOT = Path(__file__).parents[2]
+README = (ROOT / "README.md").read_text(encoding="utf-8")
+
+
+def test_the_readmes_commands(tmp_path):
+    block = re.findall(r"```sh\n(.*?)```", README, re.DOTALL)[1]
+    script = block.split("\n", 1)[1]  # the tests already run in the environment
+    with started(["bash", "-ec", script], tmp_path) as job:
+        done = finish(job)
+    assert done.returncode == 0, done.stderr
+    assert hpcmmc.load(tmp_path / "result.h5").status == "converged"
+    assert (tmp_path / "result.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_readmes_python():
+    (code,) = re.findall(r"```python\n(.*?)```", README, re.DOTALL)
+    names = {}
+    exec(code, names)
+    (load, area), found = names["inputs"], names["result"].with_error.sf(120)
+    assert_agrees(found.value, found.error, area.expect(lambda a: load.sf(120 * a), lb=1, ub=3))
+
+
+def test_links_between_pages_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for link in re.findall(r"\]\(([^)#:]+)[#)]", page.read_text(encoding="utf-8")):
+            assert (page.parent / link).exists(), f"{page.name} links to {link}"
+
+
+def test_imports_follow_the_order_of_the_layout_page():
+    table = (ROOT / "docs" / "layout.md").read_text(encoding="utf-8").split("\n\n")[2]
+    order = [
+        name
+        for row in table.splitlines()[2:]
+        for name in re.findall(r"`(\w+)/?`", row.split("|")[1])
+    ]
+    for path in (ROOT / "hpcmmc").rglob("*.py"):
+        part = path.relative_to(ROOT / "hpcmmc").parts[0].removesuffix(".py")
+        if part.startswith("__"):
+            continue
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                for alias in node.names:
+                    names = f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split(".")
+                    assert names[0] != "mpi4py" or part == "parallel", path
+                    if names[0] == "hpcmmc" and len(names) > 1 and names[1] in order:
+                        assert order.index(names[1]) <= order.index(part), f"{path}: {names}"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "row"),
+    [
+        (["bench_step.py", "--quick"], r"OpenTURNS's batched kriging mean alone \| \d"),
+        (["bench_accuracy.py", "--only", "RP28", "--seeds", 1, 1], r"RP28( \| \d[^|]*){7} \|"),
+    ],
+)
+def test_the_benchmarks_print_their_tables(tmp_path, arguments, row):
+    shutil.copytree(ROOT / "drivers", tmp_path, dirs_exist_ok=True)
+    done = launch(None, *arguments, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert re.search(row, done.stdout), done.stdout
