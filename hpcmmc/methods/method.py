@@ -130,11 +130,11 @@ class Method(ABC):
 
     def exchange(self, state: State, steps: int) -> None:
         """Share the runs that the ranks made in their last `steps` steps."""
-        self.evaluator.check()
+        self.evaluator.check(may_stop=False)
         mine = state.pending[:0].plus(*self._made)
         if any(self.world.gather(len(mine) > 0)):
             state.runs = state.runs.plus(*self.world.gather(mine))
-        calls, failed = self.world.sum(self._unlogged)
+        calls, failed = self.world.sum(self._unlogged + self.evaluator.unlogged_retries())
         state.unlogged = state.unlogged[0] + int(calls), state.unlogged[1] + int(failed)
         state.waves += steps * bool(calls)
         self._made, self._unlogged = [], np.zeros(2, np.int64)

@@ -96,7 +96,7 @@ class Paper(Scheduled):
 
     def exchange(self, state: State, steps: int) -> None:
         assert state.sweep is not None
-        self.evaluator.check()
+        self.evaluator.check(may_stop=False)
         state.calls = self.evaluator.calls()[0]
         if state.step == state.sweep.stop:
             super().exchange(state, steps)

@@ -38,6 +38,7 @@ class Evaluator:
         self._known: dict[bytes, float] = {}
         self._learn(earlier_jobs)
         self._waves = 0
+        self._retries = 0
         self._chunk = 1
         self._costly = False  # whether the last run was
         self._started = False  # whether this group has run anything in this job
@@ -92,6 +93,11 @@ class Evaluator:
             raise CutShort
         if asked and may_stop:
             raise Stopped
+
+    def unlogged_retries(self) -> int:
+        """The further tries that this rank's unlogged runs took since it was last asked."""
+        count, self._retries = self._retries, 0
+        return count
 
     def runs(self) -> np.ndarray:
         """Every logged run, as the log's rows, those of earlier jobs too. Collective."""
@@ -189,6 +195,8 @@ class Evaluator:
             if self.leader:
                 self._unshared.append(runs)
                 self._write(runs)
+        elif self.leader:
+            self._retries += batch.calls - len(x)
         self._costly = batch.seconds > COSTLY * len(x)
         if self._costly and self.leader and not log:
             self._write(_as_runs(x, batch, counted=False))

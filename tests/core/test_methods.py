@@ -82,6 +82,19 @@ def test_no_method_exceeds_its_budget(method, budget):
     assert result.status == "budget" and result.warnings
 
 
+def test_retries_of_bulk_runs_are_counted():
+    calls = []
+
+    def flaky(x):
+        calls.append(x)
+        return np.nan if len(calls) % 5 == 0 else x.sum()
+
+    keys = {"method": "mc", "iterations": 1, "samples": 2000, "progress": False}
+    result = hpcmmc.run(flaky, NORMALS, range=(-2, 2), retries=1, **keys)
+    assert result.true_evaluations == len(calls) > 2000
+    assert result.record.failed_evaluations == len(calls) - 2000
+
+
 def test_a_short_budget_widens_the_errors_and_a_larger_one_goes_on(tmp_path):
     short = solve("beam", tmp_path / "beam.h5", budget=14, precision=0.02)
     assert short.status == "budget" and "budget" in short.warnings[0]
