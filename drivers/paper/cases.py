@@ -49,8 +49,8 @@ class Case:
         return self
 
 
-def _mc(problem: str, total: int, **more: Any) -> Case:
-    return Case(f"{problem}-mc", problem, "mc", "MC", total // ITERATIONS, Score(total), **more)
+def _mc(problem: str, total: int) -> Case:
+    return Case(f"{problem}-mc", problem, "mc", "MC", total // ITERATIONS, Score(total))
 
 
 def _mmc(problem: str, samples: int, *errors: float, tag: str = "", **more: Any) -> Case:
@@ -104,7 +104,7 @@ EXAMPLE_2 = [
     _gp("beam", 10**5, 0.05, (7456, 0.038, 0.099)),
     _gp("beam", 10**5, 0.003, (7589, 0.037, 0.089)),
     _mmc("beam", 10**5),
-    _mc("beam", 10**9, reduced=10**7),
+    _mc("beam", 10**9),
 ]
 EXAMPLE_3 = [
     _gp("poisson", 20_000, 0.05, (4885,), kernel_power=2, design_size=400),

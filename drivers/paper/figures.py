@@ -57,7 +57,8 @@ def densities(problem: str, results: Results) -> Figure:
     edges = PROBLEMS[problem].edges
     centres, widths = (edges[:-1] + edges[1:]) / 2, np.diff(edges)
     peak = exact(problem).argmax() / len(centres)
-    inset = top.inset_axes((np.clip(peak - 0.15, 0.1, 0.6), 0.1, 0.3, 0.36))
+    corner = (0.08, 0.58) if peak > 0.8 else (max(peak - 0.15, 0.1), 0.1)  # clear of the curve
+    inset = top.inset_axes((*corner, 0.3, 0.36))
     inset.tick_params(labelsize=7)
     for axes in (top, inset):
         axes.plot(centres, exact(problem) / widths, color="0.85", linewidth=5, label="exact")
