@@ -86,8 +86,8 @@ def test_retries_of_bulk_runs_are_counted():
     calls = []
 
     def flaky(x):
-        calls.append(x)
-        return np.nan if len(calls) % 5 == 0 else x.sum()
+        calls.append(x[0])
+        return np.nan if x[0] > 1 and calls.count(x[0]) == 1 else x.sum()
 
     keys = {"method": "mc", "iterations": 1, "samples": 2000, "progress": False}
     result = hpcmmc.run(flaky, NORMALS, range=(-2, 2), retries=1, **keys)
