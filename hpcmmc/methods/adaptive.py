@@ -15,7 +15,7 @@ from hpcmmc.sampling import step
 from hpcmmc.sampling.chains import Chains, Moves, Target, has_mixed, tuned_smallest
 from hpcmmc.sampling.estimate import Estimate
 from hpcmmc.sampling.grid import build_grid, distribution, found_edges
-from hpcmmc.sampling.ladder import End, build_ladder, find_ends, is_settled, tail_directions
+from hpcmmc.sampling.ladder import FLOOR, End, build_ladder, find_ends, is_settled, tail_directions
 
 CLOUD = 4096
 _MOST_TRIES = 40  # iterations in which a ladder may fail to settle
@@ -24,6 +24,12 @@ _MOST_TO_MIX = 4e7
 UNSETTLED = (
     "The levels of y did not settle, so a tail may go on beyond what was sampled. "
     "Bins that are marked as not reached may hold more than their bound."
+)
+
+
+STRAYS = (
+    "Chains met values of y beyond what seemed to be its bound, and too seldom for the precision. "
+    "The bins and thresholds out there are rough, and those not reached may not be empty."
 )
 
 
@@ -142,7 +148,9 @@ class Adaptive(Method):
     def go_on_sampling(self, state: State, sweep: Sweep, found: Estimate) -> None:
         """Pool iterations, with Θ held, until the sampling error is small enough."""
         assert state.pooled is not None
-        _, sampling, surrogate = self.publish(state, sweep, found)
+        wanted, sampling, surrogate = self.publish(state, sweep, found)
+        if surrogate.max() > 0.8 * self.settings.precision and self.learn_more(state):
+            return
         precision, taken = self.settings.precision, state.pooled.samples
         room = np.sqrt(np.maximum(precision**2 - surrogate**2, (0.6 * precision) ** 2))
         excess = float(np.max(sampling / np.maximum(room, surrogate / 3))) ** 2
@@ -151,8 +159,11 @@ class Adaptive(Method):
         samples = self.afford(state, self.settings.samples or int(growth * taken))
         self.sweep(state, sweep.chains, sweep.target, samples, self.final_cloud)
 
-        warnings = tuple(warning for warning in state.warnings if warning != NOT_MIXED)
-        state.warnings = warnings = (*warnings, *([] if mixed else [NOT_MIXED]))
+        masses = state.question.masses(found.grid, found.mass)
+        errors = state.question.errors(found.grid, found.mass, found.replicates)
+        strays = (~wanted & (masses > np.exp(3 - FLOOR)) & (errors > precision))[:-1].any()
+        faults = {UNSETTLED: UNSETTLED in state.warnings, NOT_MIXED: not mixed, STRAYS: strays}
+        state.warnings = warnings = tuple(text for text, met in faults.items() if met)
         if self.settings.iterations:
             if state.tries >= self.settings.iterations:
                 self.conclude(state, "schedule", warnings)
@@ -164,17 +175,20 @@ class Adaptive(Method):
             slow = f"Sampling ended after {taken:,} steps at a relative error of {state.error:.2g}."
             self.conclude(state, "budget", (slow, *warnings))
 
+    def learn_more(self, state: State) -> bool:
+        """Go back to making runs, if that is possible, since the surrogate's error is too large."""
+        return False
+
     def conclude(self, state: State, status: str, warnings: tuple[str, ...]) -> None:
         self.finish(state, status, *warnings)
 
     def reopen(self, state: State) -> None:
         if state.stage != "done":
             self.shorten(state)
-        elif self.left(state) >= self.learning_samples:
-            if sweep := state.sweep:
-                self.unfinish(state, "sampling")
-                self.sweep(
-                    state, sweep.chains, sweep.target, self.learning_samples, self.final_cloud
-                )
-            else:
-                self.unfinish(state, "learning")
+        elif self.left(state) < self.learning_samples:
+            self.withdraw(state)
+        elif (sweep := state.sweep) and UNSETTLED not in state.warnings:
+            self.unfinish(state, "sampling")
+            self.sweep(state, sweep.chains, sweep.target, self.learning_samples, self.final_cloud)
+        else:
+            self.unfinish(state, "learning")

@@ -22,7 +22,8 @@ from hpcmmc.surrogate.kernel import Kernel
 from hpcmmc.surrogate.model import Surrogate
 from hpcmmc.surrogate.patches import Patches
 from hpcmmc.surrogate.process import Known, Process
-from hpcmmc.surrogate.view import Rounding, Warp
+from hpcmmc.surrogate.rounding import Rounding
+from hpcmmc.surrogate.view import Warp
 
 VERSION = 1  # of the layout of these classes: a change to their fields needs a migration here
 _CLASSES = {

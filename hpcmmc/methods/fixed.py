@@ -81,7 +81,11 @@ class Scheduled(Method):
         assert sweep is not None or state.cloud is not None
         if sweep is None or state.stage != "done":
             self.shorten(state)
-        elif state.status != "schedule" and not self.is_spent(state):
+        elif state.status != "schedule":
+            if self.schedule[0] and self.left(state) >= self.schedule[1]:
+                state.tries = min(state.tries, self.schedule[0] - 1)  # the last one was cut short
+            if self.is_spent(state):
+                return self.withdraw(state)
             self.unfinish(state, "sampling")
             self.sweep(state, sweep.chains, sweep.target, self.samples(state), self.final_cloud)
 
@@ -114,7 +118,10 @@ class MonteCarlo(Scheduled):
     def is_complete(self, state: State, sweep: Sweep) -> bool:
         if self.schedule[0]:
             return state.samples >= self.schedule[0] * self.schedule[1]
-        return state.error <= self.settings.precision
+        assert state.distribution is not None
+        masses = state.question.masses(state.distribution.grid, state.distribution.mass)[:-1]
+        bins, sides = np.split(masses, [len(state.question.edges) - 1])
+        return state.error <= self.settings.precision and bool(bins.any() and sides.all())
 
     def is_spent(self, state: State) -> bool:
         return self.samples(state) <= 0

@@ -31,6 +31,10 @@ _SHARE = 0.6  # of the precision, for the surrogate's error
 _DRAWS = 96
 _UNAUDITED = 1.5  # further factor on the spread of a surrogate that no audit has passed
 
+EARLIER = (
+    "If the runs in run.earlier came from another version of the model, or in other units, no "
+    "budget will be enough: check that first."
+)
 FLAT = (
     "Every model run gave the same y. An event that none of them met may still have a probability "
     "of about 1e-5."
@@ -92,7 +96,10 @@ class Learner(Adaptive):
         surprised = self.score_new_runs(state)
         if known.learned < len(state.runs):
             runs = state.runs
+            was_flat = known.surrogate is not None and isinstance(known.surrogate.node, Constant)
             known.surrogate = learn(known.surrogate, self.space, runs.z, runs.y, rng, surprised)
+            if was_flat and not isinstance(known.surrogate.node, Constant):
+                known.audited, known.audits = False, 0
             known.learned = len(runs)
         model, cloud = self.model(state), state.cloud
         if cloud is None or np.isnan(y := model(cloud.z)).all():
@@ -130,8 +137,10 @@ class Learner(Adaptive):
         if new.role[0] == ROLES.index("audit"):
             missed[known.far :] |= (np.isnan(new.y) != np.isnan(new.predicted))[known.far :]
             # Far out, only a miss that could be a new mode counts: one that lands in a tail.
-            depth = np.abs(state.cloud.scale.logit(new.y[: known.far]))
-            missed[: known.far] &= depth > known.reach**2 / 4
+            scale, far = state.cloud.scale, new.y[: known.far]
+            unheard_of = (far < scale.values[0]) | (far > scale.values[-1])
+            deep = min(known.reach**2 / 4, np.abs(scale.logits[[0, -1]]).max() / 2)
+            missed[: known.far] &= unheard_of | (np.abs(scale.logit(far)) > deep)
             known.audits, known.audited = known.audits + 1, len(new) - known.far >= 4
         known.audited &= not missed.any()
         return bool(missed.any())
@@ -181,7 +190,7 @@ class Learner(Adaptive):
         draws = self.judge(state, cloud)
         wanted, _, errors = self.publish(state, sweep, found)
         masses = state.question.masses(found.grid, found.mass)
-        excess = float(errors.max()) / (_SHARE * self.settings.precision)
+        excess = float(errors.max()) / (_SHARE * known.margin * self.settings.precision)
         known.sure = excess <= 1
 
         facts = self.inputs, self.space, self.surrogate(state), state.runs, cloud, ladder, left
@@ -248,12 +257,20 @@ class Learner(Adaptive):
     def conclude(self, state: State, status: str, warnings: tuple[str, ...]) -> None:
         if not (state.learning.sure and state.learning.audited):
             status, warnings = "budget", (self.out_of_budget(state), *warnings)
+            if ROLES.index("earlier") in state.runs.role:
+                warnings += (EARLIER,)
         flat = [FLAT] if isinstance(self.surrogate(state).node, Constant) else []
         self.finish(state, status, *warnings, *flat)
 
     def reopen(self, state: State) -> None:
-        """Judge the surrogate again. Until then all is as if this had been asked from the start."""
-        state.pending = state.pending[: max(self.left(state), 0)]
+        """Judge the surrogate again."""
         if state.stage != "learning":
             self.unfinish(state, "learning")
-            state.sweep = None
+
+    def learn_more(self, state: State) -> bool:
+        """The chains' finer picture of y has shown more error than the cloud did."""
+        state.learning.sure = False
+        if self.left(state) and not self.settings.iterations:
+            state.learning.margin *= 0.7
+            self.unfinish(state, "learning")
+        return state.stage == "learning"

@@ -77,6 +77,9 @@ class Method(ABC):
             raise InputError(
                 f"run.budget is {self.budget}, but {state.spent} model calls are already made"
             )
+        made = {row.tobytes() for row in self.evaluator.logged()[0]}
+        unpaid = np.array([row.tobytes() not in made for row in state.pending.x], bool)
+        state.pending = state.pending[~unpaid | (np.cumsum(unpaid) <= self.left(state))]
         if state.asked != self.asked and state.stage != "start":
             self.reopen(state)
         state.asked = self.asked
@@ -187,6 +190,13 @@ class Method(ABC):
 
     def unfinish(self, state: State, stage: str) -> None:
         state.stage, state.status, state.warnings = stage, "stopped", ()
+        if stage == "learning":
+            state.sweep = None
+
+    def withdraw(self, state: State) -> None:
+        """A run that cannot go on is no longer converged if it is asked for more than it has."""
+        if state.status == "converged" and state.error > self.settings.precision:
+            state.status, state.warnings = "budget", (self.out_of_budget(state),)
 
     def out_of_budget(self, state: State) -> str:
         return (

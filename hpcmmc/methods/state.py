@@ -71,6 +71,7 @@ class Learning:
     audits: int = 0
     far: int = 0  # how many runs at the start of the last audit were far ones
     audited: bool = False
+    margin: float = 1.0  # on the error that it is allowed
     sure: bool = False  # whether its error is small enough
 
 

@@ -48,11 +48,14 @@ class Cloud:
         return Scale.of(self.y, self.weight)
 
     def atoms(self) -> np.ndarray:
-        """The values of y that several different inputs share, at most the 200 likeliest."""
-        values, counts = repeats(self.z, self.y)
-        atoms = values[counts >= 3]
-        mass = self.scale.mass[np.searchsorted(self.scale.values, atoms)]
-        return np.sort(atoms[np.argsort(-mass)[:200]])
+        """The values of y that several inputs share and that hold much of their own tail.
+
+        The many slight ones of a y with few digits are as good as continuous.
+        """
+        scale = self.scale
+        tail = np.minimum(np.cumsum(scale.mass), np.cumsum(scale.mass[::-1])[::-1])
+        heavy = scale.mass > np.minimum(0.2 * tail, 0.02)
+        return scale.values[heavy & (repeats(self.z, self.y)[1] >= 3)]
 
     def spread(self, ladder: Ladder, count: int, rng: np.random.Generator) -> np.ndarray:
         """`count` rows drawn systematically from the multicanonical law of `ladder`."""

@@ -69,9 +69,11 @@ def grazed_limits(cloud: Cloud, question: Question, true_y: np.ndarray) -> tuple
     low, high = cloud.scale.values[[0, -1]]
     for edge in question.edges:
         sliver = _SLIVER * question.width_at(edge)
-        if edge - sliver < low < edge and not np.any(true_y < edge):
+        asked = question.thresholds[np.abs(question.thresholds - edge) < sliver]
+        known = np.append(true_y, asked[asked != edge])  # a threshold in the sliver is a question
+        if edge - sliver < low < edge and not np.any(known < edge):
             found[0] = float(edge)
-        if edge <= high < edge + sliver and not np.any(true_y >= edge):
+        if edge <= high < edge + sliver and not np.any(known >= edge):
             found[1] = float(np.nextafter(edge, -np.inf))
     return found[0], found[1]
 

@@ -12,8 +12,9 @@ from hpcmmc.surrogate.envelope import Envelope, fit_envelope
 from hpcmmc.surrogate.gate import Constant, Gate, classify
 from hpcmmc.surrogate.kernel import Kernel, tune
 from hpcmmc.surrogate.process import Known, Node, Process, Spread
+from hpcmmc.surrogate.rounding import Rounding
 from hpcmmc.surrogate.structure import SEARCH_RUNS
-from hpcmmc.surrogate.view import Rounding, Space, Warp, candidate_warps
+from hpcmmc.surrogate.view import Space, Warp, candidate_warps
 
 _GROWTH = 1.3  # the structure is chosen anew when the runs have grown by this factor
 _SCREEN_RUNS = 200

@@ -123,32 +123,3 @@ def candidate_warps(y: np.ndarray) -> list[Warp]:
         if min(y.min() - low, high - y.max()) < 0.01 * span:
             warps.append(Warp("logit", float(low), float(high - low)))
     return [warp.scaled_to(y) for warp in warps if warp.covers(y)]
-
-
-@dataclass(frozen=True)
-class Rounding:
-    """The digits to which a model prints y. Unless it is copied, bins get the wrong shares."""
-
-    digits: int
-    significant: bool  # or decimal places
-
-    def __call__(self, y: np.ndarray) -> np.ndarray:
-        places: np.ndarray | int = self.digits
-        if self.significant:
-            places = self.digits - 1 - np.floor(np.log10(np.abs(y) + 1e-200))
-        # Dividing by a whole power of ten gives the very float that the printed number parses to.
-        up, down = 10.0 ** np.maximum(places, 0), 10.0 ** np.maximum(-places, 0)
-        return np.rint(y * up / down) * down / up
-
-    @staticmethod
-    def of(y: np.ndarray) -> Rounding | None:
-        """The coarsest rounding that all these values have, if it is coarse enough to matter."""
-        values = np.unique(y)
-        if len(values) < 6:
-            return None
-        first = -int(np.floor(np.log10(np.ptp(values))))
-        kinds = [Rounding(k, False) for k in range(first, first + 6)]
-        kinds += [Rounding(k, True) for k in range(1, 7)]
-        fits = [kind for kind in kinds if np.allclose(kind(values), values, rtol=1e-13, atol=0)]
-        probes = np.linspace(values[0], values[-1], 1001)
-        return max(fits, key=lambda kind: np.abs(kind(probes) - probes).sum(), default=None)

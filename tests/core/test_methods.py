@@ -141,6 +141,52 @@ def test_a_model_that_prints_few_digits_keeps_its_uneven_bins():
     assert_has_law(result, lambda y: stats.norm.cdf(np.ceil(10 * y) / 10 - 0.05))
 
 
+def test_a_model_that_moves_in_steps_keeps_its_uneven_bins():
+    result = run(lambda x: np.ceil(diagonal(x) / 0.02) * 0.02, range=(-2.005, 1.995), bins=80)
+    assert_has_law(result, lambda y: stats.norm.cdf(np.floor(y / 0.02) * 0.02))
+
+
+def test_a_mode_that_the_audit_finds_is_audited_in_its_turn():
+    result = run(lambda x: np.maximum(x.min(axis=1) - 2.5, 0), range=(0, 1.5), bins=5, budget=200)
+    runs = result.record.evaluations
+    assert np.any(runs.predicted[runs.role == ROLES.index("audit")] > 0)
+    assert_has_law(result, lambda y: (y > 0) * (1 - stats.norm.sf(y + 2.5) ** 2))
+
+
+def test_monte_carlo_with_no_hit_has_not_converged():
+    result = run(diagonal, range=(5, 6), method="mc", budget=30_000)
+    assert (result.status, result.true_evaluations) == ("budget", 30_000)
+
+
+@pytest.mark.parametrize("method", ["mc", "mmc"])
+def test_a_tighter_precision_with_no_budget_left_is_not_converged(tmp_path, method):
+    keys = {"range": (-1, 1), "bins": 4, "method": method, "output": tmp_path / "a.h5"}
+    first = run(diagonal, **keys)
+    again = run(diagonal, resume=True, precision=1e-3, budget=first.true_evaluations, **keys)
+    assert (first.status, again.status) == ("converged", "budget") and again.warnings
+
+
+def test_a_schedule_that_the_budget_cut_short_can_be_finished(tmp_path):
+    keys = {"method": "mmc", "iterations": 3, "samples": 10_000, "output": tmp_path / "a.h5"}
+    assert run(diagonal, budget=27_000, **keys).status == "budget"
+    assert run(diagonal, budget=100_000, resume=True, **keys).status == "schedule"
+
+
+@pytest.mark.parametrize("method", ["gp-mmc", "gp-mmc-2016"])
+def test_a_wave_that_a_failure_broke_keeps_its_runs_and_a_lowered_budget(tmp_path, method):
+    calls = []
+
+    def model(x):
+        calls.extend(x)
+        return diagonal(x) * (np.nan if len(calls) == 9 else 1)
+
+    keys = {"method": method, "iterations": 2, "samples": 2000, "output": tmp_path / "a.h5"}
+    with pytest.raises(hpcmmc.ModelError):
+        run(model, **keys)
+    result = run(model, resume=True, budget=10, **keys)
+    assert (result.true_evaluations, len(calls), len(result.record.evaluations.y)) == (10, 10, 9)
+
+
 def test_a_hundred_inputs():
     weights = 1 / np.arange(1, 101)
     result = run(lambda x: x @ weights, [stats.norm()] * 100, precision=0.1)

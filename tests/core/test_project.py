@@ -6,10 +6,10 @@ import shutil
 from pathlib import Path
 
 import pytest
-
-import hpcmmc
 from harness import assert_agrees
 from launch import finish, launch, started
+
+import hpcmmc
 
 ROOT = Path(__file__).parents[2]
 README = (ROOT / "README.md").read_text(encoding="utf-8")

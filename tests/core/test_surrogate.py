@@ -16,7 +16,8 @@ from hpcmmc.surrogate.kernel import OFFSET, Kernel, misfit
 from hpcmmc.surrogate.model import learn
 from hpcmmc.surrogate.patches import Patches, condition
 from hpcmmc.surrogate.process import Known, Process
-from hpcmmc.surrogate.view import Rounding, Space, candidate_warps
+from hpcmmc.surrogate.rounding import Rounding
+from hpcmmc.surrogate.view import Space, candidate_warps
 
 QUICK = settings(derandomize=True, deadline=None, max_examples=25)
 SHAPES = st.integers(0, 999), st.integers(1, 8), st.integers(1, 40), st.integers(0, 2)
@@ -129,6 +130,15 @@ def test_rounding_is_copied_to_the_bit(form):
     printed = np.array([float(format(value, form)) for value in y])
     np.testing.assert_array_equal(Rounding.of(printed[:40])(y), printed)
     assert Rounding.of(y) is None
+
+
+@QUICK
+@given(st.integers(0, 999), st.floats(0.002, 0.7), st.floats(-5, 5))
+def test_any_step_is_found(seed, step, origin):
+    y = np.random.default_rng(seed).normal(0, 2, 300)
+    stepped = origin + np.rint((y - origin) / step) * step
+    np.testing.assert_allclose(Rounding.of(stepped[:30])(y), stepped, atol=1e-5)
+    assert Rounding.of(y[: 4 + seed % 30]) is None
 
 
 @pytest.mark.parametrize(
