@@ -1,10 +1,10 @@
-"""`hpcmmc check`: a study as understood, the libraries in use, and at most one model run."""
+"""`hpcmmc check`: a study as understood, the libraries in use, and a trial run of the model."""
 
 from __future__ import annotations
 
 import dataclasses
 import shlex
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,9 +14,11 @@ from hpcmmc.errors import InputError, ModelError
 from hpcmmc.parallel import Stop, World, describe
 from hpcmmc.parallel.group import Batch, Group, Stuck
 from hpcmmc.problems import petsc
-from hpcmmc.store.head_start import read_sources
+from hpcmmc.store.head_start import Source, read_sources
 from hpcmmc.study import ModelSpec, Output, Study, read_study
 from hpcmmc.threads import one_blas_thread
+
+SAME_Y = 0.01  # of y's spread: a table's rounded figures should pass
 
 
 def check_study(path: Path | None, overrides: Sequence[str], call: bool) -> None:
@@ -34,13 +36,14 @@ def check_study(path: Path | None, overrides: Sequence[str], call: bool) -> None
         if study is None:
             return
         say(f"\n{study.inputs.table().rstrip()}\n\n{_plan(study)}")
-        for source in world.on_root(lambda: read_sources(study)):
+        sources = world.on_root(lambda: read_sources(study))
+        for source in sources:
             changes = f"; since then {', '.join(source.changes)} changed" if source.changes else ""
             say(f"Earlier: {len(source.y):,} runs in {source.path}{changes}")
         if world.size % study.model.ranks and not call:
             say(f"\nTo set the model up too, check under `mpiexec -n {study.model.ranks}`.")
         else:
-            say("\n" + _try_model(study, world, call))
+            say("\n" + _try_model(study, world, call, sources))
 
 
 def _libraries() -> str:
@@ -83,26 +86,47 @@ def _output(output: Output) -> str:
     return text
 
 
-def _try_model(study: Study, world: World, call: bool) -> str:
+def _try_model(study: Study, world: World, call: bool, sources: Sequence[Source]) -> str:
     inputs = study.inputs
+    tables = [s for s in sources if s.path.suffix.lower() not in (".h5", ".hdf5")]
+    tables = [s for s in tables if np.isfinite(s.y).any()]
     x = inputs.to_physical(np.zeros((1, inputs.dimension)))
     with Stop() as stop, one_blas_thread():
         group = Group(world, dataclasses.replace(study.model, retries=0), stop)
-        with group.open(inputs.names, None):
-            if not call:
-                return "The study is valid and its model is set up. --call would run it once."
-            stop.listen()
+
+        def run(x: np.ndarray) -> Batch:
             try:
                 batch = world.broadcast(group.run(x) if group.index == 0 else None)
             except Stuck as stuck:
                 world.abort(f"the model failed on rank {world.rank}: {stuck.batch.causes[0]}", 1)
+            if not isinstance(batch, Batch):
+                raise batch or ModelError("the model run was interrupted")
+            return batch
+
+        with group.open(inputs.names, None):
+            if not call:
+                return "The study is valid and its model is set up. --call would run it once."
+            stop.listen()
+            batch = run(x)
+            repeats = [] if batch.causes else [_repeat(table, run) for table in tables]
     at = ", ".join(f"{name} = {value:.6g}" for name, value in zip(inputs.names, x[0], strict=True))
-    if not isinstance(batch, Batch):
-        raise batch or ModelError("the model run was interrupted")
     if batch.causes:
         raise ModelError(f"the model failed at {at}: {batch.causes[0]}")
     y, edges = batch.y[0], study.output.edges
     text = f"One run at {at}\ngave y = {y:.10g} in {batch.seconds:.3g} s."
     if edges is not None and not edges[0] <= y <= edges[-1]:
         text += " That is outside the bins: check the range and the units."
+    return "\n".join([text, *repeats])
+
+
+def _repeat(table: Source, run: Callable[[np.ndarray], Batch]) -> str:
+    """Run a table's middle row again: other units or an older model would spoil the surrogate."""
+    rows = np.argsort(table.y)[: np.isfinite(table.y).sum()]
+    middle = rows[len(rows) // 2]
+    then, batch = table.y[middle], run(table.x[[middle]])
+    spread = np.ptp(np.quantile(table.y[rows], [0.25, 0.75]))
+    now = f"fails ({batch.causes[0]})" if batch.causes else f"gives {batch.y[0]:.6g}"
+    text = f"The run of {table.path.name} with y = {then:.6g} now {now}."
+    if batch.causes or abs(batch.y[0] - then) > SAME_Y * spread + 1e-9 * abs(then):
+        text += " They differ: check the file's units, and that this model made it."
     return text

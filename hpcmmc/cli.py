@@ -212,7 +212,11 @@ def _parser() -> argparse.ArgumentParser:
 
     check = command(_check, "show a study as understood, and the MPI and PETSc in use")
     _study_arguments(check, nargs="?")
-    check.add_argument("--call", action="store_true", help="run the model once, at the medians")
+    check.add_argument(
+        "--call",
+        action="store_true",
+        help="run the model at the medians, and at one row of each earlier CSV",
+    )
 
     _run_arguments(command(_run, "run a study, with or without mpiexec"))
     _report_arguments(command(_report, "print the answers of a finished or unfinished run"))

@@ -29,12 +29,16 @@ def save_figure(
     side: str | None = None,
 ) -> None:
     """Draw the results at `paths` into the image `output`."""
-    if output.suffix.lower() not in FORMATS:
-        raise InputError(f"cannot draw into {output}: its name must end in {', '.join(FORMATS)}")
     results = [
         Shown(load(path), label, f"C{i}", threshold, side)
         for i, (path, label) in enumerate(zip(paths, _labels(paths), strict=True))
     ]
+    save_shown(results, output, panels)
+
+
+def save_shown(results: Sequence[Shown], output: Path, panels: Sequence[str] | None) -> None:
+    if output.suffix.lower() not in FORMATS:
+        raise InputError(f"cannot draw into {output}: its name must end in {', '.join(FORMATS)}")
     image = io.BytesIO()
     with style.context(["default", STYLE]):
         draw(results, panels).savefig(image, format=output.suffix[1:].lower(), dpi=130)

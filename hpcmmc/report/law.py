@@ -15,6 +15,8 @@ from hpcmmc.report.estimate import Estimate
 
 SIDES = ("below", "above")
 RESOLVED = 0.4  # the relative sampling error of about six independent draws
+MANY_ATOMS = 20
+SLIGHT = 0.1  # of the lesser tail at an atom
 
 
 def check_side(side: str) -> None:
@@ -51,6 +53,16 @@ class Law:
     def failed(self, curve: Curve, side: str) -> float:
         """The failed runs' mass that counts as lying beyond every y on this side."""
         return curve.failed if self.on_failure == side else 0.0
+
+    @cached_property
+    def is_atom(self) -> np.ndarray:
+        """The cells of one float, but for a crowd of slight ones: a y printed with few digits."""
+        curve = self.curve
+        tails = np.minimum(curve.below[1:], curve.above[:-1]) + curve.failed
+        slight = curve.is_point & (curve.mass > 0) & (curve.mass < SLIGHT * tails)
+        if slight.sum() > MANY_ATOMS and curve.mass[slight].sum() < curve.total / 2:
+            return curve.is_point & ~slight
+        return curve.is_point
 
     @cached_property
     def unseen(self) -> np.ndarray:

@@ -88,9 +88,11 @@ def density(law: Law, y: np.ndarray) -> Estimate:
         )
     curve = law.curve
     cell, _ = curve.locate(y)
-    reach = maximum_filter1d(curve.width, 5)[cell]
-    no_atoms = np.pad(~curve.is_point, (1, 2), constant_values=True)
-    seen = np.flatnonzero(curve.mass * ~curve.is_point)
+    # A rounded y cuts cells into slivers, so its windows are as wide as the cells further off.
+    rounded = (curve.is_point & ~law.is_atom).any()
+    reach = maximum_filter1d(curve.width, 41 if rounded else 5)[cell]
+    no_atoms = np.pad(~law.is_atom, (1, 2), constant_values=True)
+    seen = np.flatnonzero(curve.mass * ~law.is_atom)
     first, last = (seen[0], seen[-1]) if len(seen) else (0, len(curve.mass) - 1)
     centre = np.clip(y, law.grid[first], law.grid[last + 1])
 

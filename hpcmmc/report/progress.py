@@ -52,7 +52,8 @@ def _describe(progress: Progress) -> str:
         f"{progress.evaluations}{budget} evaluations, {progress.steps:.2g} steps"
     )
     if math.isfinite(progress.error):
-        text += f", error {progress.error:.1%} (aim {100 * progress.precision:.3g}%)"
+        error = f"{progress.error:.1%}" if progress.error <= 1 else ">100%"
+        text += f", error {error} (aim {100 * progress.precision:.3g}%)"
     return text
 
 

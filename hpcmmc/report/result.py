@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import os
 import warnings
+from collections.abc import Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,7 @@ from hpcmmc.report import causes, probabilities
 from hpcmmc.report.answers import Answers
 from hpcmmc.report.estimate import Estimate, OutOfRange
 from hpcmmc.report.law import SIDES, Law, check_side
-from hpcmmc.store.result import read_record
+from hpcmmc.store.result import read_record, write_record
 
 
 def load(path: str | os.PathLike[str]) -> Result:
@@ -93,7 +95,7 @@ class Result:
         if self.record.distribution is None:
             return []
         law = self._law
-        cells = np.flatnonzero(law.curve.is_point & (law.curve.mass > 0))
+        cells = np.flatnonzero(law.is_atom & (law.curve.mass > 0))
         found = law.estimate(lambda curve: curve.mass[cells])
         rows = np.column_stack([law.grid[cells], found.value, found.error]).tolist()
         return [dict(zip(("value", "probability", "error"), row, strict=True)) for row in rows]
@@ -157,6 +159,26 @@ class Result:
     def tail_causes(self, threshold: float, side: str | None = None) -> list[causes.Cause]:
         """The random inputs, ranked by their part in y being beyond the threshold."""
         return causes.rank_inputs(self.record, threshold, self._side(threshold, side))
+
+    def plot(
+        self,
+        path: str | os.PathLike[str],
+        panels: Sequence[str] | None = None,
+        causes: float | None = None,
+        side: str | None = None,
+    ) -> None:
+        """Draw the figure of `hpcmmc plot` into an image file. The arguments are its options."""
+        from hpcmmc.report.figure import save_shown
+        from hpcmmc.report.panels import Shown
+
+        names = panels.split(",") if isinstance(panels, str) else panels
+        save_shown([Shown(self, "result", "C0", causes, side)], Path(path), names)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a new result file, for `load`, the command line and `earlier`."""
+        if os.path.lexists(path):
+            raise InputError(f"{path} exists: remove it, or choose another name")
+        write_record(path, self.record)
 
     def _side(self, threshold: float, side: str | None) -> str:
         rarer = self.rarer_side(threshold)

@@ -74,7 +74,7 @@ def _table(rows: Sequence[Sequence[str]], left: Sequence[int] = ()) -> list[str]
 
 def _percent(share: float) -> str:
     if share >= 10:
-        return f"{share:.2g}x"
+        return f"{share:.0f}x" if share < 999 else ">999x"
     return "<0.1%" if 0 < share < 5e-4 else f"{share:.{1 if share < 0.995 else 0}%}"
 
 
@@ -84,7 +84,8 @@ def _edge_labels(edges: np.ndarray) -> list[str]:
     room = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
     edges = np.where(np.abs(edges) < 1e-12 * room, 0.0, edges)
     digits = int(np.clip(np.log10(np.max(np.abs(edges) / room)) + 4, 4, 17))
-    return [f"{edge:.{digits}g}" for edge in edges]
+    rounded = (float(f"{edge:.{digits}g}") for edge in edges)
+    return [f"{edge:.{max(digits, 7)}g}" for edge in rounded]  # 14000, not 1.4e+04
 
 
 def _bins(summary: Row) -> list[str]:
@@ -118,6 +119,9 @@ def _bins(summary: Row) -> list[str]:
             f"{missed} of {len(probability)} bins not reached: y cannot get there, or only with "
             "less than the probability shown."
         )
+    if missed == len(probability) and max(summary["below"], summary["above"]) > 0.5:
+        side = "below" if summary["below"] > summary["above"] else "above"
+        lines.append(f"y lies {side} all the bins: check output.range and the units, or use tail.")
     return lines
 
 

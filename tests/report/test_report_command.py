@@ -13,12 +13,12 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-from exact_records import just_started, sum_of_two
+from exact_records import just_started, record_of, sum_of_two
 from launch import launch
 from matplotlib.image import imread
 from scipy import stats
 
-from hpcmmc import Result
+from hpcmmc import InputError, Result, load
 from hpcmmc.cli import main, seconds
 from hpcmmc.record import Progress
 from hpcmmc.report.figure import draw
@@ -232,6 +232,43 @@ def test_progress_is_a_line_an_iteration_in_a_log():
         reporter(STEPS[0])  # a stream that has gone must not end the run
     assert "iteration 1, learning: 20/500 evaluations" in first and "nan" not in first
     assert "error 0.9% (aim 1%)" in second
+
+
+def test_a_huge_early_error_is_capped():
+    log = io.StringIO()
+    Reporter(log)(Progress(1, "learning", 8, 500, 1000, 4.9e6, 0.01))
+    assert "error >100% (aim 1%)" in log.getvalue()
+
+
+def test_bins_that_miss_y_are_pointed_out(report):
+    grid, edges = np.linspace(-5, 5, 101), [5000, 14000, 23000]
+    text = report(record_of(LAW, grid, edges)).out
+    assert "y lies below all the bins" in text and "14000" in text
+    assert "all the bins" not in report(record_of(LAW, grid)).out
+
+
+def test_a_rounded_y_has_a_density_and_no_atoms():
+    values = np.arange(-150, 150, 7) / 100
+    cuts = [*values - 0.005, *values, *np.nextafter(values, np.inf), *values + 0.005]
+    record = record_of(LAW, np.unique([*np.linspace(-6.003, 6.003, 200), *cuts]))
+    grid, mass = record.distribution.grid, record.distribution.mass
+    for value in values:
+        first, point, last = np.searchsorted(grid, [value - 0.005, value, value + 0.005]) + 1
+        gathered, mass[first:last] = mass[first:last].sum(), 0
+        mass[point] = gathered
+    result, y = Result(record), np.linspace(-2, 2, 41)
+    assert result.atoms == []
+    np.testing.assert_allclose(result.pdf(y), LAW.pdf(y), rtol=0.1)
+
+
+def test_a_result_saves_and_plots_itself(tmp_path):
+    result = Result(sum_of_two())
+    result.plot(tmp_path / "f.png", panels="pdf,causes", causes=3)
+    assert imread(tmp_path / "f.png").std() > 0.05
+    result.save(tmp_path / "a.h5")
+    assert load(tmp_path / "a.h5").sf(3) == result.sf(3)
+    with pytest.raises(InputError, match="exists"):
+        result.save(tmp_path / "a.h5")
 
 
 def test_progress_is_one_bar_on_a_terminal():
