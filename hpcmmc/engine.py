@@ -38,6 +38,7 @@ def run(
     method = method_for(study.run)(study, world, evaluator)
     state = method.fresh(earlier) if resumed is None else checkpoint.from_record(resumed)
     state.calls = evaluator.calls()[0]
+    method.check_budget(state)
     if resumed is not None:
         method.resume(state)
 

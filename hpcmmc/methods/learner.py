@@ -8,7 +8,6 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from hpcmmc.errors import InputError
 from hpcmmc.methods import audit
 from hpcmmc.methods.adaptive import CLOUD, Adaptive
 from hpcmmc.methods.choice import Chooser
@@ -44,6 +43,7 @@ FLAT = (
 class Learner(Adaptive):
     chains = 1024
     chains_per_rank = 32
+    least_runs = 3
     learning_samples = 60_000
 
     def __init__(self, study: Study, world: World, evaluator: Evaluator) -> None:
@@ -78,8 +78,7 @@ class Learner(Adaptive):
         return samples
 
     def begin(self, state: State) -> None:
-        if len(state.runs) + self.left(state) < 3:
-            raise InputError(f"run.budget must allow at least 3 runs, not {self.budget}")
+        """The chains wait for a surrogate."""
 
     def plan(self, state: State) -> None:
         """Ask for a first design, or learn the new runs and set the chains going on them."""

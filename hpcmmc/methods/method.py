@@ -29,6 +29,7 @@ class Method(ABC):
     chains = 64  # by default, on few ranks
     chains_per_rank = 1
     least_steps = 200  # that a schedule should leave each chain in an iteration
+    least_runs = 2
     default_budget: int | None = None
 
     def __init__(self, study: Study, world: World, evaluator: Evaluator) -> None:
@@ -71,6 +72,16 @@ class Method(ABC):
     def asked(self) -> tuple[int | None, float]:
         return self.budget, self.settings.precision
 
+    def check_budget(self, state: State) -> None:
+        if (
+            state.stage == "start"
+            and len(state.runs) + state.spent + self.left(state) < self.least_runs
+        ):
+            raise InputError(
+                f"run.budget must allow at least {self.least_runs} runs with their retries, "
+                f"not {self.budget}"
+            )
+
     def resume(self, state: State) -> None:
         """Take up a stored state, under a budget or a precision that may have changed."""
         if self.settings.budget is not None and self.settings.budget < state.spent:
@@ -102,8 +113,6 @@ class Method(ABC):
 
     def begin(self, state: State) -> None:
         """Start the chains from draws of the input law."""
-        if self.left(state) < 2:
-            raise InputError(f"run.budget must allow at least 2 runs, not {self.budget}")
         state.chain_count = min(state.chain_count, self.left(state))
         z = self.world.on_root(lambda: self.inputs.draw(self.rng(state), state.chain_count))
         mine = Chains.at(z, np.zeros(len(z))).share(self.world.rank, self.world.size)

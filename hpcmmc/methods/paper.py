@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from hpcmmc.errors import InputError
 from hpcmmc.methods.fixed import Scheduled
 from hpcmmc.methods.state import Runs, State, Sweep
 from hpcmmc.sampling.chains import Function, groups_of
@@ -38,8 +37,6 @@ class Paper(Scheduled):
 
     def begin(self, state: State) -> None:
         size = min(self.settings.design_size - len(state.runs), self.left(state))
-        if len(state.runs) + size < 2:
-            raise InputError(f"run.budget must allow at least 2 runs, not {self.budget}")
         if size > 0:
             state.pending = self.planned(
                 self.world.on_root(lambda: self._design(state, size)), "design"

@@ -49,7 +49,12 @@ def read_y(path: Path, pattern: re.Pattern[str] | None, source: str) -> float:
     except OSError as error:
         raise RunFailed(f"{source} cannot be read: {error.strerror}") from None
     if not found:
-        raise RunFailed(f"{source} " + ("has no match of model.pattern" if pattern else "is empty"))
+        end = pattern and " / ".join(last_lines(path, 3))[-240:]
+        raise RunFailed(
+            f"{source} has no match of model.pattern; it ends {end!r}"
+            if end
+            else f"{source} is empty"
+        )
     y = parse_number(found[0])
     if y is not None:
         return y

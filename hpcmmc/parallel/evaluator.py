@@ -201,11 +201,13 @@ class Evaluator:
         if self._costly and self.leader and not log:
             self._write(_as_runs(x, batch, counted=False))
         if batch.causes and self._failure_stops and self._error is None:
-            self._error = ModelError(
-                f"{self._failure(x, batch)}\n--resume tries that run again. To go on past "
-                'failures, set model.on_failure to "exclude", "above" or "below". If you edit the '
-                "model, keep its finished runs by naming this result in run.earlier."
-            )
+            advice = 'To go on past failures set model.on_failure to "exclude", "above" or "below".'
+            if self._writer is not None:
+                advice += (
+                    " --resume tries that run again. If you edit the model, keep its finished "
+                    "runs by naming this result in run.earlier."
+                )
+            self._error = ModelError(f"{self._failure(x, batch)}\n{advice}")
         return batch
 
     def _write(self, runs: np.ndarray) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcmmc.errors import InputError
-from hpcmmc.record import Record, Samples
+from hpcmmc.record import ROLES, Record, Samples
 from hpcmmc.report import causes, probabilities
 from hpcmmc.report.answers import Answers
 from hpcmmc.report.estimate import Estimate, OutOfRange
@@ -43,6 +43,7 @@ class Result:
         self.edges = record.edges
         self.true_evaluations = record.true_evaluations
         self.failed_evaluations = record.failed_evaluations
+        self.earlier_evaluations = int(np.sum(record.evaluations.role == ROLES.index("earlier")))
         self.waves = record.waves
         self.steps = record.steps
         self.seconds = record.seconds

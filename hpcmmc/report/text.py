@@ -202,6 +202,8 @@ def _cost(summary: Row) -> list[str]:
         f"Cost:   {summary['true_evaluations']:,} true evaluations{failed} in "
         f"{summary['waves']:,} wave{'s' * (summary['waves'] != 1)}; {summary['steps']:,} steps.",
     ]
+    if earlier := summary["earlier_evaluations"]:
+        lines.append(f"        {earlier:,} earlier runs were used besides.")
     if (total := sum(summary["seconds"].values())) > 0:
         split = ", ".join(f"{name} {time / total:.0%}" for name, time in summary["seconds"].items())
         lines.append(f"Time:   {total:,.1f} s: {split}.")

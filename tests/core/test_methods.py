@@ -82,6 +82,12 @@ def test_no_method_exceeds_its_budget(method, budget):
     assert result.status == "budget" and result.warnings
 
 
+def test_a_budget_too_small_to_start_leaves_no_result(tmp_path):
+    with pytest.raises(hpcmmc.InputError, match="at least 3 runs"):
+        run(diagonal, budget=2, output=tmp_path / "a.h5")
+    assert not (tmp_path / "a.h5").exists()
+
+
 def test_retries_of_bulk_runs_are_counted():
     calls = []
 
@@ -109,7 +115,7 @@ def test_new_bins_cost_a_quarter_of_the_first_runs_evaluations(tmp_path):
     first, beam = solve("beam", tmp_path / "first.h5"), PROBLEMS["beam"]
     keys = {"range": (0.565, 0.655), "bins": 27, "precision": 0.01}
     again = run(beam.model, beam.inputs, earlier=[tmp_path / "first.h5"], **keys)
-    assert again.status == "converged"
+    assert (again.status, again.earlier_evaluations) == ("converged", first.true_evaluations)
     assert again.true_evaluations <= first.true_evaluations / 4
     assert_agrees(again.probability, again.standard_error, beam.exact(again.edges)[0])
 
