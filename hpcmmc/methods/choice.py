@@ -57,11 +57,13 @@ class Chooser:
         others = np.setdiff1d(self.cloud.spread(self.ladder, alike, self.rng), chosen)
         return self.cloud.z[np.append(chosen, others)]
 
-    def audit(self, radius: float, first: bool) -> tuple[np.ndarray, np.ndarray]:
+    def audit(
+        self, radius: float, first: bool, seek_failure: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Far points that hunt for unseen modes, and points from all levels alike."""
         d = self.inputs.dimension
         far, alike = min(8 + 2 * d, 40), min(10 + d // 2, 24)
-        if isinstance(self.surrogate.node, Constant):
+        if isinstance(self.surrogate.node, Constant) or (seek_failure and first):
             far *= 3
         elif not first:
             far //= 3

@@ -54,6 +54,11 @@ class Learner(Adaptive):
     def space(self) -> Space:
         return Space.of(self.inputs.dimension, self.inputs.mixing, self.inputs.marginals)
 
+    @property
+    def expects_failure(self) -> bool:
+        """Then the probability of failing is asked for too, and where it happens must be sought."""
+        return self.study.model.on_failure != "stop"
+
     def surrogate(self, state: State) -> Surrogate:
         assert state.learning.surrogate is not None
         return state.learning.surrogate
@@ -203,7 +208,8 @@ class Learner(Adaptive):
             harm = doubt.harm(cloud, draws[:_DRAWS], state.question, masses, urgency)
             self.request(state, choose.refinements(harm, *self.wave_size(state, excess)), "refine")
         if left and not len(state.pending) and not (known.audited and known.sure):
-            far, alike = choose.audit(known.reach, first=known.audits == 0)
+            unmet = self.expects_failure and not np.isnan(state.runs.y).any()
+            far, alike = choose.audit(known.reach, known.audits == 0, unmet)
             known.far = len(far)
             self.request(state, np.vstack([far, alike]), "audit")
         if not len(state.pending):
@@ -225,9 +231,10 @@ class Learner(Adaptive):
 
     def radius(self, masses: np.ndarray, wanted: np.ndarray) -> float:
         """How far out, in standard deviations, the rarest probability asked for may arise."""
+        least = 5.0 if self.expects_failure else 0.0
         if tail := self.study.output.tail:
-            return 0.5 - float(ndtri(tail))
-        radius = 0.3 - float(ndtri(masses[wanted].min(initial=1e-3)))
+            return max(least, 0.5 - float(ndtri(tail)))
+        radius = max(least, 0.3 - float(ndtri(masses[wanted].min(initial=1e-3))))
         return radius if wanted[:-1].all() else max(radius, 7.0)  # not reached may be only rare
 
     def wave_size(self, state: State, excess: float) -> tuple[int, float]:

@@ -232,6 +232,15 @@ def test_a_half_space_of_failures_has_its_probability_and_leaves_the_right_bins(
     assert method == "mmc" or result.record.failed_evaluations < 40
 
 
+def test_failures_along_no_axis_and_beyond_the_bins_are_found():
+    def model(x):
+        return np.where(diagonal(x) > stats.norm.isf(1e-3), np.nan, x[:, 0] - x[:, 1])
+
+    result = run(model, [stats.norm()] * 4, range=(-2, 2), bins=4, on_failure="exclude")
+    assert_agrees(result.failure_probability, result.failure_error, 1e-3)
+    assert_has_law(result, lambda y: 0.999 * stats.norm.cdf(y / np.sqrt(2)))
+
+
 def test_a_model_that_always_fails_is_an_error():
     with pytest.raises(hpcmmc.ModelError, match="all failed"):
         run(lambda x: np.full(len(x), np.nan), on_failure="exclude")
