@@ -115,7 +115,10 @@ def print_tables(folder, names, seeds):
         return [json.loads(path.read_text()) for path in paths if path.exists()]
 
     def median(found, key, form, reduce=np.asarray):
-        return format(np.median([reduce(row[key]) for row in found]), form) if found else "-"
+        if not found:
+            return "-"
+        value = np.median([reduce(row[key]) for row in found])
+        return "over 1000%" if form.endswith("%") and value > 10 else format(value, form)
 
     def bins(found):
         return " / ".join(median(found, "errors", ".1%", reduce) for reduce in (np.mean, np.max))
