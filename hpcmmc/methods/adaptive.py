@@ -20,7 +20,10 @@ from hpcmmc.sampling.ladder import FLOOR, End, build_ladder, find_ends, is_settl
 CLOUD = 4096
 _MOST_TRIES = 40  # iterations in which a ladder may fail to settle
 _MOST_SAMPLES = 3e8  # at a precision of 0.01
-_MOST_TO_MIX = 4e7
+# All chains start from one cloud. Its error is common to them, so the differences between chains
+# miss it, and it fades only as they travel between the bulk and the ends.
+_TRIPS = 8
+_MOST_TO_MIX = 25_000  # steps of each chain
 UNSETTLED = (
     "The levels of y did not settle, so a tail may go on beyond what was sampled. "
     "Bins that are marked as not reached may hold more than their bound."
@@ -155,7 +158,9 @@ class Adaptive(Method):
         room = np.sqrt(np.maximum(precision**2 - surrogate**2, (0.6 * precision) ** 2))
         excess = float(np.max(sampling / np.maximum(room, surrogate / 3))) ** 2
         mixed = has_mixed(state.pooled, sweep.target.ladder, state.chain_count)
-        growth = np.clip(1.1 * excess - 1, 0.15 if mixed else 1.0, 4)
+        travelled = has_mixed(state.pooled, sweep.target.ladder, _TRIPS * state.chain_count)
+        travelled |= taken > _MOST_TO_MIX * max(state.chain_count, self.chains)
+        growth = np.clip(1.1 * excess - 1, 0.15 if travelled else 1.0, 4)
         samples = self.afford(state, self.settings.samples or int(growth * taken))
         self.sweep(state, sweep.chains, sweep.target, samples, self.final_cloud)
 
@@ -167,7 +172,7 @@ class Adaptive(Method):
         if self.settings.iterations:
             if state.tries >= self.settings.iterations:
                 self.conclude(state, "schedule", warnings)
-        elif excess <= 1 and (mixed or taken > _MOST_TO_MIX):
+        elif excess <= 1 and travelled:
             self.conclude(state, "budget" if warnings else "converged", warnings)
         elif samples < min(self.learning_samples // 2, growth * taken - 1):
             self.finish(state, "budget", self.out_of_budget(state), *warnings)

@@ -187,11 +187,11 @@ def _zones(ladder: Ladder) -> np.ndarray:
     return zone
 
 
-def has_mixed(tally: Tally, ladder: Ladder, chains: int) -> bool:
-    """Whether, on average, each chain came back to the bulk from each end that was visited."""
+def has_mixed(tally: Tally, ladder: Ladder, trips: int) -> bool:
+    """Whether chains came back to the bulk `trips` times from each end that was visited."""
     tried = np.bincount(_zones(ladder) + 1, tally.local[:, 0], minlength=4)[2:]
     matters = tried > 0.002 * tally.local[:, 0].sum()
-    return bool(np.all(tally.trips[1:][matters] >= min(chains, 1024)))
+    return bool(np.all(tally.trips[1:][matters] >= trips))
 
 
 def tuned_smallest(tally: Tally, smallest: float) -> float:
