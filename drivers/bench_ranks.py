@@ -54,8 +54,10 @@ def beam(folder: Path, quick: bool, **keys: float) -> tuple[Record, float]:
 
 def sampling(folder: Path, quick: bool) -> dict:
     """The beam on a fixed schedule: the whole job, fitting and saving included."""
-    samples = 10_000 if quick else 12_000_000
-    record, wall = beam(folder, quick, chains=512, wave=8, iterations=4, samples=samples)
+    samples = 10_000 if quick else 50_000_000
+    record, wall = beam(
+        folder, quick, chains=512 if quick else 2048, wave=8, iterations=4, samples=samples
+    )
     return {"wall": wall, "steps": record.steps, **record.seconds}
 
 
