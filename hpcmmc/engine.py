@@ -2,6 +2,7 @@
 
 Between two turns the whole run is one `State`, the same on every rank. Each turn is a function of
 that state alone, so a run that is resumed from any checkpoint ends with the same numbers.
+The exception is `gp-mmc-2016`, whose ranks hold runs of their own within an iteration.
 """
 
 from __future__ import annotations

@@ -12,7 +12,7 @@ import numpy as np
 from hpcmmc.methods.method import NOT_MIXED, Method
 from hpcmmc.methods.state import State, Sweep
 from hpcmmc.sampling import step
-from hpcmmc.sampling.chains import Chains, Moves, Target, has_mixed, tuned_smallest
+from hpcmmc.sampling.chains import Moves, Target, has_mixed, tuned_smallest
 from hpcmmc.sampling.estimate import Estimate
 from hpcmmc.sampling.grid import build_grid, distribution, found_edges
 from hpcmmc.sampling.ladder import FLOOR, End, build_ladder, find_ends, is_settled, tail_directions
@@ -72,9 +72,10 @@ class Adaptive(Method):
         smallest = tuned_smallest(last.tally, last.target.moves.smallest) if last else 0.1
         moves = Moves.along(cycle, smallest, self.directions(state, ends))
         target = Target(ladder, build_grid(cloud, ladder, state.question), moves)
-        chains: Chains = cloud.chains(ladder, state.chain_count, self.rng(state, 1))
         if last and state.stage == "sampling":
             chains = last.chains
+        else:
+            chains = cloud.chains(ladder, state.chain_count, self.rng(state, 1))
         samples = samples or max(self.learning_samples, 80 * state.chain_count)
         size = self.final_cloud if state.stage == "sampling" else CLOUD
         self.sweep(state, chains, target, self.afford(state, samples), size)

@@ -24,7 +24,7 @@ NOT_MIXED = (
 
 
 class Method(ABC):
-    """`begin`, `model` and `exchange` run on every rank; `learn` and `reweight` on rank 0 alone."""
+    """`begin`, `model` and `exchange` run on every rank; `plan` and `reweight` on rank 0 alone."""
 
     chains = 64  # by default, on few ranks
     chains_per_rank = 1
