@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -17,6 +18,7 @@ PIECES = 8  # into which each cell is cut for the midpoint rule
 MOST_OUTER_MASS = 0.05  # with more than this beyond an end of the grid, no tail is fitted
 MOST_EXTRAPOLATED = 0.25  # share of an integral that may rest on the fitted tails
 LEAST_MARGIN = 1.2  # the fitted tail's index must exceed the moment's order by this factor
+EVERYWHERE = (-np.inf, np.inf)
 
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -60,25 +62,30 @@ def _too_short(what: str, side: str, end: float) -> OutOfRange:
 
 
 def _integrate(
-    law: Law, function: Function, order: int, what: str, sides: tuple[str, ...] = SIDES
+    law: Law, function: Function, order: int, what: str, span: tuple[float, float] = EVERYWHERE
 ) -> _Integral:
-    """`function` grows like |y|^order on the given sides, and is zero beyond the other end."""
+    """`function` is zero outside `span`, and grows like |y|^order towards its infinite ends."""
     curve = law.curve
     cell = np.arange(len(curve.mass))[:, None]
-    cuts = np.linspace(0, 1, PIECES + 1)
-    weights = np.diff(curve.shares(cell, cuts[None, :])[0], axis=1)
+    # The pieces start where the span does, which may leave only a sliver of its first cell.
+    with np.errstate(over="ignore"):
+        first, last = (np.clip((y - law.grid[cell]) / curve.width[cell], 0, 1) for y in span)
+    cuts = first + (last - first) * np.linspace(0, 1, PIECES + 1)
+    weights = np.diff(curve.shares(cell, cuts)[0], axis=1)
     width = np.where(curve.is_point, 0.0, curve.width)[:, None]
-    values = function(law.grid[:-1, None] + width * (cuts[1:] + cuts[:-1]) / 2)
+    values = function(law.grid[cell] + width * (cuts[:, 1:] + cuts[:, :-1]) / 2)
     means = np.pad(np.sum(weights * values, axis=1), 1)
     # Where the mass sits within a rough cell is not known.
-    doubt = np.linalg.norm(curve.mass * np.sqrt(curve.roughness) * values.std(axis=1))
+    spanned = curve.mass * weights.sum(axis=1)
+    doubt = np.linalg.norm(spanned * np.sqrt(curve.roughness) * values.std(axis=1))
     size = curve.mass @ np.abs(means[1:-1])
-    for side in sides:
+    for side in itertools.compress(SIDES, np.isinf(span)):
         points, weights = _pareto_tail(law, side, order, what)
-        column = 0 if side == "below" else -1
         at_end = function(np.array(law.end(side)))
-        means[column] = weights @ function(points)
-        extrapolated = law.floor[side] * abs(means[column] - at_end)
+        # Differences first: the weights sum to 1 only to rounding, and a bounded y must add 0.
+        gain = weights @ (function(points) - at_end)
+        means[0 if side == "below" else -1] = at_end + gain
+        extrapolated = law.floor[side] * abs(gain)
         if extrapolated > MOST_EXTRAPOLATED * size:
             raise _too_short(what, side, law.end(side))
         doubt = np.hypot(doubt, extrapolated)
@@ -131,10 +138,9 @@ def conditional_value_at_risk(law: Law, share: float, side: str) -> Estimate:
         )
     start = quantile(law, np.array(share), side)
     sign = 1 if side == "above" else -1
+    span = (start.value, np.inf) if side == "above" else (-np.inf, start.value)
     try:
-        excess = _integrate(
-            law, lambda y: np.maximum(sign * (y - start.value), 0.0), 1, what, (side,)
-        )
+        excess = _integrate(law, lambda y: np.maximum(sign * (y - start.value), 0.0), 1, what, span)
     except OutOfRange as refusal:
         bound = {"at_least" if side == "above" else "at_most": start.value}
         raise OutOfRange(str(refusal), **bound) from None

@@ -186,6 +186,17 @@ def test_a_bound_inside_a_cell_is_within_the_errors():
     assert within(result.mean(), law.mean())
 
 
+@settings(derandomize=True, deadline=None, max_examples=60)
+@given(st.floats(0.011, 0.4), st.floats(0.3, 0.6), st.sampled_from([1e-4, 1e-9, 1e-13]))
+def test_a_bounded_y_has_a_cvar_wherever_its_bounds_fall(low, width, tail):
+    grid = np.linspace(-0.1, 1.1, 121)
+    result = Result(record_of(stats.uniform(low, width), grid)).with_error
+    for side, bound in (("below", low), ("above", low + width)):
+        found = result.cvar(tail, side)
+        assert within(found, bound + (0.5 - (side == "above")) * tail * width)
+        assert found.error < 0.011
+
+
 def test_questions_beyond_the_range_get_bounds_that_hold():
     result = Result(record_of(NORMAL, np.linspace(-4, 4, 161)))
     for method, argument, truth in (
