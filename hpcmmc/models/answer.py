@@ -3,28 +3,21 @@
 from __future__ import annotations
 
 import codecs
-import math
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 from hpcmmc.models.failure import RunFailed
+from hpcmmc.study.spreadsheet import parse_number
 
 TAIL_BYTES = 1 << 16
 
-# Fortran writes D or Q for E, and drops the letter before an exponent of three digits.
-_NUMBER = re.compile(
-    r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edq]([+-]?\d+))?|([+-]?\d*\.\d+)([+-]\d{3})", re.I | re.ASCII
-)
-
-
-def parse_number(text: str) -> float | None:
-    """The finite number that is all of `text`, or None."""
-    match = _NUMBER.fullmatch(text.strip())
-    if match is None:
-        return None
-    number = float(f"{match[1] or match[3]}e{match[2] or match[4] or 0}")
-    return number if math.isfinite(number) else None
+_PICKS: dict[str, Callable[[list[float]], float]] = {
+    "max": max,
+    "min": min,
+    "max_abs": lambda values: max(map(abs, values)),
+}
 
 
 def encoding_of(start: bytes) -> str:
@@ -39,13 +32,18 @@ def last_lines(path: Path, count: int) -> list[str]:
     return [line for line in lines if line][-count:]
 
 
-def read_y(path: Path, pattern: re.Pattern[str] | None, source: str) -> float:
-    """The last match of `pattern` in a file, or else its last line. `source` names it in causes."""
+def read_y(
+    path: Path, pattern: re.Pattern[str] | None, source: str, pick: str | None = None
+) -> float:
+    """y from the matches of `pattern` in a file, or else its last line. `source` names the file.
+
+    The largest or smallest needs every match to be a number: the missing one may be the extreme.
+    """
     try:
         if pattern is None:
             found = last_lines(path, 1)
         else:
-            found = pattern.findall(_read(path, None).replace("\r\n", "\n"))[-1:]
+            found = pattern.findall(_read(path, None).replace("\r\n", "\n"))
     except OSError as error:
         raise RunFailed(f"{source} cannot be read: {error.strerror}") from None
     if not found:
@@ -55,11 +53,14 @@ def read_y(path: Path, pattern: re.Pattern[str] | None, source: str) -> float:
             if end
             else f"{source} is empty"
         )
-    y = parse_number(found[0])
-    if y is not None:
-        return y
+    if pick not in _PICKS:
+        found = found[:1] if pick == "first" else found[-1:]
+    values = [value for value in map(parse_number, found) if value is not None]
+    if len(values) == len(found):
+        return _PICKS.get(pick or "", max)(values)
     if pattern is not None:
-        raise RunFailed(f"model.pattern found {found[0][:80]!r} in {source}, not a finite number")
+        wrong = next(text for text in found if parse_number(text) is None)
+        raise RunFailed(f"model.pattern found {wrong[:80]!r} in {source}, not a finite number")
     hint = "; model.pattern can pick y out" if re.search(r"\d", found[0]) else ""
     raise RunFailed(f"the last line of {source} is {found[0][:80]!r}, not a finite number{hint}")
 

@@ -18,7 +18,8 @@ from hpcmmc.errors import InputError
 from hpcmmc.models.answer import encoding_of, last_lines, read_y
 from hpcmmc.models.failure import RunFailed, Unavailable
 from hpcmmc.models.launcher import STDERR, STDOUT, Launcher
-from hpcmmc.models.template import Template, values_of
+from hpcmmc.models.placeholders import check_placeholders
+from hpcmmc.models.template import BRACES, Template, values_of
 from hpcmmc.study import ModelSpec
 from hpcmmc.study.fingerprint import SCRIPTS
 
@@ -35,13 +36,13 @@ class InputFile:
     mode: int
 
     @classmethod
-    def read(cls, path: Path, example: dict[str, Any]) -> InputFile:
+    def read(cls, path: Path, example: dict[str, Any], delimiters: tuple[str, str]) -> InputFile:
         try:
             content = path.read_bytes()
             text = content.decode(encoding_of(content), "surrogateescape")
         except (OSError, UnicodeError) as error:
             raise InputError(f"model.templates: {path} cannot be read: {error}") from None
-        template = Template(text, example, f"model.templates: {path}")
+        template = Template(text, example, f"model.templates: {path}", delimiters)
         return cls(template, encoding_of(content), path.stat().st_mode & 0o777 | 0o600)
 
     def write(self, path: Path, values: dict[str, Any]) -> None:
@@ -62,24 +63,23 @@ class Command:
         inputs = values_of(names, np.zeros(len(names)))
         if shared := sorted(set(inputs) & set(spec.parameters)):
             raise InputError(f'model.parameters: "{shared[0]}" is an input too; rename one of them')
-        example = self._fixed | inputs
+        example, marks = self._fixed | inputs, spec.delimiters or BRACES
 
         self._output = Path(spec.output or STDOUT)
         self._pattern = re.compile(spec.pattern, re.MULTILINE) if spec.pattern else None
         self._files = {
-            Path(name): InputFile.read(self._home / source, example)
+            Path(name): InputFile.read(self._home / source, example, marks)
             for name, source in spec.templates.items()
         }
         self._copies: list[Path] = []
         program, *rest = spec.command or ("",)
-        self._program = self._find_program(Template(program, self._fixed, "model.command"))
-        self._arguments = [Template(self._locate(word), example, "model.command") for word in rest]
-        templates = [*self._arguments, *(file.template for file in self._files.values())]
-        if not any(template.used & set(inputs) for template in templates):
-            raise InputError(
-                f"model.command: no input reaches the program; put {{{names[0]}}} and the others "
-                "among its arguments, or in a file of model.templates"
-            )
+        first = Template(program, self._fixed, "model.command", marks)
+        self._program = self._find_program(first)
+        self._arguments = [
+            Template(self._locate(word), example, "model.command", marks) for word in rest
+        ]
+        templates = [first, *self._arguments, *(file.template for file in self._files.values())]
+        self.warnings = check_placeholders(templates, names, spec)
         self._launcher = Launcher()
 
     def __call__(self, x: np.ndarray) -> float:
@@ -87,8 +87,9 @@ class Command:
         arguments = [self._program, *(w for a in self._arguments for w in a.arguments(values))]
         folder = self._prepare(values)
         try:
-            self._launcher.run(arguments, folder, self._spec.timeout)
-            y = read_y(folder / self._output, self._pattern, self._spec.output or "its output")
+            spec = self._spec
+            self._launcher.run(arguments, folder, spec.timeout, spec.print_limit)
+            y = read_y(folder / self._output, self._pattern, spec.output or "its output", spec.pick)
         except RunFailed as failure:
             self._check_disk(folder)
             self._write_note(folder, arguments, values, f"failed: {failure}")

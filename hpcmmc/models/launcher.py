@@ -15,6 +15,7 @@ from pathlib import Path
 from hpcmmc.models.failure import RunFailed, Unavailable, overdue
 
 STDOUT, STDERR = "hpcmmc.stdout", "hpcmmc.stderr"
+KEPT_BYTES = 1 << 16  # of each end of a runaway program's output
 STOP_SECONDS = 2.0  # for a signal that was sent to the whole job to reach this rank too
 
 # With these, a program that starts MPI takes itself for one of our ranks, and hangs or dies.
@@ -35,14 +36,25 @@ def clean_environment(environment: Mapping[str, str]) -> dict[str, str]:
     }
 
 
+def _keep_ends(path: Path) -> None:
+    """Cut the middle out of a long file: a folder is kept for each failed run."""
+    with suppress(OSError), path.open("r+b") as file:
+        if file.seek(0, os.SEEK_END) > 2 * KEPT_BYTES:
+            file.seek(-KEPT_BYTES, os.SEEK_END)
+            end = file.read()
+            file.seek(KEPT_BYTES)
+            file.truncate()
+            file.write(b"\n[hpcmmc has cut the middle of this file]\n" + end)
+
+
 class Launcher:
     """Runs one program at a time, through a supervisor that it starts on first use."""
 
     def __init__(self) -> None:
         self._supervisor: subprocess.Popen[bytes] | None = None
 
-    def run(self, arguments: list[str], folder: Path, timeout: float | None) -> None:
-        """Return if the program ends with status 0. Its streams go to files in `folder`."""
+    def run(self, arguments: list[str], folder: Path, timeout: float | None, limit: float) -> None:
+        """Return if the program ends with status 0. Its streams, `limit` MiB, go into `folder`."""
         request = {
             "arguments": arguments,
             "folder": str(folder),
@@ -50,6 +62,7 @@ class Launcher:
             "stderr": str(folder / STDERR),
             "environment": clean_environment(os.environ) | {"PWD": str(folder)},
             "timeout": timeout,
+            "most_bytes": limit * 2**20,
         }
         try:
             reply = json.loads(self._ask(json.dumps(request)) or '{"end": "interrupted"}')
@@ -64,6 +77,10 @@ class Launcher:
             raise Unavailable(f"model.command cannot be started: {reply['reason']}")
         if reply["end"] == "timeout":
             raise RunFailed(overdue(timeout or 0))
+        if reply["end"] == "flood":
+            for name in (STDOUT, STDERR):
+                _keep_ends(folder / name)
+            raise RunFailed(f"the program printed more than {limit:g} MiB (model.print_limit)")
         if reply["status"] > 0:
             raise RunFailed(f"the program ended with exit status {reply['status']}")
         if reply["status"] < 0:

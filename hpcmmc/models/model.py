@@ -31,6 +31,7 @@ class Model:
     close: Callable[[], None]
     vectorized: bool = False
     retries: int = 0
+    warnings: tuple[str, ...] = ()  # for the user to see before any run, and in the result
 
     def evaluate(self, x: np.ndarray) -> Outcome:
         """Run the model on each row of x (n, inputs). Only `Unavailable` and stops are raised."""

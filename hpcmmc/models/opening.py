@@ -29,12 +29,13 @@ def open_model(
     here. A program's runs go in `runs_folder`, or in a temporary folder.
     """
     leader = comm is None or comm.Get_rank() == 0
+    call: Call
     if spec.command is not None:
         command = Command(spec, names, runs_folder)
-        return Model(command if leader else _idle, command.close, retries=spec.retries)
+        call = command if leader else _idle
+        return Model(call, command.close, False, spec.retries, command.warnings)
     if spec.timeout is not None and not can_interrupt():
         raise InputError("model.timeout needs the main thread, unless the model is a command")
-    call: Call
     close: Callable[[], None] = _idle
     if spec.python is None:
         call = Server(spec, names) if leader else _idle

@@ -23,6 +23,8 @@ from typing import Any
 
 PR_SET_CHILD_SUBREAPER = 36
 TERM_SECONDS = 1.0  # lets an mpiexec end its ranks on other nodes
+POLL_SECONDS = 0.1  # between looks at how much the program has printed
+STREAMS = ("stdout", "stderr")
 
 
 def serve() -> None:
@@ -56,16 +58,16 @@ def run(request: dict[str, Any], signals: int) -> dict[str, Any]:
     except (OSError, ValueError) as error:
         return {"end": "unstarted", "reason": str(error)}
     try:
-        end = watch(program, request["timeout"] or math.inf, signals)
+        end = watch(program, request, signals)
         return {"end": end, "status": program.returncode}
     finally:
         end_tree(program)
 
 
-def watch(program: subprocess.Popen[bytes], timeout: float, signals: int) -> str:
-    deadline = time.monotonic() + timeout
+def watch(program: subprocess.Popen[bytes], request: dict[str, Any], signals: int) -> str:
+    deadline = time.monotonic() + (request["timeout"] or math.inf)
     while True:
-        wait = min(max(deadline - time.monotonic(), 0), 3600)
+        wait = min(max(deadline - time.monotonic(), 0), POLL_SECONDS)
         ready = select.select([sys.stdin.fileno(), signals], [], [], wait)[0]
         received = set(os.read(signals, 4096)) if signals in ready else set()
         if sys.stdin.fileno() in ready or received - {signal.SIGCHLD}:
@@ -74,6 +76,9 @@ def watch(program: subprocess.Popen[bytes], timeout: float, signals: int) -> str
             return "exit"
         if time.monotonic() >= deadline:
             return "timeout"
+        with suppress(OSError):  # the program may have removed them
+            if sum(os.path.getsize(request[f]) for f in STREAMS) > request["most_bytes"]:
+                return "flood"
 
 
 def end_tree(program: subprocess.Popen[bytes]) -> None:

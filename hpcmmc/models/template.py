@@ -14,6 +14,7 @@ from hpcmmc.study.keys import nearest
 # Other braces (JSON, C, OpenFOAM, the shell's ${HOME}) are not placeholders and need no escape.
 _NAME = r"[^\W\d]\w*(?:\[\d+\])?"
 _FORMAT = r"[<>^]?[+ ]?\#?\d*(?:\.\d+)?[eEfFgGd]"
+BRACES = ("{", "}")
 
 
 def values_of(names: tuple[str, ...], x: np.ndarray) -> dict[str, Any]:
@@ -28,17 +29,27 @@ def values_of(names: tuple[str, ...], x: np.ndarray) -> dict[str, Any]:
 class Template:
     """`text` with its placeholders checked against `example`, which holds every known name."""
 
-    def __init__(self, text: str, example: Mapping[str, Any], where: str) -> None:
-        self.text = text
+    def __init__(
+        self,
+        text: str,
+        example: Mapping[str, Any],
+        where: str,
+        delimiters: tuple[str, str] = BRACES,
+    ) -> None:
+        self.text, self.where = text, where
+        start, end = map(re.escape, delimiters)
         names = "|".join([*map(re.escape, example), _NAME])
         field = rf"(?P<name>{names})(?::(?P<format>{_FORMAT}))?"
-        escaped = rf"\{{(?P<escaped>\{{(?:{names})(?::{_FORMAT})?\}})\}}"
-        self._pattern = re.compile(rf"{escaped}|(?<!\$)\{{{field}\}}")
+        escaped = rf"{start}(?P<escaped>{start}(?:{names})(?::{_FORMAT})?{end}){end}"
+        shells = r"(?<!\$)" * (delimiters == BRACES)
+        self._pattern = re.compile(rf"{escaped}|{shells}{start}{field}{end}")
         self.used = {match["name"] for match in self._pattern.finditer(text)} - {None}
         for name in sorted(self.used - set(example)):
+            written = name.join(delimiters)
             raise InputError(
-                f"{where}: {{{name}}} is not an input or a parameter. {nearest(name, example)} "
-                f"For the text itself write {{{{{name}}}}}"
+                f"{where}: {written} is not an input or a parameter. {nearest(name, example)} "
+                f"For the text itself write {written.join(delimiters)}, or choose other "
+                "model.delimiters"
             )
         try:
             self.fill(example)
@@ -50,6 +61,11 @@ class Template:
         return self._pattern.sub(
             lambda match: match["escaped"] or " ".join(_words(match, values)), self.text
         )
+
+    @property
+    def literal(self) -> str:
+        """The text without its placeholders."""
+        return self._pattern.sub(lambda match: "" if match["name"] else match[0], self.text)
 
     def arguments(self, values: Mapping[str, Any]) -> list[str]:
         """The text as one argument; a list that stands alone makes one for each item."""

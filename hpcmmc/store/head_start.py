@@ -24,6 +24,8 @@ IDENTITY = (
     "parameters",
     "output",
     "pattern",
+    "pick",
+    "delimiters",
     "fingerprint",
 )
 SAME_Y = 1e-4  # of y's spread: above a solver's rounding, far below a bin
@@ -39,13 +41,15 @@ class Source(NamedTuple):
 
 
 def read_sources(study: Study) -> list[Source]:
-    inputs = study.inputs
-    return [
-        _from_result(path, study)
-        if _is_result(path)
-        else Source(path, *read_csv(path, inputs.names, inputs.constants))
-        for path in study.run.earlier
-    ]
+    inputs, sources = study.inputs, []
+    for path, column in study.run.earlier:
+        if not _is_result(path):
+            sources.append(Source(path, *read_csv(path, inputs.names, inputs.constants, column)))
+        elif column is None:
+            sources.append(_from_result(path, study))
+        else:
+            raise InputError(f"run.earlier: {path} is a result, which has one y; remove the key y")
+    return sources
 
 
 def head_start(

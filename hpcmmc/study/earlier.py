@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import csv
 import itertools
-import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -13,7 +12,8 @@ import numpy as np
 
 from hpcmmc.errors import InputError
 from hpcmmc.study import limits
-from hpcmmc.study.keys import fold, listed, shown
+from hpcmmc.study.footer import footer_rows, names_a_statistic
+from hpcmmc.study.keys import fold, listed, nearest, shown
 from hpcmmc.study.spreadsheet import decimal_marks, read_number
 from hpcmmc.study.text import read_text
 
@@ -22,19 +22,23 @@ Row = tuple[int, list[str]]  # a line's number and its cells
 _DELIMITERS = ",;\t| "
 _MOST_TITLE_ROWS = 100
 _OUTPUT_NAMES = ("y", "output", "result", "response")
-_LABEL_NAMES = ("", "id", "run", "index", "case", "no", "nr", "row", "sample", "unnamed:_0")
-_SUMMARIES = ("total", "sum", "mean", "average", "median", "min", "max", "std")
+_LABEL = re.compile(
+    r"|id|index|no|nr|unnamed:_0|interface|(run|case|row|sample|eval)(_?(id|no|nr|number))?"
+)
 _NOT_RUN = ("", "-", "na", "n/a", "#n/a", "null", "none")
 _FAILED = re.compile(r"[-+]?(nan|inf|infinity)|fail(ed)?|error", re.IGNORECASE)
 _CELL_WITH_HASH = re.compile(r"#(\d+|N/[AV]|[A-Z/0]+[!?]|#{3,})")  # a run's number, or an error
 
 
 def read_csv(
-    path: Path, names: Sequence[str], constants: Mapping[str, float] | None = None
+    path: Path,
+    names: Sequence[str],
+    constants: Mapping[str, float] | None = None,
+    output: str | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The runs as x (n, len(names)) and y (n,), with NaN for a failed run.
 
-    Columns are found by name. Those of `constants` may be absent.
+    Columns are found by name. Those of `constants` may be absent. `output` heads y's.
     """
     constants = constants or {}
     text = read_text(Path(path), "the file of earlier runs", limits.CSV_BYTES)
@@ -44,10 +48,16 @@ def read_csv(
     lines = text.split("\n")
     try:
         delimiter, header, rows = _find_header(lines, [n for n in names if n not in constants])
+        body = list(rows)
+        if _has_row_names(header, body, lines, delimiter):
+            header = ["", *header]
         places = _input_columns(header, names)
-        columns = [*places.values(), _output_column(header, places)]
-        runs = list(_runs(rows, header, columns, delimiter))
+        columns = [*places.values(), _output_column(header, places, output)]
+        runs, numbered = _runs(body, header, columns, delimiter)
         values = _numbers(runs, [header[column] for column in columns], delimiter)
+        values = values[: len(values) - footer_rows(values, np.array(numbered))]
+        if output is None:
+            _refuse_a_counter(header[columns[-1]], values[:, -1])
     except _Unreadable as error:
         raise InputError(f"{path}: {error}") from None
     x = np.tile([constants.get(name, np.nan) for name in names], (len(values), 1))
@@ -135,34 +145,72 @@ def _input_columns(header: list[str], names: Sequence[str]) -> dict[str, int]:
     return places
 
 
-def _output_column(header: list[str], places: dict[str, int]) -> int:
+def _has_row_names(header: list[str], rows: list[Row], lines: list[str], delimiter: str) -> bool:
+    """R starts each row with its name, and gives that column no heading."""
+    if not rows or any(len(cells) != len(header) + 1 for _, cells in rows):
+        return False
+    quoted = all(lines[line - 1].lstrip().startswith('"') for line, _ in rows)
+    labels = [cells[0] for _, cells in rows]
+    counted = delimiter != "," and labels == [str(k + 1) for k in range(len(rows))]
+    names = all(label.isdecimal() or read_number(label, ".") is None for label in labels)
+    return counted or (quoted and names and len(set(labels)) == len(labels))
+
+
+def _output_column(header: list[str], places: dict[str, int], output: str | None) -> int:
     others = [i for i in range(len(header)) if i not in places.values()]
-    for name in _OUTPUT_NAMES:
-        found = [i for i in others if name in _readings(header[i])]
+    for name in _OUTPUT_NAMES if output is None else (output,):
+        found = [i for i in others if header[i] == output]
+        found = found or [i for i in others if fold(name) in _readings(header[i])]
         if len(found) > 1:
             raise _Unreadable(f"{len(found)} columns are headed {name}; keep one")
         if found:
             return found[0]
-    others = [i for i in others if fold(header[i]).rstrip(".") not in _LABEL_NAMES]
+    if output is not None:
+        advice = nearest(output, [header[i] for i in others if header[i]])
+        raise _Unreadable(f"no column but an input's is headed {output}. {advice}")
+    others = [i for i in others if not _LABEL.fullmatch(fold(header[i]).rstrip("."))]
     # A column y that was taken for an input Y may have been the output.
     doubtful = any(header[i] == "y" != name for name, i in places.items())
     if len(others) != 1 or doubtful:
-        raise _Unreadable(
-            f"cannot tell which of {listed(header, 30)} holds the model's value; "
-            "head that column y or output"
-        )
+        headings = listed([heading for heading in header if heading], 30)
+        raise _no_output(f"cannot tell which of {headings} holds the model's value, if any does")
     return others[0]
 
 
+def _refuse_a_counter(heading: str, y: np.ndarray) -> None:
+    """The one column that is left over may only number the runs."""
+    if fold(_without_unit(heading)) in _OUTPUT_NAMES or len(y) < 3:
+        return
+    if np.all(y == np.round(y)) and np.mean(np.diff(np.sort(y)) == 1) > 0.7:
+        raise _no_output(f"the only column besides the inputs is {heading}, which counts the runs")
+
+
+def _no_output(reason: str) -> _Unreadable:
+    return _Unreadable(
+        f"{reason}; head that column y, or name it as in "
+        'run.earlier = [{ file = "runs.csv", y = "stress" }]'
+    )
+
+
 def _runs(
-    rows: Iterator[Row], header: list[str], columns: list[int], delimiter: str
-) -> Iterator[Row]:
-    """The wanted cells of each row that holds a run."""
-    unused = [i for i in range(len(header)) if i not in columns]
+    rows: list[Row], header: list[str], columns: list[int], delimiter: str
+) -> tuple[list[Row], list[bool]]:
+    """The wanted cells of each row that may hold a run, and whether it has a run's number."""
+    label = min((i for i in range(len(header)) if i not in columns), default=0)
+    runs: list[Row] = []
+    numbered: list[bool] = []
+    in_footer = False
     for line, cells in rows:
-        is_remark = cells[0].startswith("#") and not _CELL_WITH_HASH.fullmatch(cells[0])
+        if cells == header or (
+            cells[0].startswith("#") and not _CELL_WITH_HASH.fullmatch(cells[0])
+        ):
+            continue
         padded = cells + [""] * (len(header) - len(cells))
-        if is_remark or cells == header or any(fold(padded[i]) in _SUMMARIES for i in unused[:1]):
+        has_number = label not in columns and padded[label].lstrip("#").isdecimal()
+        # After one statistic, a word where the runs have their numbers is another.
+        in_footer = in_footer and not has_number and numbered[-1:] == [True]
+        if in_footer or names_a_statistic(padded[0]) or names_a_statistic(padded[label]):
+            in_footer = True
             continue
         wanted = [padded[i] for i in columns]
         if not any(re.match(r"[-+\u2212]?[.,]?\d", cell) for cell in wanted):
@@ -171,7 +219,9 @@ def _runs(
             hint = "; with decimal commas, separate the columns by semicolons" * (delimiter == ",")
             raise _Unreadable(f"line {line} has {len(cells)} cells for {len(header)} columns{hint}")
         if wanted[-1].lower() not in _NOT_RUN:
-            yield line, wanted
+            runs.append((line, wanted))
+            numbered.append(has_number)
+    return runs, numbered
 
 
 def _numbers(runs: list[Row], headings: list[str], delimiter: str) -> np.ndarray:
@@ -184,7 +234,7 @@ def _numbers(runs: list[Row], headings: list[str], delimiter: str) -> np.ndarray
             # Unproved, a point is decimal, except where semicolons hint at decimal commas.
             usual = not proved and delimiter != ";" and "," not in cell
             readings = {read_number(cell, mark) for mark in ("." if usual else proved or ".,")}
-            found = [value for value in readings if value is not None and math.isfinite(value)]
+            found = [value for value in readings if value is not None]
             if len(found) == 1:
                 values[row, column] = found[0]
             elif column == len(cells) - 1 and _FAILED.fullmatch(cell):

@@ -35,6 +35,11 @@ class ModelSpec:
     pattern: str | None = None
     name: str | None = None
     keep_runs: bool = False
+    # A key that decides y is None by default, so that a stored study which lacks it is the same.
+    pick: str | None = None
+    delimiters: tuple[str, str] | None = None
+    unused: tuple[str, ...] = ()
+    print_limit: float = 256.0  # MiB: far above a solver's log, and seconds of a runaway one
 
     @cached_property
     def contents(self) -> dict[str, str]:
@@ -53,6 +58,7 @@ class ModelSpec:
 
 
 KEYS = tuple(entry.name for entry in fields(ModelSpec) if entry.name != "folder")
+PICKS = ("last", "first", "max", "min", "max_abs")
 
 _ONLY_FOR = {
     "vectorized": "python",
@@ -60,6 +66,10 @@ _ONLY_FOR = {
     "output": "command",
     "pattern": "command",
     "keep_runs": "command",
+    "pick": "command",
+    "delimiters": "command",
+    "unused": "command",
+    "print_limit": "command",
     "name": "umbridge",
 }
 
@@ -85,6 +95,10 @@ def read_model(table: Table, folder: Path) -> ModelSpec:
         pattern=_pattern(table) if "pattern" in table else None,
         name=table.text("name"),
         keep_runs=table.flag("keep_runs"),
+        pick=_pick(table) if "pick" in table else None,
+        delimiters=_delimiters(table) if "delimiters" in table else None,
+        unused=_unused(table),
+        print_limit=table.number("print_limit", ModelSpec.print_limit, above=0),
     )
 
 
@@ -150,3 +164,27 @@ def _pattern(table: Table) -> str:
     if groups != 1:
         raise table.wrong("pattern", r"a regular expression with one group, such as 'y = (\S+)'")
     return str(pattern)
+
+
+def _pick(table: Table) -> str:
+    if "pattern" not in table:
+        table.refuse(["pick"], "chooses among the matches of model.pattern, which is not given")
+    return table.choice("pick", PICKS)
+
+
+def _delimiters(table: Table) -> tuple[str, str]:
+    marks = table.items("delimiters")
+    if len(marks) != 2 or not all(
+        isinstance(m, str) and re.fullmatch(r"[^\w\s]+", m) for m in marks
+    ):
+        raise table.wrong(
+            "delimiters", 'the signs that open and close a name, such as ["<<", ">>"]'
+        )
+    return marks[0], marks[1]
+
+
+def _unused(table: Table) -> tuple[str, ...]:
+    names = table.items("unused")
+    if not all(isinstance(name, str) for name in names):
+        raise table.wrong("unused", 'a list of names of inputs, such as ["label"]')
+    return tuple(names)

@@ -17,6 +17,8 @@ _MAY_CHANGE = {
     "model.timeout",
     "model.retries",
     "model.keep_runs",
+    "model.unused",
+    "model.print_limit",
     "run.budget",
     "run.precision",
 }

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from hpcmmc.errors import InputError
 from hpcmmc.study import limits
@@ -12,6 +13,14 @@ from hpcmmc.study.keys import Table, existing_file
 
 METHODS = ("gp-mmc", "gp-mmc-2016", "mmc", "mc")
 PAPER_KEYS = ("beta_max", "gamma", "kernel_power", "neighbours", "design_size", "design")
+
+
+class EarlierFile(NamedTuple):
+    path: Path
+    y: str | None = None  # the heading of y's column in a table
+
+    def __str__(self) -> str:
+        return self.path.name + f": {self.y}" * (self.y is not None)
 
 
 @dataclass(frozen=True)
@@ -27,7 +36,7 @@ class Settings:
     iterations: int | None = None
     samples: int | None = None
     keep_evaluations: bool = False
-    earlier: tuple[Path, ...] = ()
+    earlier: tuple[EarlierFile, ...] = ()
     beta_max: float = 0.05
     gamma: float = 1e-4
     kernel_power: int = 1
@@ -38,7 +47,7 @@ class Settings:
     def describe(self) -> dict[str, Any]:
         unused = () if self.method == "gp-mmc-2016" else PAPER_KEYS
         used = {key: value for key, value in vars(self).items() if key not in unused}
-        return used | {"earlier": [path.name for path in self.earlier]}
+        return used | {"earlier": [str(file) for file in self.earlier]}
 
 
 KEYS = tuple(entry.name for entry in fields(Settings))
@@ -78,8 +87,14 @@ def read_settings(table: Table, folder: Path) -> Settings:
     return settings
 
 
-def _earlier_files(table: Table, folder: Path) -> tuple[Path, ...]:
-    names = table.items("earlier")
-    if not all(isinstance(name, str | Path) for name in names):
-        raise table.wrong("earlier", "the name of a result or CSV file, or a list of them")
-    return tuple(dict.fromkeys(existing_file(folder, name, "run.earlier") for name in names))
+def _earlier_files(table: Table, folder: Path) -> tuple[EarlierFile, ...]:
+    files = []
+    for entry in table.items("earlier"):
+        name, column = entry, None
+        if isinstance(entry, Mapping):
+            keys = Table("run.earlier", entry, ("file", "y"))
+            name, column = keys.text(keys.one_of("file")), keys.text("y")
+        if not isinstance(name, str | Path):
+            raise table.wrong("earlier", "the name of a result or CSV file, or a list of them")
+        files.append(EarlierFile(existing_file(folder, name, "run.earlier"), column))
+    return tuple(dict.fromkeys(files))

@@ -1,27 +1,38 @@
-"""Numbers as spreadsheets write them, with either decimal mark and with digit groups."""
+"""Numbers as programs and spreadsheets write them: Fortran's, decimal commas, digit groups."""
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterable
 
-_PLAIN = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
+# Fortran writes D or Q for E, and drops the letter before an exponent of three digits.
+_NUMBER = re.compile(
+    r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[edq]([+-]?\d+))?|([+-]?\d*\.\d+)([+-]\d{3})", re.I | re.ASCII
+)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([, '])\d{3}(?:\1\d{3})*(?:\.\d*)?")
-_TIDY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019dD", "--   'ee")
+_TIDY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
 _SWAP = str.maketrans(",.", ".,")
+
+
+def parse_number(text: str) -> float | None:
+    """The finite number that is all of `text`, or None."""
+    match = _NUMBER.fullmatch(text.strip())
+    if match is None:
+        return None
+    number = float(f"{match[1] or match[3]}e{match[2] or match[4] or 0}")
+    return number if math.isfinite(number) else None
 
 
 def read_number(cell: str, mark: str) -> float | None:
     """The cell's value if `mark` ("." or ",") is its decimal mark; None if it is then no number."""
     if mark == ",":
         cell = cell.translate(_SWAP)
-    if not _PLAIN.fullmatch(cell):
-        cell = cell.translate(_TIDY)
-        if grouped := _GROUPED.fullmatch(cell):
-            cell = cell.replace(grouped[1], "")
-        elif not _PLAIN.fullmatch(cell):
-            return None
-    return float(cell)
+    if (plain := parse_number(cell)) is not None:
+        return plain
+    cell = cell.translate(_TIDY)
+    grouped = _GROUPED.fullmatch(cell)
+    return parse_number(cell.replace(grouped[1], "") if grouped else cell)
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:

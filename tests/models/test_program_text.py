@@ -8,9 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hpcmmc.errors import InputError
-from hpcmmc.models.answer import parse_number, read_y
+from hpcmmc.models.answer import read_y
 from hpcmmc.models.failure import RunFailed
 from hpcmmc.models.template import Template, values_of
+from hpcmmc.study.spreadsheet import parse_number
 
 VALUES = values_of(("w", "c[0]", "c[1]"), np.array([0.25, 1.0, -1e-5])) | {"n": 64, "on": True}
 
@@ -75,3 +76,19 @@ def test_an_earlier_iterate_never_stands_in_for_a_bad_last_one(tmp_path):
     path.write_text("y = 1\ny = NaN\n")
     with pytest.raises(RunFailed, match="found 'NaN'"):
         read_y(path, re.compile(r"y = (\S+)"), "out")
+
+
+@pytest.mark.parametrize(
+    ("pick", "y"), [("last", 1), ("first", 2), ("max", 10), ("min", -30), ("max_abs", 30)]
+)
+def test_y_is_picked_from_the_matches(tmp_path, pick, y):
+    path, pattern = tmp_path / "out", re.compile(r"s = (\S+)")
+    path.write_text("s = 2\ns = 1.0D1\ns = -30\ns = 9\ns = 1\n")
+    assert read_y(path, pattern, "out", pick) == y
+
+
+def test_an_overflowed_match_might_have_been_the_largest(tmp_path):
+    path = tmp_path / "out"
+    path.write_text("s = 2\ns = *****\ns = 1\n")
+    with pytest.raises(RunFailed, match=r"found '\*+'"):
+        read_y(path, re.compile(r"s = (\S+)"), "out", "max")

@@ -134,6 +134,15 @@ def test_a_time_limit_ends_the_whole_tree(opened, tmp_path):
     assert not survivors(tmp_path)
 
 
+@pytest.mark.parametrize("stream", ["", ">&2"])
+def test_a_program_that_prints_for_ever_fails_and_leaves_little(opened, tmp_path, stream):
+    outcome = opened("sh", "-c", f"echo began; yes {{a}} {stream}", timeout=8).evaluate(X)
+    assert "printed more than 256 MiB (model.print_limit)" in outcome.causes[0]
+    (folder,) = tmp_path.glob("runs/failed-*")
+    assert sum(path.stat().st_size for path in folder.iterdir()) < 200_000
+    assert (folder / "hpcmmc.stdout").read_text().startswith("began")
+
+
 def test_an_interrupt_ends_the_whole_tree_and_is_no_failure(opened, tmp_path):
     def interrupt():
         while not (tmp_path / "pids").exists():

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 from hpcmmc.errors import InputError
-from hpcmmc.study import limits
+from hpcmmc.store.head_start import read_sources
+from hpcmmc.study import build_study, limits
 from hpcmmc.study.earlier import read_csv
 from hpcmmc.study.spreadsheet import read_number
 
@@ -39,6 +41,10 @@ SAVED = {
     "german groups": "Länge;c[0];y\n1.250,5;-2;0,25\n3;0,001;7\n",
     "quoted commas": 'Länge,c[0],y\n"1250,5",-2,"0,25"\n3,"0,001",7\n',
     "total": "run,Länge,c[0],y\n#1,1250.5,-2,0.25\n#2,3,0.001,7\nTotal,1253.5,-2,7.25\n",
+    "dakota": "%eval_id interface Länge c[0] fn_1\n1 NO_ID 1250.5 -2 .25\n2 NO_ID 3 1e-3 7\n",
+    "r": '"Länge" "c[0]" "y"\n"1" 1250.5 -2 0.25\n"5" 3 0.001 7\n',
+    "r, commas": '"Länge","c[0]","y"\n"first",1250.5,-2,0.25\n"second",3,0.001,7\n',
+    "r, no quotes": "Länge c[0] y\n1 1250.5 -2 0.25\n2 3 0.001 7\n",
     "joined": CLEAN.replace("\n3", "\n# 1,2,3\nLänge,c[0],y\n3"),
 }
 
@@ -46,6 +52,66 @@ SAVED = {
 @pytest.mark.parametrize("saved", SAVED.values(), ids=SAVED)
 def test_every_way_to_save_gives_the_same_runs(read, saved):
     assert read(saved).tolist() == [[1250.5, -2, 0.25], [3, 0.001, 7]]
+
+
+RUNS = np.random.default_rng(0).lognormal(size=(12, 3)).round(6)
+STATISTICS = [np.mean, np.min, np.max, lambda runs, axis: runs.std(axis, ddof=1), np.sum]
+
+
+def table(header, labels, rows):
+    lines = (
+        f"{label}{a:.6f},{b:.6f},{y:.6f}" for label, (a, b, y) in zip(labels, rows, strict=True)
+    )
+    return "\n".join([header, *lines])
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["Avg", "Minimum", "Maximum", "Std Dev", "Total:"],
+        ["Mittelwert", "Kleinster", "Größter", "Streuung", "Summe"],
+        ["平均"],
+        ["", ""],
+    ],
+)
+@pytest.mark.parametrize("run", ["{},", "case {},"])
+def test_a_footer_of_statistics_holds_no_runs(read, labels, run):
+    footer = [statistic(RUNS, axis=0) for statistic in STATISTICS[: len(labels)]]
+    labels = [*map(run.format, range(12)), *(f"{label}," for label in labels)]
+    saved = table("Run,a,b,y", labels, [*RUNS, *footer])
+    np.testing.assert_array_equal(read(saved, ("a", "b")), RUNS)
+
+
+def test_a_footer_needs_no_label_and_may_go_on_with_any_statistic(read):
+    saved = table("a,b,y", [""] * 13, [*RUNS, RUNS.mean(axis=0)])
+    np.testing.assert_array_equal(read(saved, ("a", "b")), RUNS)
+    labels = [*(f"{k}," for k in range(12)), "Mean,", "P95,"]
+    saved = table("run,a,b,y", labels, [*RUNS, RUNS.mean(axis=0), np.quantile(RUNS, 0.95, axis=0)])
+    np.testing.assert_array_equal(read(saved, ("a", "b")), RUNS)
+
+
+def test_runs_that_resemble_a_footer_are_kept(read):
+    assert len(read("a,b,y\n0,0,0\n0,2,2\n2,0,2\n2,2,4\n1,1,2\n", ("a", "b"))) == 5
+    labels = [*(f"{k}," for k in range(11)), "rerun,"]
+    assert len(read(table("run,a,b,y", labels, RUNS), ("a", "b"))) == 12
+    assert len(read("run,a,b,y\n1,1,2,3\nSubtotal,1,2,3\n2,4,5,6\n", ("a", "b"))) == 2
+
+
+def test_fortran_drops_the_letter_of_a_long_exponent(read):
+    assert read("a b y\n1 0.25+101 6.95-310\n", ("a", "b")).tolist() == [[1, 0.25e101, 6.95e-310]]
+
+
+def test_a_key_names_the_column_of_y(tmp_path):
+    (tmp_path / "runs.csv").write_text(",run_id,iteration,a,y,Stress (MPa)\n0,1,0,2,3,4.5\n")
+
+    def sources(column):
+        run = {"earlier": [{"file": "runs.csv", "y": column}]}
+        tables = {"model": {"python": sum}, "inputs": {"a": stats.norm()}, "output": {"tail": 0.1}}
+        return read_sources(build_study(tables | {"run": run}, tmp_path))
+
+    assert sources("stress")[0].y.tolist() == [4.5]
+    with pytest.raises(InputError, match="Did you mean 'iteration'"):
+        sources("iterations")
 
 
 def test_failed_runs_and_absent_constants(read):
@@ -76,12 +142,15 @@ def test_case_tells_an_input_from_the_output(read):
         ("a,c,y\n1,2,3\n", "no column for b; the header has a, c, y"),
         ("a,b,sag,mass\n1,2,3,4\n", "head that column y"),
         ("run,a,b\n1,2,3\n", "head that column y"),
+        ("%eval_id a b\n1 2 3\n", "if any does"),
+        ("a,b,trial\n1,2,1\n3,4,2\n5,7,3\n", "trial, which counts the runs"),
+        (",run_id,iteration,a,b,stress\n0,1,0,2,3,4\n", 'y = "stress"'),
         ("1,2,3\n", "add the header a, b, y"),
         ("a,b,y\n", "no finished run"),
         (b"PK\x03\x04", "workbook"),
         ("a,b,y\n" + "1,2,3\n" * (limits.CSV_ROWS + 1000), "limit of 200,000"),
     ],
-    ids=range(16),
+    ids=range(19),
 )
 def test_a_doubtful_file_is_refused(read, saved, message):
     with pytest.raises(InputError, match=message):
