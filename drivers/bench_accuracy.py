@@ -7,6 +7,7 @@ Finished runs are kept in the output folder: it can be restarted, and copies can
 
 import argparse
 import json
+import sys
 import time
 from contextlib import closing
 from importlib.util import find_spec
@@ -46,6 +47,8 @@ def settings(case, name, done):
 def ours(problem, keep, **run_keys):
     start = time.process_time()
     result = hpcmmc.Result(run_job(problem.study(**run_keys), None))
+    if result.status == "stopped":
+        sys.exit("Stopped in the middle of a run, which is not kept. Start again to go on.")
     seconds, exact, event = time.process_time() - start, problem.exact()[0], result.thresholds[0]
     if keep:
         np.savez(keep, z=result.record.samples.z, weight=result.record.samples.weight)
@@ -86,6 +89,12 @@ def rival(case, problem, seed, calls, samples):
     return {"errors": errors.tolist(), "event_error": abs(events[1] / events[0] - 1)}
 
 
+def finished(path):
+    """A kept run's figures; None if there are none, or they are those of a stopped run."""
+    row = json.loads(path.read_text()) if path.exists() else None
+    return None if row and row.get("status") == "stopped" else row
+
+
 def run_case(folder, case, name, seed, first_seed):
     path = folder / f"{case}-{name}-{seed}.json"
     own = "default" if name in GOALS else "event"
@@ -95,12 +104,12 @@ def run_case(folder, case, name, seed, first_seed):
             return
     elif (case == "event") != (own == "event"):
         return
-    if path.exists():
+    if finished(path):
         return
     done, samples = None, folder / f"samples-{name}-{seed}.npz"
     if case in ("starved", "kriging", "subset"):
         run_case(folder, own, name, seed, first_seed)
-        done = json.loads((folder / f"{own}-{name}-{seed}.json").read_text())
+        done = finished(folder / f"{own}-{name}-{seed}.json")
     if case in ("kriging", "subset"):
         row = rival(case, PROBLEMS[name], seed, done["evaluations"], samples)
     else:
@@ -112,7 +121,7 @@ def run_case(folder, case, name, seed, first_seed):
 def print_tables(folder, names, seeds):
     def rows(case, name):
         paths = (folder / f"{case}-{name}-{seed}.json" for seed in seeds)
-        return [json.loads(path.read_text()) for path in paths if path.exists()]
+        return list(filter(None, map(finished, paths)))
 
     def median(found, key, form, reduce=np.asarray):
         if not found:

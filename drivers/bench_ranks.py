@@ -49,7 +49,10 @@ def beam(folder: Path, quick: bool, **keys: float) -> tuple[Record, float]:
         SIZES.clear()
     study = PROBLEMS["beam"].study(**keys, **(small if quick else {}))
     start = time.perf_counter()
-    return run_job(study, folder / "out.h5"), time.perf_counter() - start
+    record = run_job(study, folder / "out.h5")
+    if record.status == "stopped":
+        sys.exit("Stopped in the middle of a run.")
+    return record, time.perf_counter() - start
 
 
 def sampling(folder: Path, quick: bool) -> dict:

@@ -4,6 +4,7 @@ python drivers/bench_step.py [--quick]        prints Markdown; OpenTURNS is opti
 """
 
 import argparse
+import sys
 import time
 import tracemalloc
 from functools import partial
@@ -15,8 +16,8 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
 
+from hpcmmc.checkpoint import from_record
 from hpcmmc.job import run_job
-from hpcmmc.methods.checkpoint import from_record
 from hpcmmc.problems import PROBLEMS
 from hpcmmc.sampling.chains import Chains, Tally, advance
 from hpcmmc.surrogate.model import learn
@@ -72,6 +73,8 @@ def kriging_mean(z, y, points):
 def beam_rows(steps):
     study = PROBLEMS["beam"].study(precision=0.01 if steps > 100 else 0.1)
     state = from_record(run_job(study, None))
+    if state.status == "stopped":
+        sys.exit("Stopped in the middle of a run.")
     space = Space.of(study.inputs.dimension, None, study.inputs.marginals)
     model, target = partial(state.learning.surrogate.mean, space), state.sweep.target
     chains, z, y = state.sweep.chains, state.runs.z, state.runs.y

@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import os
-import sys
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 from hpcmmc.job import run_job
 from hpcmmc.report import Result
-from hpcmmc.report.progress import Reporter
 from hpcmmc.study import build_study
 
 
@@ -79,17 +76,15 @@ def run(
         "output": output_table,
         "run": _given(**settings),
     }
-    study = build_study(table | _given(correlation=correlation))
-    with closing(Reporter(sys.stderr)) as reporter:
-        record = run_job(
-            study,
-            None if output is None else Path(output),
-            resume=resume,
-            overwrite=overwrite,
-            walltime=walltime,
-            comm=comm,
-            progress=reporter if progress else None,
-        )
+    record = run_job(
+        lambda: build_study(table | _given(correlation=correlation)),
+        None if output is None else Path(output),
+        resume=resume,
+        overwrite=overwrite,
+        walltime=walltime,
+        comm=comm,
+        progress=progress,
+    )
     return Result(record)
 
 

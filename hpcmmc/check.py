@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import shlex
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -36,14 +37,19 @@ def check_study(path: Path | None, overrides: Sequence[str], call: bool) -> None
         if study is None:
             return
         say(f"\n{study.inputs.table().rstrip()}\n\n{_plan(study)}")
-        sources = world.on_root(lambda: read_sources(study))
+        sources = world.on_root(partial(read_sources, study))
         for source in sources:
             changes = f"; since then {', '.join(source.changes)} changed" if source.changes else ""
-            say(f"Earlier: {len(source.y):,} runs in {source.path}{changes}")
+            impossible = np.isnan(study.inputs.to_normal(source.x)).any(axis=1).sum()
+            unused = f"; {impossible:,} are impossible under these inputs" if impossible else ""
+            say(f"Earlier: {len(source.y):,} runs in {source.path}{changes}{unused}")
+        if study.model.command and not call:  # a program is set up alike on any number of ranks
+            study = dataclasses.replace(study, model=dataclasses.replace(study.model, ranks=1))
         if world.size % study.model.ranks and not call:
             say(f"\nTo set the model up too, check under `mpiexec -n {study.model.ranks}`.")
         else:
-            say("\n" + _try_model(study, world, call, sources))
+            say("")
+            say(_try_model(study, world, call, sources, say))
 
 
 def _libraries() -> str:
@@ -86,7 +92,9 @@ def _output(output: Output) -> str:
     return text
 
 
-def _try_model(study: Study, world: World, call: bool, sources: Sequence[Source]) -> str:
+def _try_model(
+    study: Study, world: World, call: bool, sources: Sequence[Source], say: Callable[[str], None]
+) -> str:
     inputs = study.inputs
     tables = [s for s in sources if s.path.suffix.lower() not in (".h5", ".hdf5")]
     tables = [s for s in tables if np.isfinite(s.y).any()]
@@ -104,6 +112,8 @@ def _try_model(study: Study, world: World, call: bool, sources: Sequence[Source]
             return batch
 
         with group.open(inputs.names, None):
+            for warning in (*inputs.warnings, *group.warnings):
+                say(f"Warning: {warning}")
             if not call:
                 return "The study is valid and its model is set up. --call would run it once."
             stop.listen()

@@ -11,7 +11,6 @@ import signal
 import sys
 import time
 from collections.abc import Sequence
-from contextlib import closing
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -65,25 +64,22 @@ def _run(arguments: argparse.Namespace) -> int:
     from hpcmmc.job import run_job
     from hpcmmc.parallel import is_root
     from hpcmmc.report import Result
-    from hpcmmc.report.progress import Reporter
     from hpcmmc.study import read_study
 
-    study = read_study(arguments.study, arguments.set)
-    output = arguments.output or Path(arguments.study.with_suffix(".h5").name)
-    if output.exists() and output.samefile(arguments.study):
+    output = arguments.output or Path(f"{arguments.study.stem}.h5")
+    if output.exists() and arguments.study.exists() and output.samefile(arguments.study):
         raise InputError(
             f"the output {output} is the study file itself: name another, such as out.h5"
         )
     walltime = arguments.walltime and max(arguments.walltime - (time.monotonic() - start), 1e-3)
-    with closing(Reporter(sys.stderr)) as reporter:
-        record = run_job(
-            study,
-            output,
-            resume=arguments.resume,
-            overwrite=arguments.overwrite,
-            walltime=walltime,
-            progress=None if arguments.quiet else reporter,
-        )
+    record = run_job(
+        lambda: read_study(arguments.study, arguments.set),
+        output,
+        resume=arguments.resume,
+        overwrite=arguments.overwrite,
+        walltime=walltime,
+        progress=not arguments.quiet,
+    )
     if is_root():
         print(f"{Result(record)}Result: {output}", flush=True)
         if record.status == "stopped":

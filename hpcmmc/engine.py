@@ -9,13 +9,15 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from hpcmmc.methods import Method, checkpoint, method_for
+from hpcmmc import checkpoint
+from hpcmmc.methods import Method, method_for
 from hpcmmc.methods.state import State
-from hpcmmc.parallel import Evaluator, Stopped, World
+from hpcmmc.parallel import CutShort, Evaluator, Stopped, World
 from hpcmmc.record import ROLES, Progress, Record
 from hpcmmc.sampling.chains import Chains, Tally, advance, groups_of
 from hpcmmc.sampling.cloud import Cloud
@@ -89,8 +91,9 @@ def advance_chains(state: State, method: Method, pace: int) -> int:
     mine = sweep.chains.share(world.rank, world.size)
     tally = Tally.empty(sweep.target.ladder, sweep.target.grid)
     stop, began, snapshots = min(state.step + pace, sweep.stop), time.monotonic(), []
-    pauses = {now + 1 for now in sweep.snapshots if state.step <= now < stop}
-    with world.clock("sampling"):
+    pauses = {now + 1 for now in sweep.snapshots.tolist() if state.step <= now < stop}
+
+    def take_steps() -> None:
         model, start = method.model(state), state.step
         for pause in sorted({*pauses, stop}):
             active = sweep.last_active if pause == sweep.stop else None
@@ -102,9 +105,17 @@ def advance_chains(state: State, method: Method, pace: int) -> int:
                 snapshots.append(Cloud.even(mine.z.copy(), mine.y.copy(), groups))
             start = pause
 
-    chains, clouds, times = zip(
-        *world.gather((mine, snapshots, time.monotonic() - began)), strict=True
-    )
+    share = None
+    with world.clock("sampling"), suppress(CutShort):
+        if method.steps_run_the_model:
+            take_steps()
+        else:
+            method.evaluator.stop.compute("sampling", take_steps)
+        share = mine, snapshots, time.monotonic() - began
+    shares = [share for share in world.gather(share) if share is not None]
+    if len(shares) < world.size:
+        raise Stopped
+    chains, clouds, times = zip(*shares, strict=True)
     parts = [part for snapshot in zip(*clouds, strict=True) for part in snapshot]
     if parts:
         sweep.cloud = Cloud.join([sweep.cloud, *parts] if sweep.cloud else parts)
@@ -117,9 +128,11 @@ def advance_chains(state: State, method: Method, pace: int) -> int:
 
 def decide(state: State, method: Method, progress: Callable[[Progress], None] | None) -> State:
     """On rank 0, update Θ and the surrogate and choose what comes next; then tell every rank."""
+    sweep = state.sweep
+    # A copy, so that a stop in the middle of a fit leaves the caller a state that can be saved.
+    state = replace(state, sweep=None, learning=replace(state.learning))
 
     def next_state() -> State:
-        sweep, state.sweep = state.sweep, None
         with method.world.clock("fitting"):
             if sweep is None:
                 method.plan(state)
@@ -132,4 +145,7 @@ def decide(state: State, method: Method, progress: Callable[[Progress], None] | 
             progress(Progress(*done, state.error, method.settings.precision))
         return state
 
-    return method.world.on_root(next_state)
+    try:
+        return method.world.on_root(lambda: method.evaluator.stop.compute("fitting", next_state))
+    except CutShort:
+        raise Stopped from None

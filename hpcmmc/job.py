@@ -9,6 +9,7 @@ import platform
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,8 @@ from hpcmmc.parallel import CutShort, Evaluator, Stop, Stopped, World
 from hpcmmc.parallel.group import Group
 from hpcmmc.parallel.launcher import library
 from hpcmmc.parallel.tickets import ticket_folder
-from hpcmmc.record import ROLES, Progress, Record
+from hpcmmc.record import ROLES, Record
+from hpcmmc.report.progress import Reporter
 from hpcmmc.store import log
 from hpcmmc.store.head_start import head_start, read_sources
 from hpcmmc.store.output import OutputFiles, Start, with_log
@@ -32,29 +34,32 @@ OPTIONAL_PACKAGES = ("petsc4py", "umbridge")
 
 
 def run_job(
-    study: Study,
+    study: Study | Callable[[], Study],
     output: Path | None,
     *,
     resume: bool = False,
     overwrite: bool = False,
     walltime: float | None = None,
     comm: Any = None,
-    progress: Callable[[Progress], None] | None = None,
+    progress: bool = False,
 ) -> Record:
-    """Run `study` until it ends or must stop. Collective over `comm`; the same record on all."""
-    with open_job(study, output, resume, overwrite, walltime, comm) as job:
+    """Run `study` until it ends or must stop. Collective over `comm`; the same record on all.
+
+    A study can take long to read, so it may be given as a function, whose time then counts.
+    """
+    with open_job(study, output, resume, overwrite, walltime, comm, progress) as job:
         from hpcmmc import engine  # numba is slow to import: bad input has been refused by now
 
         try:
             with one_blas_thread():
                 record = engine.run(
-                    study,
+                    job.study,
                     job.world,
                     job.evaluator,
                     save=job.save,
                     resumed=job.start.record,
                     earlier=job.earlier,
-                    progress=progress,
+                    progress=job.reporter,
                 )
         except CutShort:
             if job.saved is None or job.saved.status != "stopped":
@@ -67,17 +72,21 @@ def run_job(
 class Job:
     """What the engine needs, checked and ready."""
 
+    study: Study
     world: World
     evaluator: Evaluator
     start: Start
     earlier: tuple[np.ndarray, np.ndarray] | None  # x and y of the head start
     files: OutputFiles | None
     versions: dict[str, str]
+    warnings: tuple[str, ...]  # about the study itself
+    reporter: Reporter | None
     saved: Record | None  # the last checkpoint
 
     def stamp(self, record: Record) -> Record:
-        """`record` as it is stored: with the library versions and the log. Collective."""
-        stamped = dataclasses.replace(record, versions=self.versions)
+        """`record` as it is stored: with the study's warnings, versions and log. Collective."""
+        warnings = tuple(dict.fromkeys([*self.warnings, *record.warnings]))
+        stamped = dataclasses.replace(record, versions=self.versions, warnings=warnings)
         return with_log(stamped, self.start.key, self.evaluator.runs())
 
     def save(self, record: Record) -> None:
@@ -90,20 +99,27 @@ class Job:
 
 @contextmanager
 def open_job(
-    study: Study,
+    given: Study | Callable[[], Study],
     output: Path | None,
     resume: bool = False,
     overwrite: bool = False,
     walltime: float | None = None,
     comm: Any = None,
+    progress: bool = False,
 ) -> Iterator[Job]:
     """Make every check, take the output and set up the model."""
     _check_options(output, resume, overwrite, walltime)
-    names = study.inputs.names
     with ExitStack() as stack:
         stop = stack.enter_context(Stop(walltime))
         world = stack.enter_context(World.open(comm))
         stop.listen()
+        reporter = None
+        if progress and world.rank == 0:
+            reporter = stack.enter_context(closing(Reporter(sys.stderr)))
+            reporter.follow(lambda: stop.activity)
+        read = given if callable(given) else lambda: given
+        study = world.on_all(lambda: stop.compute("reading the study", read))
+        names = study.inputs.names
         group = Group(world, study.model, stop)
         described = world.on_root(study.describe)  # now, before a model call can change its state
         files = writer = runs_folder = None
@@ -118,10 +134,16 @@ def open_job(
             writer = log.LogWriter(files.log_folder, start.key, names, described)
             stack.enter_context(closing(writer))
             runs_folder = path.with_name(path.name + ".runs")
-        sources = [] if _has_head_start(start) else world.on_root(lambda: read_sources(study))
+        sources = []
+        if not _has_head_start(start):
+            reading = partial(read_sources, study)
+            sources = world.on_root(lambda: stop.compute("reading the earlier runs", reading))
         with one_blas_thread():
             stack.enter_context(group.open(names, runs_folder))
         stop.listen()
+        warnings = (*study.inputs.warnings, *group.warnings)
+        for warning in warnings if world.rank == 0 else ():
+            print(f"hpcmmc: warning: {warning}", file=sys.stderr, flush=True)
         versions = world.on_root(lambda: _versions(world))
         with ticket_folder(world, files.log_folder if files else None) as tickets:
             evaluator = Evaluator(world, group, names, start.runs, writer, tickets)
@@ -130,7 +152,8 @@ def open_job(
                     earlier = head_start(sources, evaluator.wave)
             except Stopped:
                 raise CutShort from None
-            yield Job(world, evaluator, start, earlier, files, versions, start.record)
+            parts = start, earlier, files, versions, warnings, reporter, start.record
+            yield Job(study, world, evaluator, *parts)
             if writer is not None:
                 writer.close()
             world.meet()  # a network file system cannot remove a file that is still open

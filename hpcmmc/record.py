@@ -86,6 +86,7 @@ class Record:
     waves: int
     steps: int
     seconds: dict[str, float]  # "model", "fitting", "sampling", "waiting": means over the ranks
+    idle_inputs: tuple[str, ...] = ()  # those that never moved y, where the method can tell
     versions: dict[str, str] = field(default_factory=dict)
     checkpoint: dict[str, np.ndarray] = field(default_factory=dict)  # keys may hold "/"
 

@@ -12,13 +12,13 @@ import numpy as np
 from hpcmmc.methods.method import NOT_MIXED, Method
 from hpcmmc.methods.state import State, Sweep
 from hpcmmc.sampling import step
-from hpcmmc.sampling.chains import Moves, Target, has_mixed, tuned_smallest
+from hpcmmc.sampling.chains import Moves, Tally, Target, has_mixed, tuned_smallest
 from hpcmmc.sampling.estimate import Estimate
 from hpcmmc.sampling.grid import build_grid, distribution, found_edges
-from hpcmmc.sampling.ladder import FLOOR, End, build_ladder, find_ends, is_settled, tail_directions
+from hpcmmc.sampling.ladder import End, build_ladder, find_ends, is_settled, tail_directions
 
 CLOUD = 4096
-_MOST_TRIES = 40  # iterations in which a ladder may fail to settle
+_TRIES_A_LOGIT = 0.58  # iterations that a ladder may take to settle: 40 down to 1e-30
 _MOST_SAMPLES = 3e8  # at a precision of 0.01
 # All chains start from one cloud. Its error is common to them, so the differences between chains
 # miss it, and it fades only as they travel between the bulk and the ends.
@@ -28,8 +28,10 @@ UNSETTLED = (
     "The levels of y did not settle, so a tail may go on beyond what was sampled. "
     "Bins that are marked as not reached may hold more than their bound."
 )
-
-
+UNSOLVED = (
+    "Newton's iteration for the flows between levels did not converge, so the estimate is the "
+    "plain histogram. That is biased while the chains are still spreading over the levels."
+)
 STRAYS = (
     "Chains met values of y beyond what seemed to be its bound, and too seldom for the precision. "
     "The bins and thresholds out there are rough, and those not reached may not be empty."
@@ -92,8 +94,8 @@ class Adaptive(Method):
             self.go_on_sampling(state, sweep, found)
         elif self.afford(state, self.learning_samples) < self.learning_samples // 2:
             self.publish(state, sweep, found)
-            unsettled = [UNSETTLED] if state.stage == "learning" else []
-            self.finish(state, "budget", self.out_of_budget(state), *unsettled)
+            faults = [UNSETTLED] * (state.stage == "learning") + [UNSOLVED] * (not found.solved)
+            self.finish(state, "budget", self.out_of_budget(state), *faults)
         elif state.stage == "burn-in":
             state.stage, state.tries = "sampling", 0
             first = int(self.learning_samples * 0.2 / self.settings.precision)
@@ -106,8 +108,9 @@ class Adaptive(Method):
         cloud, target = state.cloud, sweep.target
         assert cloud is not None
         flat = replace(target.ladder, log_theta=np.zeros_like(target.ladder.log_theta))
-        np.add.at(sweep.tally.visits, (cloud.group, step.locate(target.grid, cloud.y)), 1)
-        return replace(sweep, target=replace(target, ladder=flat), cloud=cloud)
+        tally = Tally.empty(flat, target.grid)
+        np.add.at(tally.visits, (cloud.group, step.locate(target.grid, cloud.y)), 1)
+        return replace(sweep, target=replace(target, ladder=flat), tally=tally, cloud=cloud)
 
     def explore(self, state: State, sweep: Sweep, found: Estimate) -> None:
         self.publish(state, sweep, found)
@@ -121,8 +124,9 @@ class Adaptive(Method):
         assert state.cloud is not None
         ends = find_ends(state.cloud, state.question)
         settled = is_settled(sweep.target.ladder, state.cloud, ends)
-        state.warnings = (UNSETTLED,) if not settled and state.tries >= _MOST_TRIES else ()
-        return settled or state.tries >= (8 if hurried else _MOST_TRIES)
+        most = round(_TRIES_A_LOGIT * state.question.floor)
+        state.warnings = (UNSETTLED,) if not settled and state.tries >= most else ()
+        return settled or state.tries >= (8 if hurried else most)
 
     def burn_in(self, state: State, sweep: Sweep) -> None:
         state.stage = "burn-in"
@@ -167,8 +171,15 @@ class Adaptive(Method):
 
         masses = state.question.masses(found.grid, found.mass)
         errors = state.question.errors(found.grid, found.mass, found.replicates)
-        strays = (~wanted & (masses > np.exp(3 - FLOOR)) & (errors > precision))[:-1].any()
-        faults = {UNSETTLED: UNSETTLED in state.warnings, NOT_MIXED: not mixed, STRAYS: strays}
+        strays = (~wanted & (masses > np.exp(3 - state.question.floor)) & (errors > precision))[
+            :-1
+        ].any()
+        faults = {
+            UNSETTLED: UNSETTLED in state.warnings,
+            UNSOLVED: not found.solved,
+            NOT_MIXED: not mixed,
+            STRAYS: strays,
+        }
         state.warnings = warnings = tuple(text for text, met in faults.items() if met)
         if self.settings.iterations:
             if state.tries >= self.settings.iterations:

@@ -1,10 +1,11 @@
-"""The default method's choice of the next true runs."""
+"""The default method's choice of the next true runs, and of those that it learns from."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import brentq
 
 from hpcmmc.methods.state import Runs
 from hpcmmc.record import ROLES
@@ -17,6 +18,21 @@ from hpcmmc.surrogate.model import Surrogate
 from hpcmmc.surrogate.view import Space
 
 _CANDIDATES = 600
+MOST_EARLIER = 20_000  # runs of a head start that are fitted: the time and memory grow with them
+
+
+def training_runs(runs: Runs) -> Runs:
+    """All runs, but of a very long head start only those that spread evenly over y's tails."""
+    earlier = np.flatnonzero(runs.role == ROLES.index("earlier"))
+    if len(earlier) <= MOST_EARLIER:
+        return runs
+    order, failed = earlier[np.argsort(runs.y[earlier])], np.isnan(runs.y[earlier]).sum()
+    rank = np.arange(1, len(order) - failed + 1)
+    # The k-th run from an end is kept with the chance c / k, and failed runs rank as they come.
+    rank = np.append(np.minimum(rank, rank[::-1]), np.arange(1, failed + 1))
+    c = brentq(lambda c: np.minimum(c / rank, 1).sum() - MOST_EARLIER, 0, len(order))
+    taken = np.diff(np.floor(np.cumsum(np.minimum(c / rank, 1))), prepend=0) > 0
+    return runs[np.setdiff1d(np.arange(len(runs)), order[~taken])]
 
 
 @dataclass(frozen=True)

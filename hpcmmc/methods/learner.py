@@ -10,7 +10,8 @@ from scipy.special import ndtr, ndtri
 
 from hpcmmc.methods import audit
 from hpcmmc.methods.adaptive import CLOUD, Adaptive
-from hpcmmc.methods.choice import Chooser
+from hpcmmc.methods.choice import Chooser, training_runs
+from hpcmmc.methods.idle import idle_inputs
 from hpcmmc.methods.state import State, Sweep
 from hpcmmc.parallel import Evaluator, World
 from hpcmmc.record import ROLES
@@ -18,7 +19,7 @@ from hpcmmc.sampling import doubt
 from hpcmmc.sampling.chains import Function, Ladder
 from hpcmmc.sampling.cloud import Cloud, widen
 from hpcmmc.sampling.estimate import Estimate
-from hpcmmc.sampling.grid import grazed_limits
+from hpcmmc.sampling.grid import grazed_limits, held_to_bounds
 from hpcmmc.sampling.ladder import End, find_ends, tail_directions
 from hpcmmc.study import Study
 from hpcmmc.surrogate import design
@@ -28,6 +29,7 @@ from hpcmmc.surrogate.view import Space
 
 _SHARE = 0.6  # of the precision, for the surrogate's error
 _DRAWS = 96
+_PROBES = 192  # points of all levels at which each input is varied, to see if y follows
 _UNAUDITED = 1.5  # further factor on the spread of a surrogate that no audit has passed
 
 EARLIER = (
@@ -44,6 +46,7 @@ class Learner(Adaptive):
     chains = 1024
     chains_per_rank = 32
     least_runs = 3
+    steps_run_the_model = False
     learning_samples = 60_000
 
     def __init__(self, study: Study, world: World, evaluator: Evaluator) -> None:
@@ -64,16 +67,14 @@ class Learner(Adaptive):
         return state.learning.surrogate
 
     def model(self, state: State) -> Function:
-        surrogate = self.surrogate(state)
-        if (rounding := surrogate.rounding) and state.stage in ("burn-in", "sampling"):
-            return lambda z: rounding(surrogate.mean(self.space, z))
-        return partial(surrogate.mean, self.space)
+        rounded = state.stage in ("burn-in", "sampling")
+        return partial(self.surrogate(state).mean, self.space, rounded=rounded)
 
     def burn_in(self, state: State, sweep: Sweep) -> None:
         """From here on y is rounded as the model rounds it."""
         assert state.cloud is not None
-        if rounding := self.surrogate(state).rounding:
-            state.cloud = replace(state.cloud, y=rounding(state.cloud.y))
+        if (surrogate := self.surrogate(state)).rounding:
+            state.cloud = replace(state.cloud, y=surrogate.mean(self.space, state.cloud.z, True))
         super().burn_in(state, sweep)
 
     def exchange(self, state: State, steps: int) -> None:
@@ -98,13 +99,13 @@ class Learner(Adaptive):
         self.require_a_value(state.runs.y)
 
         surprised = self.score_new_runs(state)
-        if known.learned < len(state.runs):
-            runs = state.runs
+        if known.surrogate is None or known.learned < len(state.runs):
+            runs = training_runs(state.runs)
             was_flat = known.surrogate is not None and isinstance(known.surrogate.node, Constant)
             known.surrogate = learn(known.surrogate, self.space, runs.z, runs.y, rng, surprised)
             if was_flat and not isinstance(known.surrogate.node, Constant):
                 known.audited, known.audits = False, 0
-            known.learned = len(runs)
+            known.learned = len(state.runs)
         model, cloud = self.model(state), state.cloud
         if cloud is None or np.isnan(y := model(cloud.z)).all():
             state.cloud = self.widened(state, None, Ladder(np.zeros(0), np.zeros(2)))
@@ -122,7 +123,7 @@ class Learner(Adaptive):
         """Queue runs, each with the surrogate's prediction if there is one."""
         runs = self.planned(z[: self.left(state)], role)
         if (surrogate := state.learning.surrogate) is not None and len(runs):
-            bare = replace(surrogate, fails=None)
+            bare = replace(surrogate, regions=())
             draws = bare.draws(self.space, runs.z, self.rng(state, 2), 200, 1.0)
             spread = np.subtract(*np.quantile(draws, ndtr([1.5, -1.5]), axis=0)) / 3
             predicted = np.clip(surrogate.mean(self.space, runs.z), *surrogate.limits)
@@ -163,7 +164,8 @@ class Learner(Adaptive):
             means = tail_directions(cloud, find_ends(cloud, state.question))
             anchors = np.vstack([anchors, means, 1.4 * means])
         model, density = self.model(state), self.inputs.log_density
-        return widen(cloud, ladder, model, density, anchors, CLOUD // 2, self.rng(state, 3))
+        floor, rng = state.question.floor, self.rng(state, 3)
+        return widen(cloud, ladder, model, density, anchors, CLOUD // 2, floor, rng)
 
     def ask(self, state: State) -> tuple[End, End]:
         assert state.cloud is not None
@@ -197,7 +199,8 @@ class Learner(Adaptive):
         excess = float(errors.max()) / (_SHARE * known.margin * self.settings.precision)
         known.sure = excess <= 1
 
-        facts = self.inputs, self.space, self.surrogate(state), state.runs, cloud, ladder, left
+        runs = training_runs(state.runs)
+        facts = self.inputs, self.space, self.surrogate(state), runs, cloud, ladder, left
         choose, radius = Chooser(*facts, self.rng(state, 6)), self.radius(masses, wanted)
         if left and (not known.reach or (known.sure and radius > known.reach + 0.7)):
             trusted = known.reach or self.study.output.tail
@@ -265,8 +268,22 @@ class Learner(Adaptive):
             status, warnings = "budget", (self.out_of_budget(state), *warnings)
             if ROLES.index("earlier") in state.runs.role:
                 warnings += (EARLIER,)
-        flat = [FLAT] if isinstance(self.surrogate(state).node, Constant) else []
-        self.finish(state, status, *warnings, *flat)
+        surrogate, cloud = self.surrogate(state), state.cloud
+        assert cloud is not None and state.distribution is not None and state.sweep is not None
+        bounds = audit.hard_bounds(state.runs, cloud.scale, state.question)
+        state.distribution = held_to_bounds(state.distribution, bounds)
+        if len(state.runs) >= 3 * self.inputs.dimension + 4:  # the first design and the axes
+            rows = cloud.spread(state.sweep.target.ladder, _PROBES, self.rng(state, 7))
+            probes = np.vstack([cloud.z[rows], self.extreme_runs(state)])
+            state.idle = idle_inputs(surrogate, self.space, self.inputs, probes, cloud.scale)
+        flat = [FLAT] if isinstance(surrogate.node, Constant) else []
+        self.finish(state, status, *warnings, *flat, bounds=bounds)
+
+    def resume(self, state: State) -> None:
+        """A checkpoint of other code has no surrogate: fit its runs again, and sample anew."""
+        if state.learning.surrogate is None and state.stage not in ("start", "done"):
+            self.unfinish(state, "learning")
+        super().resume(state)
 
     def reopen(self, state: State) -> None:
         """Judge the surrogate again."""

@@ -30,15 +30,15 @@ class Method(ABC):
     chains_per_rank = 1
     least_steps = 200  # that a schedule should leave each chain in an iteration
     least_runs = 2
+    steps_run_the_model = True
     default_budget: int | None = None
 
     def __init__(self, study: Study, world: World, evaluator: Evaluator) -> None:
         self.study, self.world, self.evaluator = study, world, evaluator
         self.inputs, self.settings = study.inputs, study.run
         self.budget = self.settings.budget or self.default_budget
-        self.key = int(
-            np.random.SeedSequence(self.settings.seed).generate_state(1, np.uint64)[0] >> 1
-        )
+        (bits,) = np.random.SeedSequence(self.settings.seed).generate_state(1, np.uint64)
+        self.key = int(bits) >> 1
         self._made: list[Runs] = []  # this rank's runs since the last exchange
         self._unlogged = np.zeros(2, np.int64)
 
@@ -165,7 +165,7 @@ class Method(ABC):
         steps = -(-samples // count)
         stop = state.step + steps
         gap = max(1, 3 * steps // 4 * count // cloud) | 1  # odd, so as to follow every kind of move
-        snapshots = range(stop - 1, max(stop - 1 - gap * -(-cloud // count), state.step - 1), -gap)
+        snapshots = np.arange(stop - 1, state.step - 1, -gap)[: -(-cloud // count)]
         tally = Tally.empty(target.ladder, target.grid)
         state.sweep = Sweep(chains, target, tally, stop, samples - (steps - 1) * count, snapshots)
 
@@ -187,18 +187,24 @@ class Method(ABC):
     def final_cloud(self) -> int:
         return int(np.clip(200_000 // self.inputs.dimension, 4096, 16384))
 
-    def finish(self, state: State, status: str, *warnings: str) -> None:
-        """End the run. Its last cloud becomes the result's samples."""
+    def finish(
+        self,
+        state: State,
+        status: str,
+        *warnings: str,
+        bounds: tuple[float, float] = (-np.inf, np.inf),
+    ) -> None:
+        """End the run. Its last cloud, with y within `bounds`, becomes the result's samples."""
         assert state.cloud is not None
         cloud, scores = state.cloud, self.inputs.scores(state.cloud.z)
-        y = np.clip(cloud.y, *state.question.limits)
+        y = np.clip(cloud.y, *state.question.limits).clip(*bounds)
         state.draws = Samples(
             self.inputs.to_physical(cloud.z), scores, y, cloud.weight, cloud.group
         )
         state.stage, state.status, state.warnings = "done", status, warnings
 
     def unfinish(self, state: State, stage: str) -> None:
-        state.stage, state.status, state.warnings = stage, "stopped", ()
+        state.stage, state.status, state.warnings, state.idle = stage, "stopped", (), ()
         if stage == "learning":
             state.sweep = None
 

@@ -56,7 +56,7 @@ class Sweep:
     tally: Tally
     stop: int  # the step before which it ends
     last_active: int  # how many chains take its last step
-    snapshots: range  # the steps after which the chains join `cloud`
+    snapshots: np.ndarray  # the steps after which the chains join `cloud`
     cloud: Cloud | None = None
 
 
@@ -102,6 +102,7 @@ class State:
     history: tuple[Iteration, ...] = ()
     distribution: Distribution | None = None
     draws: Samples | None = None
+    idle: tuple[str, ...] = ()  # the inputs that never moved y
 
     @property
     def spent(self) -> int:

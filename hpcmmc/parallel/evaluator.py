@@ -30,7 +30,7 @@ class Evaluator:
         tickets: Path | None,
     ) -> None:
         self.groups, self.group, self.leader = group.count, group.index, group.leader
-        self._world, self._group, self._stop = world, group, group.stop
+        self._world, self._group, self.stop = world, group, group.stop
         self._names, self._writer, self._tickets = names, writer, tickets
         self._failure_stops = group.spec.on_failure == "stop"
         self._shared = [earlier_jobs[earlier_jobs[:, CALLS] > 0]]  # logged runs that all ranks have
@@ -85,7 +85,7 @@ class Evaluator:
 
         Where the caller's state is not fit to be saved, `may_stop=False` holds Stopped back.
         """
-        flags = [self._error is not None, self._cut_short, self._stop.asked()]
+        flags = [self._error is not None, self._cut_short, self.stop.asked()]
         failed, cut_short, asked = self._world.sum(flags)
         if failed:
             self._world.raise_any(self._error)
@@ -122,13 +122,13 @@ class Evaluator:
         if not self.leader:
             return None
         try:
-            if self._error is None and not self._stop.asked(self._next_run()):
+            if self._error is None and not self.stop.asked(self._next_run()):
                 ticket = tickets.take()
                 if ticket is None or self._reserve(1):
                     return ticket
         except StorageError as error:
             self._error = error
-        if self._error is not None or self._stop.signalled:
+        if self._error is not None or self.stop.signalled:
             tickets.withdraw()
         return None
 
@@ -160,11 +160,11 @@ class Evaluator:
         return y
 
     def _may_go_on(self, rows: int, log: bool) -> bool:
-        if self._error is not None or self._cut_short or self._stop.overdue():
+        if self._error is not None or self._cut_short or self.stop.overdue():
             return False
         # Cutting a batch costs the sampling since the last checkpoint, and any unlogged runs. So
         # it gets a moment to end by itself, and an unlogged one all the time that there is.
-        return not log or (not self._stop.asked(self._next_run() - GRACE) and self._reserve(rows))
+        return not log or (not self.stop.asked(self._next_run() - GRACE) and self._reserve(rows))
 
     def _reserve(self, rows: int) -> bool:
         try:

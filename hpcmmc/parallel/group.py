@@ -7,6 +7,7 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -78,6 +79,11 @@ class Group:
             solvers_comm.Free()
             comm.Free()
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What setting the model up has found."""
+        return self._model.warnings
+
     def run(self, x: np.ndarray) -> Batch | ModelError | None:
         """Run the model on the rows of x: one row, unless the group is a single rank.
 
@@ -100,7 +106,8 @@ class Group:
         spec = self.spec if self.alone else dataclasses.replace(self.spec, retries=0)
         start, error = time.monotonic(), None
         try:
-            self._model = open_model(spec, names, comm, runs_folder)
+            opening = partial(open_model, spec, names, comm, runs_folder)
+            self._model = self.stop.compute("setting up the model", opening)
         except HpcmmcError as found:
             error = found
         patience = PATIENCE + 2 * (time.monotonic() - start) if error else math.inf

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import os
+import shutil
+import subprocess
 import sys
 import time
+from contextlib import suppress
 from types import ModuleType
 from typing import Any
 
@@ -17,10 +20,13 @@ LAUNCHERS = (
     ("a PMI launcher (MPICH's mpiexec, or srun --mpi=pmi2)", "PMI_SIZE", "PMI_RANK"),
     ("srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
+NO_LAUNCHER = "no launcher"
 
 
 def mpi() -> ModuleType:
     """mpi4py's MPI module. The first call starts MPI."""
+    if "mpi4py.MPI" not in sys.modules:
+        _check_start()
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
@@ -31,12 +37,30 @@ def mpi() -> ModuleType:
     return MPI
 
 
+def _check_start() -> None:
+    """Open MPI needs its launcher's daemon even for one rank, and kills the process without it.
+
+    So where there is no launcher in sight, another process tries first.
+    """
+    if launched()[0] != NO_LAUNCHER or shutil.which("mpiexec") or not sys.executable:
+        return
+    trial = "try: from mpi4py import MPI\nexcept Exception: pass"
+    with suppress(OSError, subprocess.TimeoutExpired):
+        done = subprocess.run([sys.executable, "-c", trial], capture_output=True, timeout=60)
+        if done.returncode:
+            raise InputError(
+                "the MPI library is there but cannot start, and there is no mpiexec on PATH. "
+                "Install its launcher (on Debian and Ubuntu, `apt install openmpi-bin`), load the "
+                "site's MPI module, or on a workstation `pip install mpich`."
+            )
+
+
 def launched() -> tuple[str, int, int]:
     """The launcher's name, how many processes it says it started, and which one this is."""
     for name, size, rank in LAUNCHERS:
         if os.environ.get(size, "").isdigit() and os.environ.get(rank, "").isdigit():
             return name, int(os.environ[size]), int(os.environ[rank])
-    return "no launcher", 1, 0
+    return NO_LAUNCHER, 1, 0
 
 
 def library() -> str:

@@ -2,7 +2,8 @@
 
 Stopping has two stages. Once a stop is *asked*, no model run starts, and those in flight may end.
 Once it is *overdue*, they are given up. SIGUSR1 only asks. SIGTERM and Ctrl-C ask, and are
-overdue a moment later, because a kill is on its way.
+overdue a moment later, because a kill is on its way. Our own computations can be made again for
+nothing, so a long one is given up as soon as a stop is asked.
 """
 
 from __future__ import annotations
@@ -10,18 +11,24 @@ from __future__ import annotations
 import math
 import os
 import signal
+import sys
 import threading
 import time
+from collections.abc import Callable
 from types import FrameType
-from typing import Any
+from typing import Any, TypeVar
 
 from hpcmmc.errors import HpcmmcError
+from hpcmmc.parallel.compiling import between_passes, in_compiler
+
+T = TypeVar("T")
 
 SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 GRACE = 3.0  # seconds between SIGTERM or Ctrl-C and giving up the runs in flight
 OPEN_MPI_GRACE = 0.2  # its launcher kills the ranks one second after passing on SIGTERM
 RESERVE = 0.05  # the share of the wall time that is kept for saving,
 LONGEST_RESERVE = 60.0  # up to this many seconds
+BRIEF = 2.0  # seconds that a computation may always take, so that even a short job advances
 
 
 class Stopped(Exception):
@@ -38,7 +45,7 @@ class CutShort(HpcmmcError):
 
 
 class Abandoned(BaseException):
-    """Raised inside a model run that is given up. No `except Exception` in a model catches it."""
+    """Raised inside a run or a computation that is given up. No `except Exception` catches it."""
 
 
 class Stop:
@@ -46,7 +53,9 @@ class Stop:
 
     def __init__(self, walltime: float | None = None) -> None:
         self.signalled = False
-        self.in_model = False  # only then may Abandoned be raised
+        self.in_model = False
+        self._task = ""
+        self._task_safe_until = math.inf
         self._asked_at = self._overdue_at = math.inf
         if walltime is not None:
             reserve = min(RESERVE * walltime, LONGEST_RESERVE)
@@ -64,6 +73,27 @@ class Stop:
 
     def overdue(self) -> bool:
         return time.monotonic() >= self._overdue_at
+
+    def compute(self, task: str, function: Callable[[], T]) -> T:
+        """Call `function`, which runs no model. CutShort if a stop makes this rank give it up."""
+        try:
+            try:
+                self._task, self._task_safe_until = task, time.monotonic() + BRIEF
+                with between_passes(self._abandon_task):
+                    return function()
+            finally:
+                self._task, self._task_safe_until = "", math.inf
+        except Abandoned:
+            self._task, self._task_safe_until = "", math.inf  # if it was raised just above
+            raise CutShort from None
+
+    @property
+    def activity(self) -> str:
+        """What this rank is doing, for another thread to show."""
+        if self.in_model:
+            return "running the model"
+        frame = sys._current_frames().get(threading.main_thread().ident or 0)
+        return "compiling, for the first time" if in_compiler(frame) else self._task or "working"
 
     def listen(self) -> None:
         """Take the signals, or take them back: MPI and PETSc set handlers of their own."""
@@ -84,7 +114,7 @@ class Stop:
         for number, handler in self._handlers.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
-    def _on_signal(self, number: int, _: FrameType | None) -> None:
+    def _on_signal(self, number: int, frame: FrameType | None) -> None:
         if os.getpid() != self._process:  # a worker that the model forked must stay killable
             signal.signal(number, signal.SIG_DFL)
             signal.raise_signal(number)
@@ -102,10 +132,22 @@ class Stop:
             raise Abandoned
         if number == signal.SIGINT and self._interrupts > 2:
             raise KeyboardInterrupt
+        if not in_compiler(frame):
+            self._abandon_task()
+
+    def _task_is_overdue(self) -> bool:
+        return self.asked() and time.monotonic() > self._task_safe_until
+
+    def _abandon_task(self) -> None:
+        if self._task_is_overdue():
+            self._task_safe_until = time.monotonic() + BRIEF  # again only if this one is swallowed
+            raise Abandoned
 
     def _watch(self) -> None:
-        """Wake the main thread from a run that is overdue: only a signal ends a system call."""
+        """Wake the main thread from work that is overdue: only a signal ends a system call."""
         main = threading.main_thread().ident
         while main is not None and not self._closed.wait(0.1):
             if self.in_model and self.overdue():
                 signal.pthread_kill(main, signal.SIGTERM)
+            elif self._task_is_overdue():
+                signal.pthread_kill(main, signal.SIGUSR1)

@@ -148,6 +148,13 @@ def conditional_value_at_risk(law: Law, share: float, side: str) -> Estimate:
     cell, _ = law.curve.locate(start.value)
     farther = law.curve.above[cell + 1] if side == "above" else law.curve.below[cell]
     doubt = np.hypot(excess.doubt / share, start.resolution_error * max(1 - farther / share, 0))
-    # Rockafellar and Uryasev's form is stationary in the quantile, so replicates can share it.
-    # It also takes just the right part of an atom there.
-    return law.estimate(lambda curve: start.value + sign * excess(curve) / share, doubt)
+    outside, end = (-2, law.grid[-1]) if side == "above" else (0, law.grid[0])
+
+    def statistic(curve: Curve) -> float:
+        # Rockafellar and Uryasev's form is stationary in the quantile, so replicates can share it.
+        # It also takes just the right part of an atom there. For a replicate far from the estimate
+        # it is only a bound, and the end of the grid may be a better one.
+        most = np.inf if curve.row[outside] else abs(end - start.value)
+        return start.value + sign * min(excess(curve) / share, most)
+
+    return law.estimate(statistic, doubt)

@@ -12,11 +12,12 @@ from hpcmmc.errors import InputError
 from hpcmmc.record import Distribution
 from hpcmmc.report.curve import Curve
 from hpcmmc.report.estimate import Estimate
+from hpcmmc.surrogate.rounding import Rounding
 
 SIDES = ("below", "above")
 RESOLVED = 0.4  # the relative sampling error of about six independent draws
-MANY_ATOMS = 20
-SLIGHT = 0.1  # of the lesser tail at an atom
+DISCRETE = 0.99  # with this share of y on single values, they are its whole law
+NEIGHBOURS = 3.5  # steps to each side, whose mass an atom of a rounded y must outweigh
 
 
 def check_side(side: str) -> None:
@@ -27,7 +28,14 @@ def check_side(side: str) -> None:
 class Law:
     """The estimate and its replicates. With `errors=False` statistics skip the replicates."""
 
-    def __init__(self, distribution: Distribution, on_failure: str, errors: bool = True):
+    def __init__(
+        self,
+        distribution: Distribution,
+        on_failure: str,
+        rounding: Rounding | None = None,
+        errors: bool = True,
+    ):
+        self.rounding = rounding
         self.distribution = distribution
         self.on_failure = on_failure
         self.errors = errors
@@ -56,13 +64,16 @@ class Law:
 
     @cached_property
     def is_atom(self) -> np.ndarray:
-        """The cells of one float, but for a crowd of slight ones: a y printed with few digits."""
+        """The cells of one float, but for those that are only steps of a y with few digits."""
         curve = self.curve
-        tails = np.minimum(curve.below[1:], curve.above[:-1]) + curve.failed
-        slight = curve.is_point & (curve.mass > 0) & (curve.mass < SLIGHT * tails)
-        if slight.sum() > MANY_ATOMS and curve.mass[slight].sum() < curve.total / 2:
-            return curve.is_point & ~slight
-        return curve.is_point
+        if self.rounding is None or curve.mass[curve.is_point].sum() >= DISCRETE * curve.total:
+            return curve.is_point
+        starts, ends = self.grid[:-1], self.grid[1:]
+        reach = NEIGHBOURS * self.rounding.step_at(starts)
+        beside = np.maximum(
+            curve.between(starts - reach, starts), curve.between(ends, ends + reach)
+        )
+        return curve.is_point & ((curve.mass > beside) | (curve.mass == 0))
 
     @cached_property
     def unseen(self) -> np.ndarray:

@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import contextlib
 import math
+import threading
 import time
+from collections.abc import Callable
 from typing import Any, TextIO
 
 from tqdm import tqdm
 
 from hpcmmc.record import Progress
+
+SILENCE = 4.0  # seconds without news after which the work under way is named
+LONGEST_SILENCE = 600.0  # in a log the gaps double up to this, since a run may take days
 
 
 class Reporter:
@@ -17,18 +22,39 @@ class Reporter:
 
     def __init__(self, stream: TextIO):
         self._stream = stream
-        self._start = time.monotonic()
+        self._start = self._shown = time.monotonic()
+        self._silence, self._news, self._done = SILENCE, "", 0.0
         self._bar: Any = None
+        self._writing, self._closed = threading.Lock(), threading.Event()
 
     def __call__(self, progress: Progress) -> None:
-        with contextlib.suppress(OSError, ValueError):
-            if self._stream.isatty():
-                self._draw(progress)
-            else:
-                elapsed = tqdm.format_interval(time.monotonic() - self._start)
-                print(f"[{elapsed}] {_describe(progress)}", file=self._stream, flush=True)
+        self._silence, self._news, self._done = SILENCE, _describe(progress), _share_done(progress)
+        self._show(self._news)
 
-    def _draw(self, progress: Progress) -> None:
+    def follow(self, activity: Callable[[], str]) -> None:
+        """Until it is closed, fill long silences with what `activity` says is going on."""
+
+        def watch() -> None:
+            while not self._closed.wait(0.25):
+                if time.monotonic() > self._shown + self._silence:
+                    self._show(f"{self._news}; {activity()}".removeprefix("; "))
+                    if self._bar is None:
+                        self._silence = min(2 * self._silence, LONGEST_SILENCE)
+
+        threading.Thread(target=watch, daemon=True).start()
+
+    def _show(self, text: str) -> None:
+        self._shown = time.monotonic()
+        with self._writing, contextlib.suppress(OSError, ValueError):
+            if self._closed.is_set():
+                return
+            if self._stream.isatty():
+                self._draw(text)
+            else:
+                elapsed = tqdm.format_interval(self._shown - self._start)
+                print(f"[{elapsed}] {text}", file=self._stream, flush=True)
+
+    def _draw(self, text: str) -> None:
         if self._bar is None:
             self._bar = tqdm(
                 total=1.0,
@@ -36,12 +62,13 @@ class Reporter:
                 dynamic_ncols=True,
                 bar_format="{bar:10}| {elapsed} {desc}",
             )
-        self._bar.n = _share_done(progress)
-        self._bar.set_description_str(_describe(progress))
+        self._bar.n = self._done
+        self._bar.set_description_str(text)
 
     def close(self) -> None:
-        if self._bar is not None:
-            with contextlib.suppress(OSError, ValueError):
+        with self._writing, contextlib.suppress(OSError, ValueError):
+            self._closed.set()
+            if self._bar is not None:
                 self._bar.close()
 
 

@@ -19,6 +19,7 @@ from hpcmmc.report.answers import Answers
 from hpcmmc.report.estimate import Estimate, OutOfRange
 from hpcmmc.report.law import SIDES, Law, check_side
 from hpcmmc.store.result import read_record, write_record
+from hpcmmc.surrogate.rounding import Rounding
 
 
 def load(path: str | os.PathLike[str]) -> Result:
@@ -40,6 +41,7 @@ class Result:
         self.status = record.status
         self.warnings = list(record.warnings)
         self.names = record.names
+        self.idle_inputs = list(record.idle_inputs)
         self.edges = record.edges
         self.true_evaluations = record.true_evaluations
         self.failed_evaluations = record.failed_evaluations
@@ -63,11 +65,18 @@ class Result:
             return Estimate(*np.full((4, max(len(self.edges), 1) + 2), np.nan))
         return probabilities.binned(self._law, self.edges)
 
+    @property
+    def _rounding(self) -> Rounding | None:
+        """How the model rounds y. Where no runs are kept, the samples' y are the model's own."""
+        runs, samples = self.record.evaluations, self.record.samples
+        y = samples.y if samples is not None and len(runs.y) == 0 else runs.y
+        return Rounding.of(y[np.isfinite(y)])
+
     @cached_property
     def _law(self) -> Law:
         if self.record.distribution is None:
             raise OutOfRange("the run has no estimate yet; let it go on, or resume it")
-        return Law(self.record.distribution, self.record.on_failure)
+        return Law(self.record.distribution, self.record.on_failure, self._rounding)
 
     @cached_property
     def with_error(self) -> Answers:
@@ -76,7 +85,8 @@ class Result:
 
     @cached_property
     def _plain(self) -> Answers:
-        return Answers(Law(self._law.distribution, self._law.on_failure, errors=False))
+        law = self._law
+        return Answers(Law(law.distribution, law.on_failure, law.rounding, errors=False))
 
     @cached_property
     def thresholds(self) -> list[dict[str, float]]:

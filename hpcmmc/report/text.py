@@ -46,6 +46,8 @@ def as_text(summary: Row) -> str:
     sections = [["There is no estimate yet."]]
     if summary["has_estimate"]:
         sections = [_bins(summary), _answers(summary), *map(_causes, summary["causes"])]
+    if idle := summary["idle_inputs"]:
+        sections.append(_wrap(f"Inputs that never moved y noticeably: {', '.join(idle)}."))
     sections += [_failures(summary), _cost(summary)]
     sections.append([line for text in summary["warnings"] for line in _wrap(f"Warning: {text}")])
     return "\n\n".join("\n".join(map(printable, lines)) for lines in sections if lines) + "\n"

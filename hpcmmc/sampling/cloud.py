@@ -123,12 +123,14 @@ def widen(
     log_density: Function | None,
     anchors: np.ndarray,
     count: int,
+    floor: float,
     rng: np.random.Generator,
 ) -> Cloud:
     """Add draws from widened normal laws, and from unit normals about `anchors` (k, d).
 
     They reach where no chain has been. The weights are the balance heuristic's of multiple
-    importance sampling, so the result is a sample of the same input law.
+    importance sampling, so the result is a sample of the same input law. Points far rarer than
+    `floor` logits are dropped, before the squares of their weights underflow.
     """
     dimension = anchors.shape[1]
     spreads = np.sqrt(1 + np.array([0.0, 3, 5, 7, 10]) ** 2 / dimension)
@@ -148,10 +150,12 @@ def widen(
     else:
         log_law = log_density(both.z)
         log_law = log_law - logsumexp((log_law - log_wide)[:count]) + np.log(count)
-    density = count * np.exp(np.minimum(log_wide - log_law, 250))
+    density = count * np.exp(np.minimum(log_wide - log_law, 400))
     if cloud is not None:
         per_level = np.zeros(len(ladder.log_theta))
         per_level[ladder.level(cloud.y)] = 1 / cloud.weight
         density += per_level[ladder.level(both.y)]
     weight = 1 / density
-    return replace(both, weight=weight / weight.sum()).take(weight > 1e-60)
+    return replace(both, weight=weight / weight.sum()).take(
+        weight > np.exp(-2 * floor).clip(1e-150)
+    )

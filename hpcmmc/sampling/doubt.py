@@ -18,6 +18,7 @@ from hpcmmc.sampling.tables import bin_pairs, interpolate
 
 _NODE = 0.25  # logits between the nodes of a shift
 _BLUR = 0.5  # standard deviation of the smoothing, in logits
+_EMPTY = 1e-155  # stands in for no weight: far below that of any point
 
 
 @dataclass(frozen=True)
@@ -57,11 +58,11 @@ def assess(cloud: Cloud, draws: np.ndarray, question: Question) -> Doubt:
     """`draws` (2 R, n) come in pairs with opposite white noise, whose first order cancels."""
     scale = cloud.scale
     nodes = np.arange(scale.logits[0] - 3, scale.logits[-1] + 3, _NODE)
-    blur = ndtr(np.maximum((nodes[:, None] - nodes) / _BLUR, -20))
+    blur = ndtr(np.maximum((nodes[:, None] - nodes) / _BLUR, -26))  # the least is 1e-149
 
     def smooth_logits(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         binned = bin_pairs((scale.logit(rows) - nodes[0]) / _NODE, cloud.weight, len(nodes))
-        counts = binned[:, :-1] + 1e-100
+        counts = binned[:, :-1] + _EMPTY
         odds = binned[:, -1] / counts.sum(axis=1)
         return np.log(counts @ blur.T) - np.log(counts @ blur), odds
 

@@ -11,6 +11,7 @@ from hpcmmc.sampling.chains import Ladder, Tally, Target
 from hpcmmc.sampling.step import FLOW_UNIT
 
 _RIDGE = 1e-3  # holds levels that no flow ties to the rest; far below a single count
+_NEWTON_STEPS = 50  # each gains a factor e at worst, and flows span fewer than that
 
 
 @dataclass(frozen=True)
@@ -21,13 +22,15 @@ class Estimate:
     mass: np.ndarray
     replicates: np.ndarray
     visit: np.ndarray  # the mass that one visit to each cell stands for
+    solved: bool = True  # False if the flows were not balanced, and the histogram stands alone
 
 
-def transition_estimate(flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def transition_estimate(flow: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """The log factors on each level's visits that put `flow` in detailed balance, and the Hessian.
 
     This is the reversible maximum-likelihood estimate. Unlike a histogram it holds while the chains
     are still spreading over the levels, and it leaves out the noise of accepting and rejecting.
+    None if Newton's iteration does not converge.
     """
     both = flow + flow.T
     np.fill_diagonal(both, 0)
@@ -39,12 +42,15 @@ def transition_estimate(flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return float((flow * np.logaddexp(0, gaps)).sum() + _RIDGE * factors @ factors / 2)
 
     factors = np.zeros(len(flow))
-    for _ in range(50):
+    for _ in range(_NEWTON_STEPS):
         share = expit(factors[:, None] - factors)
         gradient = (both * share).sum(axis=1) - inflow + _RIDGE * factors
         links = both * share * share.T
         hessian = np.diag(links.sum(axis=1) + _RIDGE) - links
-        change = np.linalg.solve(hessian, -gradient)
+        try:
+            change = np.linalg.solve(hessian, -gradient)
+        except np.linalg.LinAlgError:
+            break
         size = np.abs(change).max()
         if size > 0.5:  # Newton's step is safe only where the Hessian changes little
             before = loss(factors)
@@ -52,8 +58,8 @@ def transition_estimate(flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
                 change /= 2
         factors += change
         if size < 1e-4:
-            break
-    return factors, hessian
+            return factors, hessian
+    return None
 
 
 def estimate(tally: Tally, target: Target, transitions: bool) -> Estimate:
@@ -69,8 +75,9 @@ def estimate(tally: Tally, target: Target, transitions: bool) -> Estimate:
         return (counts[used] - expected) * groups / np.sqrt(max(groups - 1, 1))
 
     log_weight, changes = target.ladder.log_theta, np.zeros((groups, len(tally.flow)))
-    if transitions:
-        factors, hessian = transition_estimate(tally.flow / FLOW_UNIT)
+    solution = transition_estimate(tally.flow / FLOW_UNIT) if transitions else None
+    if solution is not None:
+        factors, hessian = solution
         log_weight = log_weight + factors
         changes = np.linalg.solve(hessian, -deviations(tally.net).T / (2 * FLOW_UNIT)).T
     visits = tally.visits.sum(axis=0)
@@ -79,7 +86,8 @@ def estimate(tally: Tally, target: Target, transitions: bool) -> Estimate:
     replicates = np.maximum(visits + deviations(tally.visits), 0) * weight
     replicates *= np.exp(np.clip(changes, -5, 5))[:, level]
     replicates /= replicates.sum(axis=1, keepdims=True)
-    return Estimate(target.grid, visits * weight, replicates, weight)
+    solved = solution is not None or not transitions
+    return Estimate(target.grid, visits * weight, replicates, weight, solved)
 
 
 def level_masses(found: Estimate, ladder: Ladder) -> np.ndarray:

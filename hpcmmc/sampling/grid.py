@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from hpcmmc.record import Distribution
@@ -116,3 +118,20 @@ def distribution(
     return Distribution(
         grid[first : last + 1], rows[0], rows[1 : groups + 1], rows[groups + 1 :], bound[columns]
     )
+
+
+def held_to_bounds(found: Distribution, bounds: tuple[float, float]) -> Distribution:
+    """`found` with the mass beyond `bounds` moved into the last cell within them.
+
+    The surrogate's replicates stay as they are, so the move shows in the error of every answer.
+    """
+    rows = np.vstack([found.mass, found.sampling])
+    ends = np.concatenate([[-np.inf], found.grid, [np.inf]])
+    within = (ends[:-1] >= bounds[0]) & (ends[1:] <= np.nextafter(bounds[1], np.inf))
+    kept = np.flatnonzero(within & (found.mass[:-1] > 0))
+    if len(kept) == 0:
+        return found
+    for cell, beyond in ((kept[0], slice(0, kept[0])), (kept[-1], slice(kept[-1] + 1, -1))):
+        rows[:, cell] += rows[:, beyond].sum(axis=1)
+        rows[:, beyond] = 0
+    return replace(found, mass=rows[0], sampling=rows[1:])

@@ -15,10 +15,10 @@ from hpcmmc.sampling.cloud import Cloud, Scale
 from hpcmmc.sampling.question import Question
 
 SPACING = 0.8  # logits between levels
-FLOOR = 69.0  # no level is rarer than 1e-30
 _LEAST_DEPTH = 7.0  # moments need both tails, asked for or not
 _MARGIN = 1.5  # logits past the last edge
 _FAILURE_SHARE = 0.12
+_SLOWING = 0.6  # of y's travel over the 2.5 logits before; a normal tail keeps over 0.8
 
 
 @dataclass(frozen=True)
@@ -37,11 +37,21 @@ def find_ends(cloud: Cloud, question: Question) -> tuple[End, End]:
     )
 
 
-def _upper_end(scale: Scale, question: Question) -> End:
+def _last_trusted(scale: Scale) -> int:
+    """The index of the highest value with the worth of four draws at or beyond it."""
     mass_beyond = np.cumsum(scale.mass[::-1])[::-1]
     effective = mass_beyond**2 / np.cumsum(scale.square[::-1])[::-1]
-    trusted = np.flatnonzero(effective >= 4)
-    last = trusted[-1] if len(trusted) else 0
+    return int(np.flatnonzero(effective >= 4).max(initial=0))
+
+
+def nears_bound(scale: Scale) -> bool:
+    """Whether the upper tail slows down, or has stopped, where it was last seen well."""
+    early, middle, now = scale.value(scale.logits[_last_trusted(scale)] - np.array([5.0, 2.5, 0.0]))
+    return bool(now - middle <= _SLOWING * (middle - early))
+
+
+def _upper_end(scale: Scale, question: Question) -> End:
+    last = _last_trusted(scale)
     known, top = float(scale.logits[last]), float(scale.values[last])
 
     # Edges that were found from `depths` need no more than that depth.
@@ -50,8 +60,10 @@ def _upper_end(scale: Scale, question: Question) -> End:
     wanted = max(_LEAST_DEPTH, question.depths[1] + _MARGIN)
     if len(goals):
         passed = goals.max() <= top
-        wanted = max(wanted, float(scale.logit(goals.max())) + _MARGIN if passed else FLOOR)
-    wanted = min(wanted, FLOOR)
+        wanted = max(
+            wanted, float(scale.logit(goals.max())) + _MARGIN if passed else question.floor
+        )
+    wanted = min(wanted, question.floor)
     if top > question.limits[1]:  # all beyond is one atom
         wanted = min(wanted, max(float(scale.logit(np.array(question.limits[1]))) + _MARGIN, 1.0))
     if last == len(scale.values) - 1:  # so is the largest value
@@ -67,14 +79,14 @@ def _has_stalled(scale: Scale, question: Question, depth: float, top: float) -> 
     early, middle, now = scale.value(depth - np.array([5.0, 2.5, 0.0]))
     travel, before = now - middle, middle - early
     thresholds = question.latent(question.thresholds)
-    if travel < 0.6 * before:
+    if travel < _SLOWING * before:
         left = max(travel * travel / (before - travel), top - now)
         sought = np.any((thresholds > early) & (thresholds < now + 3 * left))
         near = 0.01 * question.width_at(now) if depth > question.depths[1] else 1e-12 * abs(now)
         if left < near and not sought:
             return True
     ahead = question.cuts[question.cuts > middle]
-    reach = max(top, now + 2 * travel / 2.5 * (FLOOR - depth))
+    reach = max(top, now + 2 * travel / 2.5 * (question.floor - depth))
     return depth > max(16, question.depths[1] + _MARGIN) and bool(np.all(ahead > reach))
 
 

@@ -8,6 +8,8 @@ from functools import cached_property
 import numpy as np
 
 FAILURE_SLACK = 4.0  # the probability of failing is wanted to this many times `precision`
+_USUAL_FLOOR = 69.0  # logits: the search for a far edge ends at 1e-30
+_BELOW_TAIL = 5.0  # logits that levels may go past the tail that is asked for
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,11 @@ class Question:
     thresholds: np.ndarray
     depths: tuple[float, float] = (0.0, 0.0)
     limits: tuple[float, float] = (-np.inf, np.inf)
+
+    @property
+    def floor(self) -> float:
+        """How many logits deep a level may lie."""
+        return max(_USUAL_FLOOR, max(self.depths) + _BELOW_TAIL)
 
     def mirrored(self) -> Question:
         limits = -self.limits[1], -self.limits[0]

@@ -34,12 +34,15 @@ HEADER: dict[str, tuple[type, Any]] = {
     "steps": (int, None),
     "seconds": (dict, (int, float)),
     "versions": (dict, str),
+    "idle_inputs": (list, str),
 }
+OPTIONAL = ("idle_inputs",)  # lists that are left out when they are empty
 
 
 def write_record(path: str | os.PathLike[str], record: Record) -> None:
     """Write atomically and durably. A StorageError leaves the old file as it was."""
-    header = json.dumps({key: getattr(record, key) for key in HEADER}, default=_from_numpy)
+    keys = [key for key in HEADER if key not in OPTIONAL or getattr(record, key)]
+    header = json.dumps({key: getattr(record, key) for key in keys}, default=_from_numpy)
     arrays: dict[str, Any] = {
         "header": np.array([header.encode("ascii")]),
         "edges": record.edges,
@@ -133,9 +136,11 @@ def _header(contents: _Contents) -> dict[str, Any]:
     if text is None or text.dtype.kind != "S" or text.size != 1:
         raise Malformed("it has no header")
     found = json.loads(text.item())
+    if not isinstance(found, dict):
+        raise Malformed("its header is not a JSON object")
     header: dict[str, Any] = {}
     for key, (kind, inner) in HEADER.items():
-        value: Any = found.get(key) if isinstance(found, dict) else None
+        value: Any = found.get(key, [] if key in OPTIONAL else None)
         items = value.values() if isinstance(value, dict) else value
         if not isinstance(value, kind) or (inner and not all(isinstance(i, inner) for i in items)):
             raise Malformed(f"the header's {key!r} is missing or of the wrong type")

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 LARGEST_SCORE = 37.5  # Φ(-37.5) is about the smallest normal double
 _LARGEST_VALUE = 1e300
+_HARMLESS_ERROR = 1e-4  # in a score: 0.1% of a probability, ten standard deviations out
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,15 @@ class Inputs:
         """For a joint law, the unnormalised log-density of z: (n, dimension) -> (n,)."""
         return self.joint.log_density if self.joint else None
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(
+            f"The quantiles of {v.name} did not converge, since its density is too irregular: "
+            f"its normal score may be off by {v.marginal.error:.1g}. Smooth the density."
+            for v in self.variables
+            if v.marginal and v.marginal.error > _HARMLESS_ERROR
+        )
+
     def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
         """n draws of z; for a joint law, approximate ones."""
         return self.joint.draw(rng, n) if self.joint else rng.standard_normal((n, self.dimension))
@@ -88,6 +98,16 @@ class Inputs:
         # BLAS rounds differently for different numbers of rows, and logged runs are found by x.
         return z if self.mixing is None else np.einsum("...j,ij->...i", _rows(z), self.mixing)
 
+    def from_scores(self, w: np.ndarray) -> np.ndarray:
+        """The inverse of `scores`."""
+        from scipy.linalg import solve_triangular
+
+        if self.joint:
+            return straighten(self.joint.shears, w)
+        if self.mixing is None or len(w) == 0:
+            return w
+        return _rows(solve_triangular(self.mixing, w.T, lower=True).T)
+
     def to_physical(self, z: np.ndarray) -> np.ndarray:
         """(n, dimension) -> (n, len(names))."""
         values = self.marginals(self.scores(z))
@@ -100,8 +120,6 @@ class Inputs:
 
     def to_normal(self, x: np.ndarray) -> np.ndarray:
         """The inverse of `to_physical`. Rows that this law cannot give are NaN."""
-        from scipy.linalg import solve_triangular
-
         x = _rows(x)
         values = x[:, self._is_random]
         z = np.empty_like(values)
@@ -113,11 +131,9 @@ class Inputs:
             )
         same = np.isclose(x[:, ~self._is_random], list(self.constants.values()), rtol=1e-12, atol=0)
         possible = same.all(axis=1) & np.isfinite(z).all(axis=1)
+        z[possible] = self.from_scores(z[possible])
         if self.joint:
-            z[possible] = straighten(self.joint.shears, z[possible])
             possible[possible] = self.joint.log_density(z[possible]) > -np.inf
-        if self.mixing is not None and possible.any():
-            z[possible] = solve_triangular(self.mixing, z[possible].T, lower=True).T
         z[~possible] = np.nan
         return z
 

@@ -42,6 +42,7 @@ class Marginal:
     raw_score: Map
     low: float
     high: float
+    error: float = 0.0  # in the score, where a table could not follow the density
 
     def score(self, x: np.ndarray) -> np.ndarray:
         """The scores of `x`: NaN outside the support, and finite at an end that can be reached."""
@@ -110,6 +111,7 @@ def make_marginal(law: Law) -> Marginal:
         lambda x: table.score_of_u(axis.to_u(x)),
         max(low, axis.low),
         min(high, axis.high),
+        table.error,
     )
 
 

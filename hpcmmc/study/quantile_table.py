@@ -83,6 +83,7 @@ class QuantileTable:
     axis: Axis
     u_of_score: Map
     score_of_u: Map
+    error: float  # in the score, if refining ran out of nodes; else 0
 
 
 @lru_cache(maxsize=256)
@@ -112,11 +113,11 @@ def tabulate(family: Any, shapes: tuple[float, ...]) -> QuantileTable:
         low, high = (float(end) for end in family.support(*shapes))
         axis = _true_support(logpdf, Axis(low, high, median, (upper - lower) or 1.0), seeds)
         nodes, log_density = _continued_density(logpdf, axis, seeds)
-        u, w, slope, total = _refine(log_density, nodes)
+        u, w, slope, total, error = _refine(log_density, nodes)
     if not abs(total - 1) < 1e-5:
         raise ValueError(f"its density integrates to {total:.7g}, not to 1")
     forward, backward = CubicHermiteSpline(w, u, 1 / slope), CubicHermiteSpline(u, w, slope)
-    return QuantileTable(axis, forward, lambda at: backward(np.clip(at, u[0], u[-1])))
+    return QuantileTable(axis, forward, lambda at: backward(np.clip(at, u[0], u[-1])), error)
 
 
 def _reach(logpdf: Map, axis: Axis, seeds: np.ndarray, side: int) -> tuple[np.ndarray, float]:
@@ -190,8 +191,13 @@ def _continued_density(logpdf: Map, axis: Axis, seeds: np.ndarray) -> tuple[np.n
     return np.unique(np.concatenate([left, right, inner, ends])), continued
 
 
-def _refine(log_density: Map, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """Halve intervals until the spline holds. Returns nodes, scores, dw/du and the total mass."""
+def _refine(
+    log_density: Map, u: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, float]:
+    """Halve intervals until the spline holds.
+
+    Returns the nodes, their scores, dw/du, the total mass and the largest error that is left.
+    """
     heights, masses = log_density(u), _log_masses(log_density, u[:-1], u[1:])
     rough = np.arange(len(masses))
     while len(rough) and len(u) < _MOST_NODES:
@@ -225,7 +231,7 @@ def _refine(log_density: Map, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np
     secant = np.pad(np.diff(w) / np.diff(u), 1, mode="edge")
     slope = np.minimum(slope, 3 * np.minimum(secant[:-1], secant[1:]))
     slope = np.maximum(slope, np.maximum(secant[:-1], secant[1:]) / 3)
-    return u, w, slope, float(np.exp(logsumexp(masses)))
+    return u, w, slope, float(np.exp(logsumexp(masses))), float(error[again].max(initial=0))
 
 
 def _log_masses(log_density: Map, left: np.ndarray, right: np.ndarray) -> np.ndarray:

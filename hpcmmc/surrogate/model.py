@@ -19,6 +19,9 @@ from hpcmmc.surrogate.view import Space, Warp, candidate_warps
 _GROWTH = 1.3  # the structure is chosen anew when the runs have grown by this factor
 _SCREEN_RUNS = 200
 _WARP_TOLL = 3.0  # log evidence by which a transform of y must win
+# A value is a dummy if its gap to all others is this many times their range: when several runs gave
+# it, and when one did. A steep tail can put one run far out, but not the same value twice.
+_DUMMY_GAP, _LONE_DUMMY_GAP = 2.0, 1e8
 NO_LIMITS = (-np.inf, np.inf)
 
 
@@ -30,17 +33,20 @@ class Surrogate:
     warp: Warp
     node: Node
     limits: tuple[float, float] = NO_LIMITS
-    fails: Process | None = None  # positive where the model fails
+    # Regions, each where its classifier is positive, that have one y: NaN for failure, or a dummy.
+    regions: tuple[tuple[float, Process], ...] = ()
     rounding: Rounding | None = None
     searched: int = 0  # the number of runs when the structure was chosen
     kernel: Kernel | None = None  # the best single kernel then: the next search starts from it
 
-    def mean(self, space: Space, z: np.ndarray) -> np.ndarray:
-        """y at each row of z; NaN where the model is expected to fail."""
+    def mean(self, space: Space, z: np.ndarray, rounded: bool = False) -> np.ndarray:
+        """y at each row of z, `rounded` as the model's is; NaN where it is expected to fail."""
         u = space.coordinates(z, self.physical)
         y = self.warp.backward(self.node.mean(u))
-        if self.fails is not None:
-            y[self.fails.mean(u) > 0] = np.nan
+        if rounded and self.rounding:
+            y = self.rounding(y)
+        for value, classifier in self.regions:
+            y[classifier.mean(u) > 0] = value
         return y
 
     def draws(
@@ -63,8 +69,8 @@ class Surrogate:
             some = (t[:64:2] + t[1:64:2]) / 2 if self.rounding else t[:64]
             t += np.repeat(lean * some.std(axis=0), 2, axis=0)
         y = self.warp.backward(t)
-        if self.fails is not None:
-            y[self.fails.draws(u, rng, pairs, 1.0) > 0] = np.nan
+        for value, classifier in self.regions:
+            y[classifier.draws(u, rng, pairs, 1.0) > 0] = value
         return y
 
     def slopes(self, space: Space, z: np.ndarray) -> np.ndarray:
@@ -94,8 +100,12 @@ def learn(
     surprised: bool = False,
 ) -> Surrogate:
     """A surrogate of all runs (z, y), of which `old` knew the first. At least one y is not NaN."""
-    failed = np.isnan(y)
-    good_z, good_y = z[~failed], y[~failed]
+    dummies = _dummies(z, y)
+    if old is not None and dummies != [value for value, _ in old.regions if not np.isnan(value)]:
+        old = None
+    regions = [*((value, y == value) for value in dummies), (np.nan, np.isnan(y))]
+    good = ~np.any([inside for _, inside in regions], axis=0)
+    good_z, good_y = z[good], y[good]
     limits, stuck = _atoms(good_z, good_y)
     if np.ptp(good_y) == 0:
         new = Surrogate(False, Warp("same", float(good_y[0]), 1.0), Constant(0.0))
@@ -114,8 +124,20 @@ def learn(
         new = old
         if due or not valid:
             new = _search(old if valid else None, space, good_z, good_y, limits, stuck, rng)
-    fails = classify(space.coordinates(z, new.physical), failed) if failed.any() else None
-    return replace(new, fails=fails, rounding=Rounding.of(good_y))
+    u = space.coordinates(z, new.physical)
+    classified = tuple((value, classify(u, inside)) for value, inside in regions if inside.any())
+    return replace(new, regions=classified, rounding=Rounding.of(good_y))
+
+
+def _dummies(z: np.ndarray, y: np.ndarray) -> list[float]:
+    """The lowest or highest y, if it stands so far from the rest that no fit could hold both."""
+    values, counts = repeats(z, y)
+    for ends in ([0, -1], [0], [-1]):
+        rest = np.delete(values, ends) if len(values) >= len(ends) + 4 else None
+        least = np.where(counts[ends] > 1, _DUMMY_GAP, _LONE_DUMMY_GAP)
+        if rest is not None and np.all(np.abs(values[ends] - rest[ends]) / least > np.ptp(rest)):
+            return values[ends].tolist()
+    return []
 
 
 def _is_stuck(surrogate: Surrogate) -> bool:

@@ -10,6 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+# Interquartile ranges from the median. A value further out, such as a dummy for a failed run, is
+# on every lattice and would hide the gaps between the others.
+_OUTLYING = 1e3
+
 
 @dataclass(frozen=True)
 class Rounding:
@@ -25,43 +29,52 @@ class Rounding:
             y = self.origin + np.rint((y - self.origin) / self.step) * self.step
         if self.digits is None:
             return y
-        places: np.ndarray | int = self.digits
-        if self.significant:
-            places = self.digits - 1 - np.floor(np.log10(np.abs(y) + 1e-200))
+        places = self._places(y)
         # Dividing by a whole power of ten gives the very float that the printed number parses to.
         up, down = 10.0 ** np.maximum(places, 0), 10.0 ** np.maximum(-places, 0)
         return np.rint(y * up / down) * down / up
 
+    def step_at(self, y: np.ndarray) -> np.ndarray:
+        """The distance between neighbouring values near each y."""
+        return np.maximum(self.step, 0.0 if self.digits is None else 10.0 ** -self._places(y))
+
+    def _places(self, y: np.ndarray) -> np.ndarray:
+        lead = np.floor(np.log10(np.abs(y) + 1e-200)) + 1
+        return (self.digits or 0) - lead * self.significant
+
     @staticmethod
     def of(y: np.ndarray) -> Rounding | None:
-        """The coarsest rounding that all these values have, if it is coarse enough to matter."""
+        """The coarsest rounding that keeps all these values, if it is coarse enough to matter."""
         values = np.unique(y)
-        if len(values) < 4 or (len(values) < 8 and len(y) < 2 * len(values)):
+        if len(values) < 4:
             return None
-        step, origin = _lattice(values)
-        first = -int(np.floor(np.log10(np.ptp(values))))
+        usual = values[np.abs(values - np.median(values)) <= _OUTLYING * _iqr(values)]
+        if len(usual) < 4 or (len(usual) < 8 and len(y) < 2 * len(values)):
+            return None
+        step, origin = _lattice(usual)
+        first = -int(np.floor(np.log10(np.ptp(usual))))
         digits = [(k, False) for k in range(first, first + 6)] + [(k, True) for k in range(1, 7)]
         fits = [
             fit
             for fit in (Rounding(*choice) for choice in digits)
-            if np.allclose(fit(values), values, 0 if step else 1e-13, 0)
+            if np.allclose(fit(usual), usual, 0 if step else 1e-13, 0)
         ]
-        probes = np.linspace(values[0], values[-1], 1001)
+        probes = np.linspace(usual[0], usual[-1], 1001)
 
         def coarseness(rounding: Rounding) -> float:
-            return float(np.abs(rounding(probes) - probes).sum())
+            return float(rounding.step_at(probes).sum())
 
         best = max(fits, key=coarseness, default=None)
-        if not step:
-            return best
         stepped = replace(best or Rounding(), step=step, origin=origin)
-        return stepped if best is None or coarseness(stepped) > 1.5 * coarseness(best) else best
+        if step and (best is None or coarseness(stepped) > 1.5 * coarseness(best)):
+            return stepped
+        return best
 
 
 def _lattice(values: np.ndarray) -> tuple[float, float]:
     """The largest step that divides every gap, and a value near zero on its lattice; else zeros."""
     gaps = np.sort(np.diff(values))
-    gaps = gaps[gaps > 1e-9 * np.ptp(values)]
+    gaps = gaps[gaps > 1e-9 * _iqr(values)]  # less than that is the same value, computed twice
     # A chance fit has odds of 0.04 a gap, so only many gaps can vouch for a fine step.
     counts = np.arange(1.0, 2001 if len(gaps) >= 7 else 2)
     length = gaps[0]
@@ -69,8 +82,16 @@ def _lattice(values: np.ndarray) -> tuple[float, float]:
         steps = gap * counts / length
         fits = np.abs(steps - np.rint(steps)) < 0.02
         counts, length = (counts + np.rint(steps))[fits], length + gap
-    if len(counts) == 0 or counts[0] > 1e6:
+        if len(counts) == 0:
+            break
+    if len(gaps) < 3 or len(counts) == 0 or counts[0] > 1e6:
         return 0.0, 0.0
     step = float(f"{length / counts[0]:.12g}")
     origin = values[0] - np.rint(values[0] / step) * step
     return step, 0.0 if abs(origin) < 1e-6 * step else float(origin)
+
+
+def _iqr(values: np.ndarray) -> float:
+    """The interquartile range, from two of the sorted `values` themselves."""
+    quarter = (len(values) + 2) // 4
+    return float(values[-1 - quarter] - values[quarter])

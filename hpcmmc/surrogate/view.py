@@ -12,7 +12,7 @@ from scipy.stats import kurtosis, skew
 from hpcmmc.surrogate import predict
 
 Map = Callable[[np.ndarray], np.ndarray]
-_REACH = 14.0
+_REACH = 28.0  # scores that the table covers: a tail of 1e-100 starts at 21.3
 _NONE = np.zeros((0, 0))
 _HUGE = 230.0  # exp of this, squared, is still finite
 
@@ -30,7 +30,7 @@ class Space:
 
     @staticmethod
     def of(dimension: int, mixing: np.ndarray | None, marginals: Map) -> Space:
-        scores = np.linspace(-_REACH, _REACH, 5601)
+        scores = np.linspace(-_REACH, _REACH, 11_201)
         table = marginals(np.repeat(scores[:, None], dimension, axis=1)).T
         low, middle, high, far_low, far_high = table[
             :, np.searchsorted(scores, [-1, 0, 1, -5, 5])

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from harness import assert_agrees
+from harness import assert_right
 from launch import pytest_on
 from ledger_model import Solver
 from scipy import stats
@@ -19,9 +19,9 @@ LAWS = {"a": stats.norm(), "b": stats.norm()}
 QUICK = {"range": (-3, 3), "bins": 6, "precision": 0.05, "progress": False}
 
 
-def assert_is_the_sum_of_two_normals(result):
+def assert_is_the_sum_of_two_normals(result, **limits):
     exact = np.diff(stats.norm(scale=2**0.5).cdf(result.edges))
-    assert_agrees(result.probability, result.standard_error, exact)
+    assert_right(result, exact, **{"within": 0.05, "runs": 60} | limits)
 
 
 def test_with_no_output_nothing_is_written(tmp_path, monkeypatch):
@@ -68,13 +68,16 @@ def test_on_two_ranks():
 
 
 @pytest.mark.mpi(min_size=2)
-@pytest.mark.parametrize("method", ["gp-mmc", "gp-mmc-2016", "mmc", "mc"])
-def test_every_method_runs_on_a_group(method):
+@pytest.mark.parametrize(
+    ("method", "runs"), [("gp-mmc", 60), ("gp-mmc-2016", 60), ("mmc", 4800), ("mc", 4800)]
+)
+def test_every_method_runs_on_a_group(method, runs):
     from mpi4py import MPI
 
     schedule = {} if method == "gp-mmc" else {"iterations": 3, "samples": 1600, "chains": 32}
     result = hpcmmc.run(Solver, LAWS, ranks=2, method=method, **schedule, **QUICK)
-    assert_is_the_sum_of_two_normals(result)
+    limits = {"status": "schedule", "within": 0.25} if schedule else {}
+    assert_is_the_sum_of_two_normals(result, runs=runs, **limits)
     assert len(set(MPI.COMM_WORLD.allgather(result.probability.tobytes()))) == 1
 
 

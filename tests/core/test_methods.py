@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from harness import assert_agrees, assert_matches
+from harness import assert_agrees, assert_estimates, assert_matches, assert_right
 from scipy import stats
 
 import hpcmmc
@@ -26,48 +26,52 @@ def diagonal(x):
     return x.sum(axis=1) / np.sqrt(x.shape[1])
 
 
-def assert_has_law(result, cdf):
-    assert_agrees(result.probability, result.standard_error, np.diff(cdf(result.edges)))
+def assert_has_law(result, cdf, within=0.04, **limits):
+    assert_right(result, np.diff(cdf(result.edges)), within=within, **limits)
 
 
 @pytest.mark.parametrize(("name", "most"), [("beam", 90), ("two_centres", 100)])
 def test_the_defaults_meet_the_precision_in_few_runs(name, most):
     result = solve(name)
     assert (result.status, list(result.warnings)) == ("converged", [])
-    assert result.true_evaluations <= most
-    assert np.all(result.standard_error <= 0.01001 * result.probability)
     assert ROLES.index("audit") in result.record.evaluations.role
-    assert_matches(result, PROBLEMS[name])
+    assert_matches(result, PROBLEMS[name], within=0.01, runs=most)
+
+
+HARD = {
+    "beam_deep": 120,
+    "two_centres_d8": 120,
+    "RP25": 75,
+    "RP14": 90,
+    "RP54": 190,
+    "late-mode": 60,
+    "series": 190,
+    "clipped": 75,
+}
+
+
+@pytest.mark.parametrize(("name", "most"), HARD.items())
+def test_hard_problems_are_right_within_their_errors(name, most):
+    assert_matches(solve(name, precision=0.05), PROBLEMS[name], within=0.05, runs=most)
 
 
 @pytest.mark.parametrize(
-    "name",
-    ["beam_deep", "two_centres_d8", "RP25", "RP14", "RP54", "late-mode", "series", "clipped"],
-)
-def test_hard_problems_are_right_within_their_errors(name):
-    result = solve(name, precision=0.05)
-    assert result.status == "converged"
-    assert_matches(result, PROBLEMS[name])
-
-
-@pytest.mark.parametrize(
-    ("run_keys", "status"),
+    ("run_keys", "status", "within", "most"),
     [
-        ({"method": "mmc", "precision": 0.05}, "converged"),
-        ({"method": "mmc", "iterations": 6, "samples": 50_000}, "schedule"),
-        ({"method": "gp-mmc", "iterations": 2, "samples": 200_000}, "schedule"),
+        ({"method": "mmc", "precision": 0.05}, "converged", 0.05, 2_000_000),
+        ({"method": "mmc", "iterations": 6, "samples": 50_000}, "schedule", 0.2, 300_000),
+        ({"method": "gp-mmc", "iterations": 2, "samples": 200_000}, "schedule", 0.1, 60),
     ],
 )
-def test_other_ways_to_stop(run_keys, status):
+def test_other_ways_to_stop(run_keys, status, within, most):
     result = solve("two_centres", **run_keys)
-    assert result.status == status
-    assert_matches(result, PROBLEMS["two_centres"])
+    assert_matches(result, PROBLEMS["two_centres"], status=status, within=within, runs=most)
 
 
 def test_monte_carlo_makes_exactly_its_schedule_and_has_binomial_errors():
     result = run(diagonal, range=(-2, 2), method="mc", iterations=3, samples=33_333)
     assert (result.status, result.true_evaluations) == ("schedule", 99_999)
-    assert_has_law(result, stats.norm.cdf)
+    assert_has_law(result, stats.norm.cdf, 0.03, runs=99_999, status="schedule")
     binomial = np.sqrt(result.probability * (1 - result.probability) / 99_999)
     assert_agrees(result.standard_error / binomial, 1 / np.sqrt(2 * 63), 1)
 
@@ -104,9 +108,10 @@ def test_retries_of_bulk_runs_are_counted():
 def test_a_short_budget_widens_the_errors_and_a_larger_one_goes_on(tmp_path):
     short = solve("beam", tmp_path / "beam.h5", budget=14, precision=0.02)
     assert short.status == "budget" and "budget" in short.warnings[0]
-    assert_matches(short, PROBLEMS["beam"])
+    assert_matches(short, PROBLEMS["beam"], status="budget", within=0.5, runs=14)
     full = solve("beam", tmp_path / "beam.h5", resume=True, precision=0.02)
     assert (full.status, list(full.warnings)) == ("converged", [])
+    assert_matches(full, PROBLEMS["beam"], within=0.02, runs=90)
     assert np.all(full.surrogate_error < short.surrogate_error)
     np.testing.assert_array_equal(full.record.evaluations.x[:14], short.record.evaluations.x)
 
@@ -116,14 +121,13 @@ def test_new_bins_cost_a_quarter_of_the_first_runs_evaluations(tmp_path):
     keys = {"range": (0.565, 0.655), "bins": 27, "precision": 0.01}
     again = run(beam.model, beam.inputs, earlier=[tmp_path / "first.h5"], **keys)
     assert (again.status, again.earlier_evaluations) == ("converged", first.true_evaluations)
-    assert again.true_evaluations <= first.true_evaluations / 4
-    assert_agrees(again.probability, again.standard_error, beam.exact(again.edges)[0])
+    assert_right(again, beam.exact(again.edges)[0], within=0.01, runs=first.true_evaluations / 4)
 
 
 def test_bins_that_y_cannot_reach_are_empty():
     result = run(lambda x: (x**2).sum(axis=1), range=(-4, 20), bins=12)
     assert result.status == "converged" and not result.probability[:2].any()
-    assert_has_law(result, stats.chi2(2).cdf)
+    assert_has_law(result, stats.chi2(2).cdf, runs=60)
 
 
 def test_a_mode_hidden_along_no_axis_is_found():
@@ -131,7 +135,7 @@ def test_a_mode_hidden_along_no_axis_is_found():
         return np.maximum(diagonal(x * [1, -1, 1, -1]), 3 * (diagonal(x) - 3))
 
     result = run(model, [stats.norm()] * 4, range=(-3, 7), bins=20)
-    assert_has_law(result, lambda y: stats.norm.cdf(y) * stats.norm.cdf(3 + y / 3))
+    assert_has_law(result, lambda y: stats.norm.cdf(y) * stats.norm.cdf(3 + y / 3), runs=100)
 
 
 def test_a_jump_and_small_noise():
@@ -139,24 +143,25 @@ def test_a_jump_and_small_noise():
         return x[:, 0] + 2 * (x[:, 1] > 1) + 1e-3 * np.sin(1e6 * x.sum(axis=1))
 
     low, cdf = stats.norm.cdf(1), stats.norm.cdf
-    assert_has_law(run(model, range=(-3, 6)), lambda y: low * cdf(y) + (1 - low) * cdf(y - 2))
+    result = run(model, range=(-3, 6))
+    assert_has_law(result, lambda y: low * cdf(y) + (1 - low) * cdf(y - 2), runs=200)
 
 
 def test_a_model_that_prints_few_digits_keeps_its_uneven_bins():
     result = run(lambda x: diagonal(x).round(1), range=(-3.02, 2.98), bins=24, budget=120)
-    assert_has_law(result, lambda y: stats.norm.cdf(np.ceil(10 * y) / 10 - 0.05))
+    assert_has_law(result, lambda y: stats.norm.cdf(np.ceil(10 * y) / 10 - 0.05), runs=120)
 
 
 def test_a_model_that_moves_in_steps_keeps_its_uneven_bins():
     result = run(lambda x: np.ceil(diagonal(x) / 0.02) * 0.02, range=(-2.005, 1.995), bins=80)
-    assert_has_law(result, lambda y: stats.norm.cdf(np.floor(y / 0.02) * 0.02))
+    assert_has_law(result, lambda y: stats.norm.cdf(np.floor(y / 0.02) * 0.02), runs=70)
 
 
 def test_a_mode_that_the_audit_finds_is_audited_in_its_turn():
     result = run(lambda x: np.maximum(x.min(axis=1) - 2.5, 0), range=(0, 1.5), bins=5, budget=200)
     runs = result.record.evaluations
     assert np.any(runs.predicted[runs.role == ROLES.index("audit")] > 0)
-    assert_has_law(result, lambda y: (y > 0) * (1 - stats.norm.sf(y + 2.5) ** 2))
+    assert_has_law(result, lambda y: (y > 0) * (1 - stats.norm.sf(y + 2.5) ** 2), runs=200)
 
 
 def test_monte_carlo_with_no_hit_has_not_converged():
@@ -196,8 +201,7 @@ def test_a_wave_that_a_failure_broke_keeps_its_runs_and_a_lowered_budget(tmp_pat
 def test_a_hundred_inputs():
     weights = 1 / np.arange(1, 101)
     result = run(lambda x: x @ weights, [stats.norm()] * 100, precision=0.1)
-    assert result.status == "converged" and result.true_evaluations < 400
-    assert_has_law(result, stats.norm(scale=np.linalg.norm(weights)).cdf)
+    assert_has_law(result, stats.norm(scale=np.linalg.norm(weights)).cdf, 0.1, runs=399)
 
 
 def test_a_constant_model_says_what_it_cannot_rule_out():
@@ -224,11 +228,10 @@ def test_a_half_space_of_failures_has_its_probability_and_leaves_the_right_bins(
         given = stats.norm.cdf(np.subtract.outer(y, spread * a) / spread)
         return given @ stats.norm.pdf(a) * 5e-4
 
-    assert result.status == "converged"
-    assert_agrees(result.failure_probability, result.failure_error, 1e-3)
-    assert_has_law(result, works_below)
-    beyond = 0.999 - works_below(3.0) + 1e-3 * (policy == "above")
-    assert_agrees(result.thresholds[0]["above"], result.thresholds[0]["above_error"], beyond)
+    assert_has_law(result, works_below, runs=120 if method == "gp-mmc" else 800_000)
+    assert_estimates(result.failure_probability, result.failure_error, 1e-3, within=0.16)
+    beyond, (found,) = 0.999 - works_below(3.0) + 1e-3 * (policy == "above"), result.thresholds
+    assert_estimates(found["above"], found["above_error"], beyond, within=0.08)
     assert method == "mmc" or result.record.failed_evaluations < 40
 
 
@@ -237,8 +240,8 @@ def test_failures_along_no_axis_and_beyond_the_bins_are_found():
         return np.where(diagonal(x) > stats.norm.isf(1e-3), np.nan, x[:, 0] - x[:, 1])
 
     result = run(model, [stats.norm()] * 4, range=(-2, 2), bins=4, on_failure="exclude")
-    assert_agrees(result.failure_probability, result.failure_error, 1e-3)
-    assert_has_law(result, lambda y: 0.999 * stats.norm.cdf(y / np.sqrt(2)))
+    assert_estimates(result.failure_probability, result.failure_error, 1e-3, within=0.35)
+    assert_has_law(result, lambda y: 0.999 * stats.norm.cdf(y / np.sqrt(2)), runs=250)
 
 
 def test_a_model_that_always_fails_is_an_error():

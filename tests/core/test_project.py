@@ -6,7 +6,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from harness import assert_agrees
+from harness import assert_ended, assert_estimates
 from launch import finish, launch, started
 
 import hpcmmc
@@ -31,7 +31,9 @@ def test_the_readmes_python(tmp_path, monkeypatch):
     names = {}
     exec(code, names)
     (load, area), found = names["inputs"], names["result"].with_error.sf(120)
-    assert_agrees(found.value, found.error, area.expect(lambda a: load.sf(120 * a), lb=1, ub=3))
+    exact = area.expect(lambda a: load.sf(120 * a), lb=1, ub=3)
+    assert_ended(names["result"], runs=80)
+    assert_estimates(found.value, found.error, exact, within=0.03)
 
 
 def test_links_between_pages_lead_somewhere():

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from harness import assert_agrees
+from harness import assert_agrees, assert_estimates
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -39,7 +39,7 @@ def sampled(cycle, model=lambda z: z @ LINE[0], log_density=None):
 def assert_normal(tally, target, transitions=True):
     found = estimate(tally, target, transitions)
     error = np.sqrt(np.mean((found.replicates - found.mass) ** 2, axis=0))
-    assert_agrees(found.mass[:-1], error[:-1], EXACT)
+    assert_estimates(found.mass[:-1], error[:-1], EXACT, within=0.15)
 
 
 def test_the_random_numbers_are_normal_and_uniform_into_the_tails():

@@ -189,3 +189,21 @@ def test_a_wave_does_not_pay_twice_for_one_fact():
     draws = np.repeat(np.random.default_rng(0).normal(size=(500, 3)), 4, axis=1)
     chosen = design.most_telling(draws, np.ones(12), most=8, enough=0.01)
     assert sorted(row // 4 for row in chosen) == [0, 1, 2]
+
+
+@pytest.mark.parametrize("dummy", [9999, 1e10, -1e30, 1e300])
+@pytest.mark.parametrize("count", [5, 9, 40])
+def test_a_huge_value_neither_fakes_nor_hides_a_rounding(dummy, count):
+    y = np.random.default_rng(0).normal(size=count)
+    assert Rounding.of(np.append(y, [dummy, dummy])) is None
+    if count == 40:
+        others = np.linspace(-3, 3, 777)
+        np.testing.assert_array_equal(
+            Rounding.of(np.append(y.round(2), dummy))(others), others.round(2)
+        )
+
+
+def test_significant_digits_are_found_between_round_ends():
+    y = np.sin(np.random.default_rng(0).normal(size=40))
+    printed = np.array([float(f"{value:.4g}") for value in [-1, 1, *y]])
+    assert Rounding.of(printed)(np.array([0.123456, 1.00001])).tolist() == [0.1235, 1]

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from harness import assert_agrees
+from harness import assert_agrees, assert_ended, assert_estimates, assert_right
 from scipy import stats
 
 import hpcmmc
@@ -21,8 +21,8 @@ def run(model=None, **keys):
 
 def test_example_1_is_right_from_few_runs():
     result = run(iterations=5, samples=25_600)
-    assert_agrees(result.probability, result.standard_error, TWO_CENTRES.exact()[0])
-    assert result.true_evaluations < result.steps / 50
+    exact = TWO_CENTRES.exact()[0]
+    assert_right(result, exact, within=0.3, runs=result.steps / 50, status="schedule")
 
 
 @pytest.mark.parametrize("power", [1, 2])
@@ -49,4 +49,5 @@ def test_a_latin_design_has_a_point_in_each_stratum():
 def test_the_probability_of_failing_is_found():
     model = {"python": lambda x: x @ x if x[0] < 2 else np.nan, "on_failure": "exclude"}
     result = run(model, iterations=4, samples=6400)
-    assert_agrees(result.failure_probability, result.failure_error, stats.norm.sf(2))
+    assert_ended(result, runs=result.steps / 10, status="schedule")
+    assert_estimates(result.failure_probability, result.failure_error, stats.norm.sf(2), within=0.3)

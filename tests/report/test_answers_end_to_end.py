@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from harness import assert_agrees
+from harness import assert_agrees, assert_ended
 from scipy import stats
 
 import hpcmmc
@@ -15,7 +15,7 @@ def run(model, inputs, **keys):
     result = hpcmmc.run(
         model, inputs, tail=TAIL, bins=20, vectorized=True, precision=0.05, progress=False, **keys
     )
-    assert result.status == "converged", result.warnings
+    assert_ended(result, runs=70)
     return result
 
 
@@ -23,6 +23,7 @@ def check(answer, truth, largest_error):
     """Within its own standard errors, which are small enough for that to mean something."""
     assert_agrees(answer.value, answer.error, truth)
     assert np.all(answer.error <= largest_error), str(answer)
+    assert np.all(np.abs(answer.value - truth) <= 3 * largest_error), str(answer)
 
 
 # The product of two lognormals whose logarithms have these deviations and correlation.

@@ -256,7 +256,8 @@ def test_a_rounded_y_has_a_density_and_no_atoms():
         first, point, last = np.searchsorted(grid, [value - 0.005, value, value + 0.005]) + 1
         gathered, mass[first:last] = mass[first:last].sum(), 0
         mass[point] = gathered
-    result, y = Result(record), np.linspace(-2, 2, 41)
+    runs = dataclasses.replace(record.evaluations, y=record.evaluations.y.round(2))
+    result, y = Result(dataclasses.replace(record, evaluations=runs)), np.linspace(-2, 2, 41)
     assert result.atoms == []
     np.testing.assert_allclose(result.pdf(y), LAW.pdf(y), rtol=0.1)
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from harness import assert_agrees
+from harness import assert_estimates, assert_right
 from scipy import stats
 
 import hpcmmc
@@ -18,9 +18,9 @@ def test_it_gives_its_answers():
     result = hpcmmc.load(STORED)
     assert (result.status, result.names) == ("schedule", ("a", "b", "offset"))
     law = stats.norm(10, 1)
-    assert_agrees(result.probability, result.standard_error, np.diff(law.cdf(np.arange(7, 14))))
+    assert_right(result, np.diff(law.cdf(np.arange(7, 14))), within=0.4, runs=60, status="schedule")
     (threshold,) = result.thresholds
-    assert_agrees(threshold["above"], threshold["above_error"], law.sf(12.5))
+    assert_estimates(threshold["above"], threshold["above_error"], law.sf(12.5), within=0.5)
     assert np.all(result.tail_samples(12).x.sum(axis=1) > 11.99)
     runs = result.record.evaluations
     assert len(runs.y) == result.true_evaluations and len(result.record.history) == 3

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from harness import assert_agrees
+from harness import assert_right
 from launch import hpcmmc as command
 from scipy import special, stats
 from study_tables import law
@@ -15,10 +15,8 @@ def run(model, inputs, **keys):
     return hpcmmc.run(model, inputs, vectorized=True, progress=False, **keys)
 
 
-def assert_bins(result, cdf, worst=0.15):
-    exact = np.diff(cdf(result.edges))
-    assert_agrees(result.probability, result.standard_error, exact)
-    assert np.all(result.standard_error < worst * exact)
+def assert_bins(result, cdf, within=0.05, **limits):
+    assert_right(result, np.diff(cdf(result.edges)), within=within, **limits)
 
 
 def test_the_product_of_correlated_lognormals():
@@ -37,8 +35,7 @@ def test_the_product_of_correlated_lognormals():
         scale="log",
         precision=0.05,
     )
-    assert result.status == "converged"
-    assert_bins(result, product.cdf)
+    assert_bins(result, product.cdf, runs=60)
 
 
 def test_a_sum_over_every_kind_of_input():
@@ -63,14 +60,15 @@ def test_a_sum_over_every_kind_of_input():
         return sum(scores) / np.sqrt(x[:, -1])
 
     inputs = [*(entry for entry, _ in kinds), len(kinds)]
-    assert_bins(run(total, inputs, range=[-5, 5], bins=10, precision=0.05), stats.norm.cdf)
+    result = run(total, inputs, range=[-5, 5], bins=10, precision=0.05)
+    assert_bins(result, stats.norm.cdf, runs=130)
 
 
 def test_a_tail_where_scipy_has_no_quantile():
     edges = np.linspace(0, 10, 11)
     assert stats.rice(0).isf(np.exp(-50)) == np.inf
     result = run(lambda x: x[:, 0], [law("rice", b=0)], edges=edges, precision=0.05)
-    assert_bins(result, lambda y: -np.exp(-(y**2) / 2))
+    assert_bins(result, lambda y: -np.exp(-(y**2) / 2), runs=50)
 
 
 def banana(x):
@@ -78,15 +76,18 @@ def banana(x):
 
 
 @pytest.mark.parametrize(
-    ("method", "reach", "keys"),
+    ("method", "reach", "keys", "limits"),
     [
-        ("gp-mmc", 5, {"precision": 0.05}),
-        ("gp-mmc-2016", 3, {"iterations": 5, "samples": 20_000}),
-        ("mmc", 5, {"precision": 0.05}),
-        ("mc", 2.5, {"precision": 0.05}),
+        ("gp-mmc", 5, {"precision": 0.05}, {"runs": 60}),
+        (
+            *("gp-mmc-2016", 3, {"iterations": 5, "samples": 20_000}),
+            {"runs": 120, "status": "schedule", "within": 0.2},
+        ),
+        ("mmc", 5, {"precision": 0.05}, {"runs": 700_000}),
+        ("mc", 2.5, {"precision": 0.05}, {"runs": 120_000}),
     ],
 )
-def test_a_banana_shaped_law(method, reach, keys):
+def test_a_banana_shaped_law(method, reach, keys, limits):
     """a and 2 (b - a² / 2) are independent and standard normal."""
     result = run(
         lambda x: (x[:, 0] + 2 * x[:, 1] - x[:, 0] ** 2) / np.sqrt(2),
@@ -96,7 +97,7 @@ def test_a_banana_shaped_law(method, reach, keys):
         method=method,
         **keys,
     )
-    assert_bins(result, stats.norm.cdf, worst=0.3)
+    assert_bins(result, stats.norm.cdf, **limits)
 
 
 def test_far_along_the_arms_of_a_banana():
@@ -104,7 +105,7 @@ def test_far_along_the_arms_of_a_banana():
     result = run(lambda x: x[:, 1], inputs, range=[-1, 14], bins=10, precision=0.05)
     a = np.linspace(-9, 9, 1801)
     weights = stats.norm.pdf(a) * (a[1] - a[0])
-    assert_bins(result, lambda y: stats.norm.cdf(y[:, None], a**2 / 2, 0.5) @ weights)
+    assert_bins(result, lambda y: stats.norm.cdf(y[:, None], a**2 / 2, 0.5) @ weights, runs=60)
 
 
 def test_the_starting_example_runs_as_it_is(tmp_path):
@@ -122,4 +123,4 @@ def test_the_starting_example_runs_as_it_is(tmp_path):
     scale = 200 * np.sqrt(6) / np.pi
     load = stats.gumbel_r(2000 - np.euler_gamma * scale, scale)
     bins = np.diff(load.cdf(stiffness[:, None] * result.edges), axis=1)
-    assert_agrees(result.probability, result.standard_error, bins.mean(0), stats.sem(bins))
+    assert_right(result, bins.mean(0), within=0.02, runs=120, exact_error=stats.sem(bins))

@@ -1,0 +1,70 @@
+"""A State as a Record, and back. docs/file-format.md describes what is stored."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+import numpy as np
+
+from hpcmmc.checkpoint import fit, schema
+from hpcmmc.checkpoint.migration import MIGRATIONS
+from hpcmmc.errors import InputError
+from hpcmmc.methods.state import State
+from hpcmmc.record import Record
+from hpcmmc.study import Study
+
+VERSION = 2
+OUTLINE = "state/outline"  # every version keeps its number here, as JSON
+
+
+def to_record(state: State, study: Study, failed: int, seconds: dict[str, float]) -> Record:
+    """`failed` counts the logged calls that failed, `seconds` this job's time."""
+    entries = schema.entries_of(state) | fit.entries_of(state.learning)
+    arrays = {name: value for name, value in entries.items() if isinstance(value, np.ndarray)}
+    outline = {"version": VERSION} | {k: v for k, v in entries.items() if k not in arrays}
+    text = json.dumps(outline, default=lambda scalar: scalar.item())
+    return Record(
+        study=study.describe(),
+        names=study.inputs.names,
+        random_names=study.inputs.random_names,
+        status=state.status,
+        warnings=state.warnings,
+        edges=state.question.edges,
+        thresholds=state.question.thresholds,
+        on_failure=study.model.on_failure,
+        distribution=state.distribution,
+        samples=state.draws,
+        evaluations=state.runs.evaluations(),
+        history=state.history,
+        true_evaluations=state.spent,
+        failed_evaluations=failed + state.unlogged[1],
+        waves=state.waves,
+        steps=state.samples,
+        idle_inputs=state.idle,
+        seconds={phase: time + state.seconds.get(phase, 0.0) for phase, time in seconds.items()},
+        checkpoint=arrays | {OUTLINE: np.frombuffer(text.encode(), np.uint8)},
+    )
+
+
+def from_record(record: Record) -> State:
+    """The stored state, of any version. It has no surrogate if other code fitted the stored one."""
+    try:
+        entries: dict[str, Any] = json.loads(record.checkpoint[OUTLINE].tobytes())
+        entries |= {name: array.copy() for name, array in record.checkpoint.items()}
+        if entries["version"] > VERSION:
+            raise InputError("the checkpoint was written by a newer hpcmmc: upgrade to resume it")
+        for version in range(entries["version"], VERSION):
+            entries = MIGRATIONS[version](entries)
+        state = schema.state_of(entries)
+        fit.restore(state.learning, entries)
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"the result's checkpoint is damaged ({error!r}), so it cannot be resumed; its runs "
+            "can still be used by naming it in run.earlier of a study with another output"
+        ) from None
+    state.history, state.distribution = record.history, record.distribution
+    state.draws, state.seconds, state.idle = record.samples, record.seconds, record.idle_inputs
+    return state

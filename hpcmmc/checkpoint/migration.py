@@ -1,0 +1,41 @@
+"""From each version's entries to the next one's. Nothing here may depend on today's classes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+Entries = dict[str, Any]
+
+_NAMES_IN_2 = {
+    "question": "bins",
+    "sweep": "iteration",
+    "ladder": "levels",
+    "tally": "counts",
+    "cloud": "sample",
+}
+
+
+def _from_version_1(old: Entries) -> Entries:
+    """Version 1 is a tree of objects in JSON, whose arrays are slices of two flat ones."""
+
+    def flattened(value: Any, path: str) -> Entries:
+        if not isinstance(value, dict) or not value:
+            return {path: value}
+        if "range" in value:
+            return {path: np.arange(*value["range"])}
+        if "array" in value:
+            name, start, shape, _ = value["array"]
+            return {path: old[f"state/{name}"][start : start + int(np.prod(shape))].reshape(shape)}
+        entries: Entries = {}
+        for name, part in value["fields"].items():
+            if name not in ("surrogate", "doubt"):
+                entries |= flattened(part, f"{path}/{_NAMES_IN_2.get(name, name)}".lstrip("/"))
+        return entries
+
+    return flattened(old["state"], "")
+
+
+MIGRATIONS: dict[int, Callable[[Entries], Entries]] = {1: _from_version_1}

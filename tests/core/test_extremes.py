@@ -1,0 +1,117 @@
+"""Whole runs at the extremes: dummy values, the deepest tails, few digits, idle inputs."""
+
+import numpy as np
+import pytest
+from harness import assert_agrees, assert_ended, assert_estimates, assert_right
+from scipy import stats
+
+import hpcmmc
+from hpcmmc.methods.choice import MOST_EARLIER, training_runs
+from hpcmmc.methods.state import Runs
+from hpcmmc.sampling import estimate
+
+NORMAL = stats.norm()
+
+
+def run(model, inputs, **keys):
+    return hpcmmc.run(model, inputs, vectorized=True, progress=False, **{"precision": 0.05} | keys)
+
+
+def printed(function, form):
+    return lambda x: [float(format(y, form)) for y in function(x)]
+
+
+@pytest.mark.parametrize("dummy", [1e10, 1e30, -1e30])
+def test_a_huge_dummy_leaves_the_other_values_alone(dummy):
+    keys = {"range": (-4, 3), "bins": 7, "thresholds": [1]}
+    result = run(lambda x: np.where(x[:, 0] < 3, x[:, 0], dummy), [NORMAL], **keys)
+    assert_right(result, np.diff(NORMAL.cdf(result.edges)), within=0.05, runs=150)
+    found, exact = result.with_error.sf(1), NORMAL.sf(1) - NORMAL.sf(3) * (dummy < 0)
+    assert_estimates(found.value, found.error, exact, within=0.05)
+
+
+@pytest.mark.parametrize(
+    ("tail", "inputs", "law", "keys", "runs"),
+    [
+        (1e-40, [NORMAL] * 2, stats.norm(0, 2**0.5), {}, 60),
+        (1e-100, [stats.expon()] * 3, stats.gamma(3), {"side": "above"}, 60),
+        (1e-100, [NORMAL] * 2, stats.norm(0, 2**0.5), {"side": "above", "method": "mmc"}, 8e6),
+    ],
+)
+def test_the_deepest_tails_are_reached(tail, inputs, law, keys, runs):
+    result = run(lambda x: x.sum(axis=1), inputs, tail=tail, bins=10, precision=0.1, **keys)
+    below, above = law.cdf(result.edges), law.sf(result.edges)
+    exact = np.where(below[1:] < 0.5, np.diff(below), -np.diff(above))
+    assert_right(result, exact, within=0.1, runs=runs)
+    found = result.with_error.isf(tail)
+    assert_estimates(found.value, found.error, law.isf(tail), within=1e-3)
+    assert 0 < result.above < tail
+
+
+def test_newtons_iteration_gives_no_answer_that_it_has_not_reached():
+    assert estimate.transition_estimate(np.array([[0, 1e30], [0, 0]])) is None
+
+
+def test_a_run_whose_flows_were_not_balanced_has_not_converged(monkeypatch):
+    monkeypatch.setattr(estimate, "_NEWTON_STEPS", 1)
+    result = run(lambda x: x[:, 0], [NORMAL], range=(-3, 3), bins=6)
+    assert result.status == "budget" and "did not converge" in result.warnings[0]
+
+
+def test_a_law_whose_quantiles_did_not_converge_says_so(capsys):
+    heights = np.random.default_rng(0).lognormal(0, 2, 1500)
+    jagged = stats.rv_histogram((heights, np.linspace(0, 1, 1501)), density=True)
+    result = run(lambda x: x[:, 0], {"depth": jagged}, range=(0, 1), method="mc", budget=100)
+    assert "The quantiles of depth did not converge" in result.warnings[0]
+    assert result.warnings[0] in capsys.readouterr().err
+
+
+def test_a_y_with_few_digits_has_no_atoms_and_keeps_to_its_bound():
+    distance = printed(lambda x: np.hypot(x[:, 0] - 1, np.exp(0.3 * x[:, 1]) - 1.2), ".3f")
+    result = run(distance, [NORMAL] * 2, tail=1e-6, bins=12, budget=100)
+    assert_ended(result, runs=100)
+    assert result.atoms == [] and "P(y = " not in str(result)
+    for found in (result.with_error.ppf(1e-5), result.with_error.cvar(1e-5, "below")):
+        assert found.value >= 0 and found.error < 0.2
+        assert abs(found.value - 0.003) < 3 * found.error + 0.002
+    assert result.record.samples.y.min() >= 0
+
+
+def test_a_y_with_few_digits_keeps_its_true_atom():
+    result = run(printed(lambda x: x.sum(axis=1).clip(-1), ".2f"), [NORMAL] * 2, tail=1e-6, bins=8)
+    (atom,) = result.atoms
+    assert atom["value"] == -1
+    assert_estimates(atom["probability"], atom["error"], NORMAL.cdf(-0.995 / 2**0.5), within=0.05)
+
+
+def test_a_whole_number_y_is_all_atoms():
+    result = run(lambda x: np.rint(x[:, 0]), [NORMAL], range=(-3.5, 3.5), bins=7, budget=80)
+    atoms = {atom["value"]: atom for atom in result.atoms}
+    found = np.array([[atoms[k]["probability"], atoms[k]["error"]] for k in range(-3, 4)])
+    assert_agrees(*found.T, np.diff(NORMAL.cdf(result.edges)))
+    assert found[3, 1] < 0.05
+
+
+def test_the_report_names_the_inputs_that_never_moved_y(tmp_path):
+    def model(x):
+        load, _, area, _, slight, trigger = x.T
+        return np.where(trigger > 3, np.nan, load / area + 0.1 * slight)
+
+    laws = [stats.gumbel_r(10, 2), NORMAL, stats.lognorm(0.1), stats.uniform(), NORMAL, NORMAL]
+    inputs = dict(zip(["load", "twin", "area", "label", "slight", "trigger"], laws, strict=True))
+    correlation = [{"between": ["load", "twin"], "spearman": 0.6}]
+    keys = {"range": (5, 30), "bins": 5, "on_failure": "exclude", "precision": 0.1}
+    run(model, inputs, correlation=correlation, output=tmp_path / "a.h5", **keys)
+    result = hpcmmc.load(tmp_path / "a.h5")
+    assert result.idle_inputs == ["twin", "label"]
+    assert "never moved y noticeably: twin, label." in str(result)
+
+
+def test_a_long_head_start_is_thinned_in_the_bulk_alone():
+    z = np.random.default_rng(0).normal(size=(199_000, 1))
+    y = np.where(z[:, 0] > 3.5, np.nan, z[:, 0])
+    runs = Runs.of(z, z, "earlier", y).plus(Runs.of(z[:50], z[:50], "refine", y[:50]))
+    kept = training_runs(runs)
+    assert abs(len(kept) - 50 - MOST_EARLIER) <= 1
+    assert np.sum(np.abs(kept.z) > 3) == np.sum(np.abs(runs.z) > 3)
+    np.testing.assert_array_equal(kept.role[-50:], runs.role[-50:])

@@ -1,0 +1,110 @@
+"""Inputs that would never reach a program."""
+
+import numpy as np
+import pytest
+from launch import hpcmmc as command_line
+from scipy import stats
+
+import hpcmmc
+from hpcmmc.errors import InputError
+
+NORMAL = stats.norm()
+INPUTS = {
+    "a": NORMAL,
+    "ax1": NORMAL,
+    "c": {"distribution": "normal", "mean": 0, "std": 1, "size": 2},
+}
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(deck, **model):
+        (tmp_path / "deck").write_text(deck)
+        command = ["sh", "-c", f"cat deck >> {tmp_path}/calls; head -n 1 deck"]
+        model = {"command": command, "templates": {"deck": "deck"}} | model
+        keys = {"method": "mc", "budget": 3, "keep_evaluations": True, "progress": False}
+        result = hpcmmc.run(model, INPUTS, range=(-9, 9), **keys)
+        np.testing.assert_array_equal(
+            result.record.evaluations.y, result.record.evaluations.x[:, 0]
+        )
+        return [warning for warning in result.warnings if "budget" not in warning]
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "miss",
+    ["{ax1*1.0}", "{2*AX1}", "{ ax1 }", "${ax1}", "{ax1:.3x}", "{{ax1}}", "@ax1@", "<<ax1>>"],
+)
+def test_a_near_miss_is_shown_before_any_run(run, tmp_path, miss):
+    with pytest.raises(InputError, match=r"deck, line 3: .* ax1 has no other") as refusal:
+        run(f"{{a}}\n{{c}}\nm1 delvto={miss}\n")
+    assert miss.replace("{{ax1}}", "{ax1}") in str(refusal.value)
+    assert not (tmp_path / "calls").exists()
+
+
+@pytest.mark.parametrize(
+    "text", ["", "* ax1 is left out", "{max1*2} {ax10*2} {v.ax1}", '{"ax1": 3}']
+)
+def test_any_other_input_with_no_placeholder_gets_a_warning(run, text):
+    (warning,) = run(f"{{a}}\n{{c[0]}}\n{text}\n", parameters={"cells": 8})
+    assert warning.startswith("No placeholder takes ax1, c[1], cells to the program")
+
+
+@pytest.mark.parametrize(
+    ("deck", "model"),
+    [
+        ("{a}\n.param ax1={ax1}\n{ax1*2} {c}", {}),
+        ("{a}\n{ax1*1.0}", {"unused": ["ax1", "c"]}),
+        ("{a}\n{ax1} {c[0]}", {"unused": "c[1]"}),
+        ("<<a>>\n{<<ax1:.3e>>*vdd} {vdd} <<c>> <<<<a>>>>", {"delimiters": ["<<", ">>"]}),
+        ("$a$\n{$ax1$} $c[0]$ $c[1]$", {"delimiters": ["$", "$"]}),
+    ],
+)
+def test_what_is_meant_gets_no_warning(run, deck, model):
+    assert run(deck, **model) == []
+
+
+@pytest.mark.parametrize(
+    ("deck", "model", "message"),
+    [
+        ("{a} {c}", {"unused": ["ax"]}, "Did you mean 'ax1'"),
+        ("{a} {c} {ax1}", {"unused": ["ax1"]}, "has a placeholder"),
+        ("@a@ @c@ {ax1}", {"delimiters": ["@", "@"]}, r"\{ax1\} is not .* Write @ax1@"),
+        ("@a@ @c@ @ax@", {"delimiters": ["@", "@"]}, "@ax@ is not an input"),
+        ("{a}", {"delimiters": "<>"}, "open and close"),
+        ("{a}", {"pick": "max"}, "model.pattern"),
+    ],
+)
+def test_keys_that_do_not_fit_the_deck_are_refused(run, deck, model, message):
+    with pytest.raises(InputError, match=message):
+        run(deck, **model)
+
+
+STUDY = """
+[model]
+command = ["echo", "{a}"]
+[inputs]
+a = { distribution = "normal", mean = 0, std = 1 }
+b = { distribution = "normal", mean = 0, std = 1 }
+[output]
+range = [-1, 1]
+[run]
+method = "mc"
+budget = 4
+"""
+
+
+def test_the_warning_is_in_check_before_the_first_run_and_in_the_result(tmp_path):
+    (tmp_path / "s.toml").write_text(STUDY)
+    warning = "No placeholder takes b to the program"
+    checked = command_line(None, "check", "s.toml", "--set", "model.ranks=4", cwd=tmp_path)
+    assert checked.returncode == 0 and warning in checked.stdout
+    broken = "--set", 'model.command=["false", "{a}"]'
+    failed = command_line(2, "run", "s.toml", "-q", *broken, cwd=tmp_path)
+    assert 0 <= failed.stderr.find(warning) < failed.stderr.find("the model failed")
+    done = command_line(2, "run", "s.toml", "-q", "--overwrite", cwd=tmp_path)
+    assert done.returncode == 0 and done.stderr.count(warning) == 1
+    assert warning in hpcmmc.load(tmp_path / "s.h5").warnings[0]
