@@ -4,12 +4,24 @@
 #   PETSC_DIR  a site's PETSc (with PETSC_ARCH if it has one), in place of building one
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
-.PHONY: run install tools petsc test test-slurm test-openmpi lint
+.PHONY: run sram frame install tools petsc lint
+.PHONY: test test-examples test-oldest test-slurm test-openmpi
 .NOTPARALLEL:
 
 run: install
 	mkdir -p results
 	.venv/bin/mpiexec -n 2 .venv/bin/hpcmmc run drivers/studies/beam.toml -o results/beam.h5 --overwrite
+
+SIMULATOR_sram = ngspice
+SIMULATOR_frame = ccx
+PACKAGE_sram = ngspice
+PACKAGE_frame = calculix-ccx
+
+sram frame: install
+	command -v $(SIMULATOR_$@) || .ci/apt-install $(PACKAGE_$@)
+	mkdir -p results
+	.venv/bin/mpiexec -n 2 .venv/bin/hpcmmc run drivers/examples/$@/study.toml -o results/$@.h5 --overwrite
+	.venv/bin/hpcmmc plot results/$@.h5 -o results/$@.png
 
 install:
 	.ci/install
@@ -21,7 +33,13 @@ petsc: install
 	.ci/install-petsc
 
 test: tools petsc
-	.venv/bin/python -m pytest
+	.venv/bin/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+
+test-examples: tools sram frame
+	.venv/bin/python -m pytest -rP tests/models/example_checks.py
+
+test-oldest: install
+	.ci/test-oldest
 
 test-slurm: tools petsc
 	.ci/test-slurm

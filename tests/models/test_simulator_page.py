@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from harness import assert_right
 from launch import hpcmmc as command_line
 from serving import EXAMPLES, served
 
@@ -40,9 +41,9 @@ def assert_agrees_with_sampling(result, study, model):
     inputs = read_study(study).inputs
     y = model(*inputs.to_physical(inputs.draw(np.random.default_rng(0), DRAWS)).T)
     counts = np.histogram(y, result.edges)[0]
-    error = np.hypot(result.standard_error, np.sqrt(counts + 1) / DRAWS)
-    assert result.status == "converged"
-    assert (np.abs(result.probability - counts / DRAWS) < 4.5 * error).all()
+    sampled, noise = np.maximum(counts, 0.5) / DRAWS, np.sqrt(counts + 1) / DRAWS
+    within = result.setting("run", "precision")
+    assert_right(result, sampled, within=within, runs=90, exact_error=noise)
 
 
 @pytest.mark.parametrize(
@@ -58,6 +59,14 @@ def assert_agrees_with_sampling(result, study, model):
 def test_the_page_quotes_the_examples(section, language, file):
     (quoted,) = blocks(section, language)
     assert quoted in (EXAMPLES / file).read_text()
+
+
+def test_the_page_of_real_simulators_quotes_them():
+    page = (EXAMPLES.parents[1] / "docs" / "examples.md").read_text(encoding="utf-8")
+    files = ["sram/study.toml", "sram/cell.cir", "frame/study.toml"]
+    quotes = re.findall(r"^```(?:toml|text)\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
+    for quoted, file in zip(quotes, files, strict=True):
+        assert quoted in (EXAMPLES / file).read_text()
 
 
 def test_a_python_function(tmp_path):

@@ -1,0 +1,28 @@
+"""The results of `make sram frame` against the true simulators. `make test-examples` runs this."""
+
+import re
+from pathlib import Path
+
+import pytest
+from harness import assert_ended
+from launch import launch
+
+import hpcmmc
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.mark.parametrize(("name", "runs"), [("sram", 200), ("frame", 300)])
+def test_importance_sampling_finds_the_same_tail(name, runs):
+    path = ROOT / "results" / f"{name}.h5"
+    result = hpcmmc.load(path)
+    assert_ended(result, runs=runs)
+    assert result.warnings == []
+    assert path.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
+    assert result.with_error.sf(result.isf(1e-9)).error < 0.05e-9
+
+    study = ROOT / "drivers" / "examples" / name / "study.toml"
+    done = launch(None, ROOT / "drivers" / "importance_sampling.py", study, path, timeout=1200)
+    print(done.stdout)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert float(re.search(r"importance sampling: \S+ \+- (\S+)", done.stdout)[1]) < 0.15e-9
