@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpcmmc.atoms import repeats
 from hpcmmc.methods.state import Runs
 from hpcmmc.sampling.cloud import Scale
-from hpcmmc.sampling.ladder import nears_bound
 from hpcmmc.sampling.question import Question
 
 _CAUTION = 1.2  # for the choice of kernel and structure, which the posterior takes as known
@@ -67,22 +65,3 @@ def surprises(
     unheard_of = (low < scale.values[0]) | (low > scale.values[-1])
     harmful = (moved > _HARMFUL * precision) | (crossed & unheard_of)
     return harmful & (np.abs(scores(runs)) > _SURPRISE * factor / _CAUTION)
-
-
-def hard_bounds(runs: Runs, scale: Scale, question: Question) -> tuple[float, float]:
-    """The most extreme y of the runs, on each side where y has a bound that the surrogate passes.
-
-    The signs are that the surrogate's tail slows to a halt, and that runs stop short of it: several
-    gave the same extreme y, or a recent one was predicted beyond it. No answer is given up for
-    this, so a bound is never put inside a cut that the surrogate's y reaches.
-    """
-    values, counts = repeats(runs.z, runs.y)
-    recent = runs.predicted[len(runs) // 2 :]
-    bounds = [-np.inf, np.inf]
-    for side, sign, tail in ((0, -1, scale.mirrored()), (1, 1, scale)):
-        extreme, cuts = sign * values[-side], sign * question.cuts
-        stopped_short = counts[-side] > 1 or np.any(sign * recent > extreme)
-        asked_beyond = np.any((cuts > np.nextafter(extreme, np.inf)) & (cuts < tail.values[-1]))
-        if stopped_short and nears_bound(tail) and not asked_beyond:
-            bounds[side] = sign * extreme
-    return bounds[0], bounds[1]

@@ -10,6 +10,7 @@ from hpcmmc.surrogate.model import Surrogate
 from hpcmmc.surrogate.view import Space
 
 _UNNOTICED = 0.03  # logits of F(y), root mean square: about 1% of a normal y's standard deviation
+_STRAY_FLIPS = 0.2  # of the most that any input makes runs fail: a learned boundary leans on all
 
 
 def idle_inputs(
@@ -22,12 +23,12 @@ def idle_inputs(
         return scale.logit(np.clip(y, *surrogate.limits))
 
     scores = inputs.scores(z)
-    before, idle = level(scores), []
-    for column, name in enumerate(inputs.random_names):
+    before, moves, flips = level(scores), [], []
+    for column in range(inputs.dimension):
         swapped = scores.copy()
         swapped[:, column] = np.roll(scores[:, column], 1)
         after = level(swapped)
-        same_failures = np.array_equal(np.isnan(before), np.isnan(after))
-        if same_failures and np.mean(np.nan_to_num(after - before) ** 2) < _UNNOTICED**2:
-            idle.append(name)
-    return tuple(idle)
+        moves.append(np.sqrt(np.mean(np.nan_to_num(after - before) ** 2)))
+        flips.append(np.sum(np.isnan(before) != np.isnan(after)))
+    idle = (np.array(moves) < _UNNOTICED) & (np.array(flips) <= _STRAY_FLIPS * max(flips))
+    return tuple(np.array(inputs.random_names, object)[idle])

@@ -29,6 +29,8 @@ from hpcmmc.surrogate.view import Space
 
 _SHARE = 0.6  # of the precision, for the surrogate's error
 _DRAWS = 96
+_OVERSHOOT = 6.0  # standard deviations: a bound is a sharp feature, which a fit underrates
+_SLIVER = 0.03  # of the way from the median to the end
 _PROBES = 192  # points of all levels at which each input is varied, to see if y follows
 _UNAUDITED = 1.5  # further factor on the spread of a surrogate that no audit has passed
 
@@ -123,12 +125,14 @@ class Learner(Adaptive):
         """Queue runs, each with the surrogate's prediction if there is one."""
         runs = self.planned(z[: self.left(state)], role)
         if (surrogate := state.learning.surrogate) is not None and len(runs):
-            bare = replace(surrogate, regions=())
-            draws = bare.draws(self.space, runs.z, self.rng(state, 2), 200, 1.0)
-            spread = np.subtract(*np.quantile(draws, ndtr([1.5, -1.5]), axis=0)) / 3
+            spread = self.predicted_std(state, runs.z, self.rng(state, 2))
             predicted = np.clip(surrogate.mean(self.space, runs.z), *surrogate.limits)
             runs = replace(runs, predicted=predicted, predicted_std=spread)
         state.pending = runs
+
+    def predicted_std(self, state: State, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        draws = replace(self.surrogate(state), regions=()).draws(self.space, z, rng, 200, 1.0)
+        return np.subtract(*np.quantile(draws, ndtr([1.5, -1.5]), axis=0)) / 3
 
     def score_new_runs(self, state: State) -> bool:
         """Judge an audit, if the new runs were one. Returns whether any of them was a surprise."""
@@ -270,7 +274,7 @@ class Learner(Adaptive):
                 warnings += (EARLIER,)
         surrogate, cloud = self.surrogate(state), state.cloud
         assert cloud is not None and state.distribution is not None and state.sweep is not None
-        bounds = audit.hard_bounds(state.runs, cloud.scale, state.question)
+        bounds = self.hard_bounds(state, cloud)
         state.distribution = held_to_bounds(state.distribution, bounds)
         if len(state.runs) >= 3 * self.inputs.dimension + 4:  # the first design and the axes
             rows = cloud.spread(state.sweep.target.ladder, _PROBES, self.rng(state, 7))
@@ -278,6 +282,20 @@ class Learner(Adaptive):
             state.idle = idle_inputs(surrogate, self.space, self.inputs, probes, cloud.scale)
         flat = [FLAT] if isinstance(surrogate.node, Constant) else []
         self.finish(state, status, *warnings, *flat, bounds=bounds)
+
+    def hard_bounds(self, state: State, cloud: Cloud) -> tuple[float, float]:
+        """The most extreme y of the runs, on each side where the surrogate's passes it only just.
+
+        That is how a bound of y looks: the overshoot is a sliver, and within the surrogate's own
+        error. So holding y to the runs costs little even where there is no bound.
+        """
+        rows = [np.nanargmin(cloud.y), np.nanargmax(cloud.y)]
+        ends, seen = cloud.y[rows], np.array([np.nanmin(state.runs.y), np.nanmax(state.runs.y)])
+        factor = audit.calibration(state.runs, cloud.scale, ends)[0]
+        error = factor * self.predicted_std(state, cloud.z[rows], self.rng(state, 8))
+        most = np.minimum(_OVERSHOOT * error, _SLIVER * np.abs(ends - cloud.scale.value(0.0)))
+        low, high = np.where(np.abs(ends - seen) <= most, seen, [-np.inf, np.inf])
+        return low, high
 
     def resume(self, state: State) -> None:
         """A checkpoint of other code has no surrogate: fit its runs again, and sample anew."""

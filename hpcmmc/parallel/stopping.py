@@ -93,7 +93,7 @@ class Stop:
         if self.in_model:
             return "running the model"
         frame = sys._current_frames().get(threading.main_thread().ident or 0)
-        return "compiling, for the first time" if in_compiler(frame) else self._task or "working"
+        return "compiling" if in_compiler(frame) else self._task or "working"
 
     def listen(self) -> None:
         """Take the signals, or take them back: MPI and PETSc set handlers of their own."""

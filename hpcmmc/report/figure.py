@@ -90,4 +90,5 @@ def _caption(shown: Shown) -> str:
     result = shown.result
     method = literal(str(result.setting("run", "method")))
     warned = f", {len(result.warnings)} warning(s)" if result.warnings else ""
-    return f"{shown.label}: {method}, {result.true_evaluations:,} runs, {result.status}{warned}"
+    # Before 3.10, Matplotlib leaves a label that starts with "_" out of a legend.
+    return f" {shown.label}: {method}, {result.true_evaluations:,} runs, {result.status}{warned}"

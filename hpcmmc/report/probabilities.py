@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
@@ -149,7 +151,17 @@ def quantile(law: Law, share: np.ndarray, side: str) -> Estimate:
     cell, place = curve.locate(position(curve))
     rough = curve.roughness[cell]
     blur = curve.width[cell] * rough * np.maximum(np.sqrt(place * (1 - place)), rough / 2)
-    return law.estimate(position, blur)
+    found = law.estimate(position, blur)
+    # Replicates end where the estimate does, so near that end they cannot move a quantile out.
+    # Where they leave its tail's probability unknown, it may be off as far as it could move in.
+    below, above = targets(curve)
+    lower = below <= above
+    cut = np.where(lower, curve.after(found.value), found.value)
+    error = law.estimate(lambda curve: np.where(lower, *curve.split(cut))).surrogate_error
+    shift = np.where(error > np.minimum(below, above), np.minimum(error, 0.5), 0.0)
+    shift = np.where(lower, shift, -shift)
+    inward = np.abs(curve.quantile(below + shift, above - shift) - found.value)
+    return replace(found, surrogate_error=np.fmax(found.surrogate_error, inward))
 
 
 def _beyond_the_end(law: Law, asked: str, end: str) -> OutOfRange:

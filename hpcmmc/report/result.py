@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -117,11 +117,11 @@ class Result:
 
     def cdf(self, y: ArrayLike) -> Any:
         """P(Y <= y)."""
-        return self._warn_of_zeros(self._plain.cdf(y))
+        return self._warn_of_zeros(Answers.cdf, y)
 
     def sf(self, y: ArrayLike) -> Any:
         """P(Y > y), accurate far below 1e-16."""
-        return self._warn_of_zeros(self._plain.sf(y))
+        return self._warn_of_zeros(Answers.sf, y)
 
     def ppf(self, q: ArrayLike) -> Any:
         """The least y with P(Y <= y) >= q."""
@@ -201,9 +201,10 @@ class Result:
         found = self.record.study.get(table)
         return found.get(key) if isinstance(found, dict) else None
 
-    @staticmethod
-    def _warn_of_zeros(answer: Estimate) -> Any:
-        bound = np.max(np.where(answer.value == 0, answer.resolution_error, 0.0), initial=0.0)
+    def _warn_of_zeros(self, tail: Callable[[Answers, ArrayLike], Estimate], y: ArrayLike) -> Any:
+        answer = tail(self._plain, y)
+        zeros = np.asarray(y, float)[np.asarray(answer.value) == 0]
+        bound = np.max(tail(self.with_error, zeros).error) if len(zeros) else 0.0
         if bound > 0:
             message = f"no sample got that far: a probability of 0 here means at most {bound:.2g}"
             warnings.warn(message, RuntimeWarning, stacklevel=3)

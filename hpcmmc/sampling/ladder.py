@@ -37,21 +37,10 @@ def find_ends(cloud: Cloud, question: Question) -> tuple[End, End]:
     )
 
 
-def _last_trusted(scale: Scale) -> int:
-    """The index of the highest value with the worth of four draws at or beyond it."""
+def _upper_end(scale: Scale, question: Question) -> End:
     mass_beyond = np.cumsum(scale.mass[::-1])[::-1]
     effective = mass_beyond**2 / np.cumsum(scale.square[::-1])[::-1]
-    return int(np.flatnonzero(effective >= 4).max(initial=0))
-
-
-def nears_bound(scale: Scale) -> bool:
-    """Whether the upper tail slows down, or has stopped, where it was last seen well."""
-    early, middle, now = scale.value(scale.logits[_last_trusted(scale)] - np.array([5.0, 2.5, 0.0]))
-    return bool(now - middle <= _SLOWING * (middle - early))
-
-
-def _upper_end(scale: Scale, question: Question) -> End:
-    last = _last_trusted(scale)
+    last = int(np.flatnonzero(effective >= 4).max(initial=0))
     known, top = float(scale.logits[last]), float(scale.values[last])
 
     # Edges that were found from `depths` need no more than that depth.

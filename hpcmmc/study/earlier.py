@@ -181,7 +181,7 @@ def _refuse_a_counter(heading: str, y: np.ndarray) -> None:
     """The one column that is left over may only number the runs."""
     if fold(_without_unit(heading)) in _OUTPUT_NAMES or len(y) < 3:
         return
-    if np.all(y == np.round(y)) and np.mean(np.diff(np.sort(y)) == 1) > 0.7:
+    if np.all(y == np.round(y)) and np.mean(np.diff(y) == 1) > 0.85:
         raise _no_output(f"the only column besides the inputs is {heading}, which counts the runs")
 
 
@@ -199,7 +199,6 @@ def _runs(
     label = min((i for i in range(len(header)) if i not in columns), default=0)
     runs: list[Row] = []
     numbered: list[bool] = []
-    in_footer = False
     for line, cells in rows:
         if cells == header or (
             cells[0].startswith("#") and not _CELL_WITH_HASH.fullmatch(cells[0])
@@ -207,10 +206,7 @@ def _runs(
             continue
         padded = cells + [""] * (len(header) - len(cells))
         has_number = label not in columns and padded[label].lstrip("#").isdecimal()
-        # After one statistic, a word where the runs have their numbers is another.
-        in_footer = in_footer and not has_number and numbered[-1:] == [True]
-        if in_footer or names_a_statistic(padded[0]) or names_a_statistic(padded[label]):
-            in_footer = True
+        if any(names_a_statistic(padded[i], numbered[-1:] == [True]) for i in (0, label)):
             continue
         wanted = [padded[i] for i in columns]
         if not any(re.match(r"[-+\u2212]?[.,]?\d", cell) for cell in wanted):

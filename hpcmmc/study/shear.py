@@ -77,7 +77,7 @@ def _fits(w: np.ndarray, target: int, others: list[int]) -> list[Shear]:
 
     def solve(terms: np.ndarray) -> tuple[Shear, np.ndarray]:
         features = _products(w, terms)
-        coefficients = np.linalg.lstsq(features.T @ features, features.T @ w[:, target])[0]
+        coefficients = np.linalg.lstsq(features.T @ features, features.T @ w[:, target], None)[0]
         left = w[:, target] - features @ coefficients
         # Rounded, so that another BLAS or thread count gives a resumed run the same map.
         *rounded, scale = (float(f"{x:.6g}") for x in (*coefficients, spread(left)))

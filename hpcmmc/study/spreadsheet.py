@@ -5,6 +5,9 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable
+from decimal import Decimal
+
+import numpy as np
 
 # Fortran writes D or Q for E, and drops the letter before an exponent of three digits.
 _NUMBER = re.compile(
@@ -33,6 +36,12 @@ def read_number(cell: str, mark: str) -> float | None:
     cell = cell.translate(_TIDY)
     grouped = _GROUPED.fullmatch(cell)
     return parse_number(cell.replace(grouped[1], "") if grouped else cell)
+
+
+def last_digit(values: np.ndarray) -> np.ndarray:
+    """The unit of the last digit that each value needs, which is at most how it was rounded."""
+    exponents = [Decimal(repr(v)).normalize().as_tuple().exponent for v in values.ravel().tolist()]
+    return np.reshape([10.0**e if isinstance(e, int) else 0.0 for e in exponents], values.shape)
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:

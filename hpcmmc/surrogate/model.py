@@ -22,6 +22,7 @@ _WARP_TOLL = 3.0  # log evidence by which a transform of y must win
 # A value is a dummy if its gap to all others is this many times their range: when several runs gave
 # it, and when one did. A steep tail can put one run far out, but not the same value twice.
 _DUMMY_GAP, _LONE_DUMMY_GAP = 2.0, 1e8
+_MOST_DUMMIES = 3  # at each end: a wrapper may have a code for each way to fail
 NO_LIMITS = (-np.inf, np.inf)
 
 
@@ -130,13 +131,15 @@ def learn(
 
 
 def _dummies(z: np.ndarray, y: np.ndarray) -> list[float]:
-    """The lowest or highest y, if it stands so far from the rest that no fit could hold both."""
+    """The few lowest or highest y that stand so far from the rest that no fit could hold both."""
     values, counts = repeats(z, y)
-    for ends in ([0, -1], [0], [-1]):
-        rest = np.delete(values, ends) if len(values) >= len(ends) + 4 else None
-        least = np.where(counts[ends] > 1, _DUMMY_GAP, _LONE_DUMMY_GAP)
-        if rest is not None and np.all(np.abs(values[ends] - rest[ends]) / least > np.ptp(rest)):
-            return values[ends].tolist()
+    least = np.where(counts > 1, _DUMMY_GAP, _LONE_DUMMY_GAP)
+    for low, high in sorted(np.ndindex(_MOST_DUMMIES + 1, _MOST_DUMMIES + 1), key=sum)[::-1]:
+        rest, ends = values[low : len(values) - high], np.r_[:low, -high:0]
+        if len(values) >= low + high + 4:
+            gaps = np.abs(values[ends] - values[ends].clip(rest[0], rest[-1]))
+            if np.all(gaps / least[ends] > np.ptp(rest)):
+                return values[ends].tolist()
     return []
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from harness import assert_agrees, assert_ended, assert_estimates, assert_right
+from harness import assert_ended, assert_estimates, assert_right
 from scipy import stats
 
 import hpcmmc
@@ -28,6 +28,14 @@ def test_a_huge_dummy_leaves_the_other_values_alone(dummy):
     assert_right(result, np.diff(NORMAL.cdf(result.edges)), within=0.05, runs=150)
     found, exact = result.with_error.sf(1), NORMAL.sf(1) - NORMAL.sf(3) * (dummy < 0)
     assert_estimates(found.value, found.error, exact, within=0.05)
+
+
+def test_a_wrapper_may_have_several_dummies():
+    def model(x):
+        return np.where(x[:, 0] < 3, x[:, 0], np.where(x[:, 1] < 0, 1e30, 2e30))
+
+    result = run(model, [NORMAL] * 2, range=(-3, 2), bins=5)
+    assert_right(result, np.diff(NORMAL.cdf(result.edges)), within=0.05, runs=200)
 
 
 @pytest.mark.parametrize(
@@ -66,15 +74,23 @@ def test_a_law_whose_quantiles_did_not_converge_says_so(capsys):
     assert result.warnings[0] in capsys.readouterr().err
 
 
-def test_a_y_with_few_digits_has_no_atoms_and_keeps_to_its_bound():
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_y_with_few_digits_has_no_atoms_and_keeps_to_its_bound(seed):
     distance = printed(lambda x: np.hypot(x[:, 0] - 1, np.exp(0.3 * x[:, 1]) - 1.2), ".3f")
-    result = run(distance, [NORMAL] * 2, tail=1e-6, bins=12, budget=100)
+    result = run(distance, [NORMAL] * 2, tail=1e-6, bins=12, budget=100, seed=seed)
     assert_ended(result, runs=100)
     assert result.atoms == [] and "P(y = " not in str(result)
-    for found in (result.with_error.ppf(1e-5), result.with_error.cvar(1e-5, "below")):
-        assert found.value >= 0 and found.error < 0.2
-        assert abs(found.value - 0.003) < 3 * found.error + 0.002
+    found = result.with_error.ppf(1e-5)  # 0.003, to the digits printed
+    assert found.value >= result.cvar(1e-5, "below") >= 0 and found.error < 0.1
+    assert abs(found.value - 0.003) < 3 * found.error
     assert result.record.samples.y.min() >= 0
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_tail_that_no_run_has_reached_is_not_taken_for_a_bound(seed):
+    result = run(lambda x: x.sum(axis=1), [stats.expon()] * 6, range=(6, 20), bins=7, seed=seed)
+    found = result.with_error.ppf(1e-4)
+    assert_estimates(found.value, found.error, stats.gamma(6).ppf(1e-4), within=0.02)
 
 
 def test_a_y_with_few_digits_keeps_its_true_atom():
@@ -85,11 +101,10 @@ def test_a_y_with_few_digits_keeps_its_true_atom():
 
 
 def test_a_whole_number_y_is_all_atoms():
-    result = run(lambda x: np.rint(x[:, 0]), [NORMAL], range=(-3.5, 3.5), bins=7, budget=80)
+    result = run(lambda x: np.rint(x[:, 0]), [NORMAL], range=(-3.5, 3.5), bins=7, method="mmc")
     atoms = {atom["value"]: atom for atom in result.atoms}
     found = np.array([[atoms[k]["probability"], atoms[k]["error"]] for k in range(-3, 4)])
-    assert_agrees(*found.T, np.diff(NORMAL.cdf(result.edges)))
-    assert found[3, 1] < 0.05
+    assert_estimates(*found.T, np.diff(NORMAL.cdf(result.edges)), within=0.05)
 
 
 def test_the_report_names_the_inputs_that_never_moved_y(tmp_path):

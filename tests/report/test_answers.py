@@ -38,7 +38,8 @@ def within(answer, truth, errors=3):
 def test_tails_of_1e_20_hold_between_the_grid_edges(name):
     law, result = LAWS[name][0], exact(name)
     tails = np.geomspace(1e-20, 0.4, 57)
-    low, high = law.ppf(tails), law.isf(tails)
+    low = law.ppf(tails)
+    high = 1 / low if name == "lognormal" else law.isf(tails)  # SciPy 1.11 gives inf there
     for method, y in (("cdf", low), ("sf", high)):
         truth = getattr(law, method)(y)
         assert_allclose(getattr(result, method)(y), truth, rtol=0.02 if name == "gumbel" else 3e-3)

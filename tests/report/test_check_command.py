@@ -1,6 +1,7 @@
 """`hpcmmc init`, `check` and `--version`, and bad command lines, as real processes."""
 
 from importlib import metadata
+from importlib.util import find_spec
 
 import pytest
 from launch import hpcmmc
@@ -46,7 +47,7 @@ def test_check_shows_the_study_and_the_libraries_and_calls_nothing(folder):
         "from 0 to 5",
         "seed 7",
         "1 rank(s)",
-        "built with MPI",
+        "built with MPI" if find_spec("petsc4py") else "not installed",
     ):
         assert phrase in done.stdout
     assert not (folder / "calls").exists()

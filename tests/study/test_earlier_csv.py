@@ -90,7 +90,17 @@ def test_a_footer_needs_no_label_and_may_go_on_with_any_statistic(read):
     np.testing.assert_array_equal(read(saved, ("a", "b")), RUNS)
 
 
+@pytest.mark.parametrize("label", ["Mean value", "Mittelwert", ""])
+def test_a_footer_may_have_fewer_digits_than_the_runs(read, label):
+    labels = [*(f"{k}," for k in range(12)), f"{label},"]
+    assert len(read(table("run,a,b,y", labels, [*RUNS, RUNS.mean(0).round(2)]), ("a", "b"))) == 12
+
+
 def test_runs_that_resemble_a_footer_are_kept(read):
+    labels = [*(f"{k}," for k in range(9)), "max,", "extra1,", "extra2,"]
+    assert len(read(table("run,a,b,y", labels, RUNS), ("a", "b"))) == 11
+    assert len(read(table("kind,a,b,y", ["range,", "count,"] * 6, RUNS), ("a", "b"))) == 12
+    assert len(read("a,b,cycles\n1,2,5\n2,1,3\n4,4,4\n", ("a", "b"))) == 3
     assert len(read("a,b,y\n0,0,0\n0,2,2\n2,0,2\n2,2,4\n1,1,2\n", ("a", "b"))) == 5
     labels = [*(f"{k}," for k in range(11)), "rerun,"]
     assert len(read(table("run,a,b,y", labels, RUNS), ("a", "b"))) == 12

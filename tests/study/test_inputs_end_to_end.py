@@ -66,7 +66,7 @@ def test_a_sum_over_every_kind_of_input():
 
 def test_a_tail_where_scipy_has_no_quantile():
     edges = np.linspace(0, 10, 11)
-    assert stats.rice(0).isf(np.exp(-50)) == np.inf
+    assert not np.isfinite(stats.rice(0).isf(np.exp(-50)))
     result = run(lambda x: x[:, 0], [law("rice", b=0)], edges=edges, precision=0.05)
     assert_bins(result, lambda y: -np.exp(-(y**2) / 2), runs=50)
 

@@ -11,6 +11,7 @@ from hpcmmc.errors import InputError
 
 BODY = np.linspace(-5, 5, 41)
 FAR = np.array([6.0, 8.5, 12, 20, 30, 36])
+NEW_LAWS = hasattr(stats, "Mixture")  # from SciPy 1.15
 
 
 def values(entry, scores):
@@ -81,7 +82,7 @@ def test_mean_and_cov_are_those_of_the_input_itself(name):
         (stats.foldnorm(0), 1, lambda x: np.log(2) + special.log_ndtr(-x)),
         (stats.foldcauchy(0), 1, lambda x: np.log(2 * np.arctan(1 / x) / np.pi)),
         (stats.mielke(1, 3), 1, lambda x: np.log(-np.expm1(-np.log1p(x**-3.0) / 3))),
-        (stats.Normal(), 1, lambda x: special.log_ndtr(-x)),
+        *([(stats.Normal(), 1, lambda x: special.log_ndtr(-x))] if NEW_LAWS else []),
     ],
 )
 def test_far_tails_are_exact(entry, side, log_tail):
@@ -98,6 +99,7 @@ def test_a_law_with_only_a_density_gets_its_tails():
     np.testing.assert_allclose(values(Logistic()(), FAR), exact, rtol=1e-8)
 
 
+@pytest.mark.skipif(not hasattr(stats, "jf_skew_t"), reason="that law came with SciPy 1.12")
 def test_a_density_that_turns_to_noise_is_continued_as_a_power_law():
     x = values(stats.jf_skew_t(2, 2), FAR[:3])  # Student's t with 4 degrees of freedom
     np.testing.assert_allclose(-special.ndtri(stats.t(4).sf(x)), FAR[:3], atol=1e-4)
@@ -109,8 +111,9 @@ def test_mass_behind_a_gap_is_found():
     np.testing.assert_allclose(
         scores_under(histogram, values(histogram, scores)), scores, atol=1e-6
     )
-    rare = stats.Mixture([stats.Normal(), stats.Normal(mu=200)], weights=[1 - 1e-8, 1e-8])
-    assert values(rare, -special.ndtri(0.5e-8))[0] == pytest.approx(200, abs=1e-5)
+    if NEW_LAWS:
+        rare = stats.Mixture([stats.Normal(), stats.Normal(mu=200)], weights=[1 - 1e-8, 1e-8])
+        assert values(rare, -special.ndtri(0.5e-8))[0] == pytest.approx(200, abs=1e-5)
 
 
 @settings(derandomize=True, max_examples=25, deadline=None)
