@@ -22,16 +22,16 @@ from hpcmmc.job import run_job
 from hpcmmc.models import open_model
 from hpcmmc.problems import PROBLEMS
 
-# The project's goals for true evaluations; a third of each is the short budget.
-GOALS = {
-    "two_centres": 100,
-    "two_centres_d8": 320,
-    "two_centres_d16": 700,
-    "beam": 90,
-    "beam_deep": 150,
-    "poisson": 300,
+# The problems with a whole distribution to find, and each one's short budget.
+SHORT_BUDGETS = {
+    "two_centres": 33,
+    "two_centres_d8": 106,
+    "two_centres_d16": 233,
+    "beam": 30,
+    "beam_deep": 50,
+    "poisson": 100,
 }
-EVENTS = [name for name in PROBLEMS if name not in GOALS and name != "two_centres_d2"]
+EVENTS = [name for name in PROBLEMS if name not in SHORT_BUDGETS and name != "two_centres_d2"]
 CASES = ("default", "wave", "third", "starved", "event", "kriging", "subset")
 RIVAL_SEEDS = 3
 
@@ -41,7 +41,7 @@ def settings(case, name, done):
         return {"precision": 0.03, "budget": 300 + 60 * PROBLEMS[name].study().inputs.dimension}
     if case == "starved":
         return {"budget": done["evaluations"] // 3}
-    return {"default": {}, "wave": {"wave": 64}, "third": {"budget": GOALS[name] // 3}}[case]
+    return {"default": {}, "wave": {"wave": 64}, "third": {"budget": SHORT_BUDGETS[name]}}[case]
 
 
 def ours(problem, keep, **run_keys):
@@ -97,9 +97,9 @@ def finished(path):
 
 def run_case(folder, case, name, seed, first_seed):
     path = folder / f"{case}-{name}-{seed}.json"
-    own = "default" if name in GOALS else "event"
+    own = "default" if name in SHORT_BUDGETS else "event"
     if case in ("kriging", "subset"):
-        too_dear = case == "subset" and name in GOALS and name != "beam"
+        too_dear = case == "subset" and name in SHORT_BUDGETS and name != "beam"
         if too_dear or seed >= first_seed + RIVAL_SEEDS or not find_spec("openturns"):
             return
     elif (case == "event") != (own == "event"):
@@ -183,7 +183,9 @@ def print_tables(folder, names, seeds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=[*GOALS, *EVENTS], default=[*GOALS, *EVENTS])
+    parser.add_argument(
+        "--only", nargs="+", choices=[*SHORT_BUDGETS, *EVENTS], default=[*SHORT_BUDGETS, *EVENTS]
+    )
     parser.add_argument("--cases", nargs="*", choices=CASES, default=CASES)
     parser.add_argument("--seeds", nargs=2, type=int, default=(1001, 10))
     parser.add_argument("-o", "--output", type=Path, default=Path("results/accuracy"))

@@ -21,11 +21,11 @@ from pathlib import Path
 import numpy as np
 
 from hpcmmc.job import open_job, run_job
-from hpcmmc.methods.learner import Learner
 from hpcmmc.parallel import World
 from hpcmmc.problems import PROBLEMS
 from hpcmmc.record import Record
 from hpcmmc.study import build_study
+from hpcmmc.tuning import TUNING
 
 RANKS = 1024  # of the projection
 BANDWIDTH = 1e9  # bytes a second into one rank: assumed
@@ -83,7 +83,7 @@ def sleeping(folder: Path, seconds: float) -> dict:
             job.world.meet()
             start = time.perf_counter()
             for wave in x:
-                job.evaluator.wave(wave)
+                job.pool.wave(wave)
             dealt = x.reshape(len(x), width, ranks).sum(axis=1).max(axis=1).sum()
             shares = x.sum() / ranks / np.array([time.perf_counter() - start, dealt])
             rows.append(["3-fold" if spread > 0.1 else "equal", width * ranks, *shares])
@@ -143,7 +143,7 @@ def waves(quick: bool) -> None:
 
 def projection(quick: bool) -> None:
     ranks, wave = (4 if quick else RANKS), 64
-    job = on(1, "messages", quick, Learner.chains_per_rank * ranks, wave)
+    job = on(1, "messages", quick, TUNING.chains_per_rank * ranks, wave)
     talk = job["count"] * LATENCY + job["bytes"] / BANDWIDTH
     overhead = job["fitting"] + job["sampling"] / ranks + talk
     sizes = f"{job['bytes'] / 1e6:.0f} MB in all, the largest {job['largest'] / 1e6:.1f} MB"

@@ -19,27 +19,27 @@ from threadpoolctl import threadpool_limits
 from hpcmmc.checkpoint import from_record
 from hpcmmc.job import run_job
 from hpcmmc.problems import PROBLEMS
-from hpcmmc.sampling.chains import Chains, Tally, advance
-from hpcmmc.surrogate.model import learn
+from hpcmmc.sampling.chains import Chains, Counts, advance
+from hpcmmc.surrogate.model import UNFITTED, learn
 from hpcmmc.surrogate.nearest import default_neighbours
-from hpcmmc.surrogate.view import Space
+from hpcmmc.surrogate.transforms import Space
 
 
 def seconds_a_step(chains, target, model, steps):
     """Whole steps, from the random numbers to the counts; the best of three."""
-    tally, count, times = Tally.empty(target.ladder, target.grid), len(chains.y), []
+    counts, count, times = Counts.empty(target.levels, target.grid), len(chains.y), []
     for repeat in range(3):
         start = time.perf_counter()
-        advance(chains, target, model, None, repeat, range(steps), count, tally)
+        advance(chains, target, model, None, repeat, range(steps), count, counts)
         times.append(time.perf_counter() - start)
     return min(times) / (steps * count)
 
 
-def plain_loop(z, y, ladder, steps):
+def plain_loop(z, y, levels, steps):
     """Seconds a step of a chain that fits a local GP, with quadratic trend, at each proposal."""
     rng, d = np.random.default_rng(0), z.shape[1]
     rows, columns = np.triu_indices(d)
-    here, level = np.zeros(d), ladder.level(np.median(y))
+    here, level = np.zeros(d), levels.level(np.median(y))
 
     def basis(u):
         return np.column_stack([np.ones(len(u)), u, u[:, rows] * u[:, columns]])
@@ -52,8 +52,8 @@ def plain_loop(z, y, ladder, steps):
         trend = linalg.lstsq(basis(u), y[near], lapack_driver="gelsy")[0]
         factor = linalg.cho_factor(np.exp(-cdist(u, u) / 5) + 1e-10 * np.eye(len(u)))
         weights = linalg.cho_solve(factor, y[near] - basis(u) @ trend)
-        proposed = ladder.level(trend[0] + np.exp(-np.linalg.norm(u, axis=1) / 5) @ weights)
-        if np.log(rng.random()) < ladder.log_theta[level] - ladder.log_theta[proposed]:
+        proposed = levels.level(trend[0] + np.exp(-np.linalg.norm(u, axis=1) / 5) @ weights)
+        if np.log(rng.random()) < levels.log_theta[level] - levels.log_theta[proposed]:
             here, level = there, proposed
     return (time.perf_counter() - start) / steps
 
@@ -73,18 +73,18 @@ def kriging_mean(z, y, points):
 def beam_rows(steps):
     study = PROBLEMS["beam"].study(precision=0.01 if steps > 100 else 0.1)
     state = from_record(run_job(study, None))
-    if state.status == "stopped":
+    if state.reason == "stopped":
         sys.exit("Stopped in the middle of a run.")
     space = Space.of(study.inputs.dimension, None, study.inputs.marginals)
-    model, target = partial(state.learning.surrogate.mean, space), state.sweep.target
-    chains, z, y = state.sweep.chains, state.runs.z, state.runs.y
+    model, target = partial(state.learning.surrogate.mean, space), state.iteration.target
+    chains, z, y = state.iteration.chains, state.runs.z, state.runs.y
     ours = seconds_a_step(chains, target, model, steps)
     rows = {
         "a whole `gp-mmc` step": ours,
-        "a NumPy/SciPy step that fits a local GP": plain_loop(z, y, target.ladder, steps),
+        "a NumPy/SciPy step that fits a local GP": plain_loop(z, y, target.levels, steps),
     }
     if find_spec("openturns"):
-        rows["OpenTURNS's batched kriging mean alone"] = kriging_mean(z, y, state.cloud.z)
+        rows["OpenTURNS's batched kriging mean alone"] = kriging_mean(z, y, state.sample.z)
     print(f"| Beam, {len(y)} stored runs | µs | Times ours |\n|---|---|---|")
     for name, seconds in rows.items():
         print(f"| {name} | {seconds * 1e6:.3g} | {seconds / ours:,.0f} |")
@@ -105,7 +105,7 @@ def many_runs_rows(target, sizes, steps):
     """A 10-input model that no polynomial fits, with y in the range of the beam's ladder."""
     rng, space = np.random.default_rng(0), Space.of(10, None, lambda scores: scores)
     moves = type(target.moves)(target.moves.cycle, 0.1, np.eye(10))
-    target = type(target)(target.ladder, target.grid, moves)
+    target = type(target)(target.levels, target.grid, moves)
 
     def model(z):
         return 0.605 + 0.003 * (z.sum(axis=1) + np.sin(z * np.roll(z, 1, axis=1) / 3).sum(axis=1))
@@ -115,7 +115,7 @@ def many_runs_rows(target, sizes, steps):
     first = None
     for size in sizes:
         z, start = 1.5 * rng.standard_normal((size, 10)), time.perf_counter()
-        mean = partial(learn(None, space, z, model(z), rng).mean, space)
+        mean = partial(learn(UNFITTED, space, z, model(z), rng).mean, space)
         fit = time.perf_counter() - start
         step = seconds_a_step(Chains.at(z[:512].copy(), mean(z[:512])), target, mean, steps)
         first, memory = first or step, psutil.Process().memory_info().rss / 1e6

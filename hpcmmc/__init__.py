@@ -12,10 +12,12 @@ from hpcmmc.errors import HpcmmcError, InputError, ModelError, StorageError
 
 if TYPE_CHECKING:
     from hpcmmc.api import run
+    from hpcmmc.asking import AskTell
+    from hpcmmc.laws.density import LogDensity
     from hpcmmc.report import Estimate, OutOfRange, Result, load
-    from hpcmmc.study import LogDensity
 
 __all__ = [
+    "AskTell",
     "Estimate",
     "HpcmmcError",
     "InputError",
@@ -28,7 +30,7 @@ __all__ = [
     "run",
 ]
 
-_HOMES = {"run": "api", "LogDensity": "study"}
+_HOMES = {"run": "api", "AskTell": "asking", "LogDensity": "laws.density"}
 
 
 def __getattr__(name: str) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 
 from hpcmmc.job import run_job
 from hpcmmc.report import Result
-from hpcmmc.study import build_study
+from hpcmmc.study.study import as_tables, build_study
 
 
 def run(
@@ -52,41 +52,11 @@ def run(
 
     Every rank of `comm` (by default, all) must make the same call, and gets the same result.
     """
-    model_table = dict(model) if isinstance(model, Mapping) else {"python": model}
-    model_table |= _given(
-        vectorized=vectorized,
-        parameters=parameters,
-        ranks=ranks,
-        on_failure=on_failure,
-        timeout=timeout,
-        retries=retries,
-    )
-    output_table = _given(
-        range=range,
-        bins=bins,
-        edges=edges,
-        scale=scale,
-        tail=tail,
-        side=side,
-        thresholds=thresholds,
-    )
-    table = {
-        "model": model_table,
-        "inputs": inputs,
-        "output": output_table,
-        "run": _given(**settings),
-    }
-    record = run_job(
-        lambda: build_study(table | _given(correlation=correlation)),
-        None if output is None else Path(output),
-        resume=resume,
-        overwrite=overwrite,
-        walltime=walltime,
-        comm=comm,
-        progress=progress,
-    )
-    return Result(record)
-
-
-def _given(**keys: Any) -> dict[str, Any]:
-    return {key: value for key, value in keys.items() if value is not None}
+    keys = dict(locals())
+    job = {key: keys.pop(key) for key in ("resume", "overwrite", "walltime", "comm", "progress")}
+    del keys["model"], keys["output"], keys["settings"]
+    tables = as_tables(keys | settings)
+    given = dict(model) if isinstance(model, Mapping) else {"python": model}
+    tables["model"] = given | tables["model"]
+    path = None if output is None else Path(output)
+    return Result(run_job(lambda: build_study(tables), path, **job))

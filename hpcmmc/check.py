@@ -19,14 +19,14 @@ from hpcmmc.store.head_start import Source, read_sources
 from hpcmmc.study import ModelSpec, Output, Study, read_study
 from hpcmmc.threads import one_blas_thread
 
-SAME_Y = 0.01  # of y's spread: a table's rounded figures should pass
+SAME_Y = 0.01  # of y's interquartile range: a table's rounded figures should pass
 
 
 def check_study(path: Path | None, overrides: Sequence[str], call: bool) -> None:
     """Print the findings on rank 0, as they come. Collective; it writes no result."""
     if path is None and (overrides or call):
         raise InputError("--set and --call need a study file: hpcmmc check STUDY.toml --call")
-    study = None if path is None else read_study(path, overrides)
+    study = None if path is None else read_study(path, overrides, needs_model=call)
     with World.open() as world:
 
         def say(text: str) -> None:
@@ -45,7 +45,9 @@ def check_study(path: Path | None, overrides: Sequence[str], call: bool) -> None
             say(f"Earlier: {len(source.y):,} runs in {source.path}{changes}{unused}")
         if study.model.command and not call:  # a program is set up alike on any number of ranks
             study = dataclasses.replace(study, model=dataclasses.replace(study.model, ranks=1))
-        if world.size % study.model.ranks and not call:
+        if not study.model.is_given:
+            say("\nThe study is valid, for `hpcmmc ask` and `hpcmmc tell`.")
+        elif world.size % study.model.ranks and not call:
             say(f"\nTo set the model up too, check under `mpiexec -n {study.model.ranks}`.")
         else:
             say("")
@@ -74,7 +76,7 @@ def _plan(study: Study) -> str:
 
 
 def _model(spec: ModelSpec) -> str:
-    words = [shlex.join(spec.command) if spec.command else str(spec.python or spec.umbridge)]
+    words = [shlex.join(spec.command or ()) or str(spec.python or spec.umbridge or "none")]
     words += [f"{name} = {value!r}" for name, value in spec.parameters.items()]
     words += ["vectorized"] if spec.vectorized else []
     return ", ".join([*words, f"{spec.ranks} rank(s) a run", f'on_failure "{spec.on_failure}"'])
@@ -134,9 +136,9 @@ def _repeat(table: Source, run: Callable[[np.ndarray], Batch]) -> str:
     rows = np.argsort(table.y)[: np.isfinite(table.y).sum()]
     middle = rows[len(rows) // 2]
     then, batch = table.y[middle], run(table.x[[middle]])
-    spread = np.ptp(np.quantile(table.y[rows], [0.25, 0.75]))
+    iqr = np.ptp(np.quantile(table.y[rows], [0.25, 0.75]))
     now = f"fails ({batch.causes[0]})" if batch.causes else f"gives {batch.y[0]:.6g}"
     text = f"The run of {table.path.name} with y = {then:.6g} now {now}."
-    if batch.causes or abs(batch.y[0] - then) > SAME_Y * spread + 1e-9 * abs(then):
+    if batch.causes or abs(batch.y[0] - then) > SAME_Y * iqr + 1e-9 * abs(then):
         text += " They differ: check the file's units, and that this model made it."
     return text

@@ -1,4 +1,4 @@
-"""The `hpcmmc` program. Each command imports what it needs, so only `run` and `check` start MPI."""
+"""The `hpcmmc` program. Each command imports what it needs, so few of them start MPI."""
 
 from __future__ import annotations
 
@@ -36,11 +36,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         status: int = arguments.command(arguments)
         sys.stdout.flush()
     except HpcmmcError as error:
-        _tell(f"hpcmmc: {error}")
+        _say(f"hpcmmc: {error}")
         return error.exit_status
     except KeyboardInterrupt:
-        _tell("hpcmmc: interrupted")
-        return STOPPED if words[:1] == ["run"] else 128 + signal.SIGINT
+        _say("hpcmmc: interrupted")
+        return STOPPED if words[:1] in (["run"], ["ask"]) else 128 + signal.SIGINT
     except BrokenPipeError:
         # The reader, such as `head`, has had enough. Python would complain again when it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -48,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     return status
 
 
-def _tell(message: str) -> None:
+def _say(message: str) -> None:
     """One message on standard error, however many ranks there are."""
     from hpcmmc.parallel.launcher import is_root
 
@@ -66,11 +66,7 @@ def _run(arguments: argparse.Namespace) -> int:
     from hpcmmc.report import Result
     from hpcmmc.study import read_study
 
-    output = arguments.output or Path(f"{arguments.study.stem}.h5")
-    if output.exists() and arguments.study.exists() and output.samefile(arguments.study):
-        raise InputError(
-            f"the output {output} is the study file itself: name another, such as out.h5"
-        )
+    output = _output(arguments)
     walltime = arguments.walltime and max(arguments.walltime - (time.monotonic() - start), 1e-3)
     record = run_job(
         lambda: read_study(arguments.study, arguments.set),
@@ -83,8 +79,41 @@ def _run(arguments: argparse.Namespace) -> int:
     if is_root():
         print(f"{Result(record)}Result: {output}", flush=True)
         if record.status == "stopped":
-            _tell("hpcmmc: stopped early; give the same command with --resume to go on")
+            _say("hpcmmc: stopped early; give the same command with --resume to go on")
     return STOPPED if record.status == "stopped" else 0
+
+
+def _ask(arguments: argparse.Namespace) -> int:
+    load_blas_alone()
+    from hpcmmc import asking
+    from hpcmmc.parallel import is_root
+    from hpcmmc.study import read_study
+
+    study = read_study(arguments.study, arguments.set, needs_model=False)
+    ids, x = asking.ask(study, _output(arguments), arguments.n, progress=not arguments.quiet)
+    if is_root():
+        print(asking.as_csv(study, ids, x), end="")
+    if len(ids) == 0:
+        _say(f"hpcmmc: the study has finished; see `hpcmmc report {_output(arguments)}`")
+    return 0
+
+
+def _tell(arguments: argparse.Namespace) -> int:
+    from hpcmmc import asking
+    from hpcmmc.study import read_study
+
+    study = read_study(arguments.study, arguments.set, needs_model=False)
+    ids, x, y, heading = asking.read_rows(study, arguments.done, arguments.y)
+    new, waiting = asking.tell(study, _output(arguments), ids, x, y)
+    print(f"{new} new run(s) are stored, with y from the column {heading!r}; {waiting} to come.")
+    return 0
+
+
+def _output(arguments: argparse.Namespace) -> Path:
+    output: Path = arguments.output or Path(f"{arguments.study.stem}.h5")
+    if output.exists() and arguments.study.exists() and output.samefile(arguments.study):
+        raise InputError(f"the output {output} is the study file itself: name another")
+    return output
 
 
 def _report(arguments: argparse.Namespace) -> int:
@@ -133,7 +162,7 @@ def _check(arguments: argparse.Namespace) -> int:
 def _init(arguments: argparse.Namespace) -> int:
     import shlex
 
-    from hpcmmc.study.template import write_example
+    from hpcmmc.study.example import write_example
 
     written = write_example(arguments.folder)
     study = shlex.quote(str(next(path for path in written if path.suffix == ".toml")))
@@ -196,7 +225,7 @@ def _parser() -> argparse.ArgumentParser:
         epilog=EXIT_STATUSES,
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="print the version")
-    commands = parser.add_subparsers(required=True, metavar="{init,check,run,report,plot}")
+    commands = parser.add_subparsers(required=True, metavar="{init,check,run,ask,tell,report,plot}")
 
     def command(function: Any, purpose: str) -> argparse.ArgumentParser:
         made = commands.add_parser(function.__name__[1:], help=purpose, description=purpose)
@@ -215,6 +244,13 @@ def _parser() -> argparse.ArgumentParser:
     )
 
     _run_arguments(command(_run, "run a study, with or without mpiexec"))
+    ask = command(_ask, "print the next runs as CSV, for you to make; none once it has finished")
+    _job_arguments(ask)
+    ask.add_argument("-n", type=int, help="the most runs to print; default: run.wave, or 16")
+    tell = command(_tell, "store runs that `ask` printed, from the same table with a column of y")
+    _job_arguments(tell)
+    tell.add_argument("done", type=Path, metavar="DONE.csv")
+    tell.add_argument("--y", metavar="NAME", help="the heading of y's column, if that is not y")
     _report_arguments(command(_report, "print the answers of a finished or unfinished run"))
     _plot_arguments(command(_plot, "draw one result, or several on the same axes"))
     return parser
@@ -231,10 +267,15 @@ def _study_arguments(parser: argparse.ArgumentParser, nargs: Any = None) -> None
     )
 
 
+def _job_arguments(job: argparse.ArgumentParser) -> None:
+    job.epilog = EXIT_STATUSES
+    _study_arguments(job)
+    job.add_argument("-o", "--output", type=Path, metavar="OUT.h5", help="default: STUDY.h5, here")
+    job.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+
+
 def _run_arguments(run: argparse.ArgumentParser) -> None:
-    run.epilog = EXIT_STATUSES
-    _study_arguments(run)
-    run.add_argument("-o", "--output", type=Path, metavar="OUT.h5", help="default: STUDY.h5, here")
+    _job_arguments(run)
     existing = run.add_mutually_exclusive_group()
     existing.add_argument("--resume", action="store_true", help="go on with OUT.h5, or start it")
     existing.add_argument("--overwrite", action="store_true", help="replace OUT.h5")
@@ -244,7 +285,6 @@ def _run_arguments(run: argparse.ArgumentParser) -> None:
         metavar="TIME",
         help="stop cleanly within this time: 1:30:00, 2-12:00:00, 90m, or seconds",
     )
-    run.add_argument("-q", "--quiet", action="store_true", help="show no progress")
 
 
 def _report_arguments(report: argparse.ArgumentParser) -> None:

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from hpcmmc.errors import InputError
-from hpcmmc.parallel import CutShort, Evaluator, Stop, Stopped, World
+from hpcmmc.parallel import CutShort, Pool, Stop, Stopped, World
 from hpcmmc.parallel.group import Group
 from hpcmmc.parallel.launcher import library
 from hpcmmc.parallel.tickets import ticket_folder
@@ -26,41 +26,27 @@ from hpcmmc.report.progress import Reporter
 from hpcmmc.store import log
 from hpcmmc.store.head_start import head_start, read_sources
 from hpcmmc.store.output import OutputFiles, Start, with_log
-from hpcmmc.study import Study
+from hpcmmc.study import ModelSpec, Study
 from hpcmmc.threads import one_blas_thread
 
 PACKAGES = ("hpcmmc", "numpy", "scipy", "numba", "h5py", "mpi4py")
 OPTIONAL_PACKAGES = ("petsc4py", "umbridge")
+ON_TRUST = "The runs in {} came from a model that is described otherwise, and are taken on trust."
 
 
-def run_job(
-    study: Study | Callable[[], Study],
-    output: Path | None,
-    *,
-    resume: bool = False,
-    overwrite: bool = False,
-    walltime: float | None = None,
-    comm: Any = None,
-    progress: bool = False,
-) -> Record:
+def run_job(study: Study | Callable[[], Study], output: Path | None, **options: Any) -> Record:
     """Run `study` until it ends or must stop. Collective over `comm`; the same record on all.
 
     A study can take long to read, so it may be given as a function, whose time then counts.
+    `options` are those of `open_job`.
     """
-    with open_job(study, output, resume, overwrite, walltime, comm, progress) as job:
+    with open_job(study, output, **options) as job:
         from hpcmmc import engine  # numba is slow to import: bad input has been refused by now
 
         try:
             with one_blas_thread():
-                record = engine.run(
-                    job.study,
-                    job.world,
-                    job.evaluator,
-                    save=job.save,
-                    resumed=job.start.record,
-                    earlier=job.earlier,
-                    progress=job.reporter,
-                )
+                begun = job.start.record, job.earlier
+                record = engine.run(job.study, job.world, job.pool, job.save, *begun, job.reporter)
         except CutShort:
             if job.saved is None or job.saved.status != "stopped":
                 raise
@@ -74,7 +60,7 @@ class Job:
 
     study: Study
     world: World
-    evaluator: Evaluator
+    pool: Pool
     start: Start
     earlier: tuple[np.ndarray, np.ndarray] | None  # x and y of the head start
     files: OutputFiles | None
@@ -87,7 +73,9 @@ class Job:
         """`record` as it is stored: with the study's warnings, versions and log. Collective."""
         warnings = tuple(dict.fromkeys([*self.warnings, *record.warnings]))
         stamped = dataclasses.replace(record, versions=self.versions, warnings=warnings)
-        return with_log(stamped, self.start.key, self.evaluator.runs())
+        if self.pool.wave_size and record.status == "stopped":
+            stamped = dataclasses.replace(stamped, reason="waiting")
+        return with_log(stamped, self.start.key, self.pool.runs())
 
     def save(self, record: Record) -> None:
         """Make `record` the checkpoint. Collective."""
@@ -106,8 +94,12 @@ def open_job(
     walltime: float | None = None,
     comm: Any = None,
     progress: bool = False,
+    external_wave: int | None = None,
 ) -> Iterator[Job]:
-    """Make every check, take the output and set up the model."""
+    """Make every check, take the output and set up the model.
+
+    With `external_wave` the user makes the runs, so many at a time, and no model is opened.
+    """
     _check_options(output, resume, overwrite, walltime)
     with ExitStack() as stack:
         stop = stack.enter_context(Stop(walltime))
@@ -120,7 +112,8 @@ def open_job(
         read = given if callable(given) else lambda: given
         study = world.on_all(lambda: stop.compute("reading the study", read))
         names = study.inputs.names
-        group = Group(world, study.model, stop)
+        external = ModelSpec(python=sum, on_failure=study.model.on_failure)  # it is never called
+        group = Group(world, external if external_wave else study.model, stop)
         described = world.on_root(study.describe)  # now, before a model call can change its state
         files = writer = runs_folder = None
         if output is None:
@@ -142,18 +135,21 @@ def open_job(
             stack.enter_context(group.open(names, runs_folder))
         stop.listen()
         warnings = (*study.inputs.warnings, *group.warnings)
+        if external_wave:  # no run can be repeated to check them
+            warnings += tuple(ON_TRUST.format(s.path.name) for s in sources if s.changes)
+            sources = [source._replace(changes=()) for source in sources]
         for warning in warnings if world.rank == 0 else ():
             print(f"hpcmmc: warning: {warning}", file=sys.stderr, flush=True)
         versions = world.on_root(lambda: _versions(world))
         with ticket_folder(world, files.log_folder if files else None) as tickets:
-            evaluator = Evaluator(world, group, names, start.runs, writer, tickets)
+            pool = Pool(world, group, names, start.runs, writer, tickets, external_wave)
             try:
                 with one_blas_thread():
-                    earlier = head_start(sources, evaluator.wave)
+                    earlier = head_start(sources, pool.wave)
             except Stopped:
                 raise CutShort from None
             parts = start, earlier, files, versions, warnings, reporter, start.record
-            yield Job(study, world, evaluator, *parts)
+            yield Job(study, world, pool, *parts)
             if writer is not None:
                 writer.close()
             world.meet()  # a network file system cannot remove a file that is still open

@@ -33,7 +33,7 @@ class Distribution:
 
 @dataclass(frozen=True)
 class Samples:
-    """Weighted draws from the input law, spread over all of y's range. Weights sum to 1."""
+    """Weighted draws from the input law, which cover all of y's range. Weights sum to 1."""
 
     x: np.ndarray  # (n, inputs), as the model gets them
     z: np.ndarray  # (n, random inputs), each input's own standard normal score
@@ -54,10 +54,11 @@ class Evaluations:
 
 
 ROLES = ("earlier", "design", "refine", "audit", "chain")
+POLICIES = ("stop", "exclude", "above", "below")  # for a run that fails
 
 
 @dataclass(frozen=True)
-class Iteration:
+class Histogram:
     """One iteration's histogram over the L levels of y that the chains were weighted by."""
 
     edges: np.ndarray  # (L - 1,): the first and the last level are open-ended
@@ -80,12 +81,13 @@ class Record:
     distribution: Distribution | None  # None until there is a first estimate
     samples: Samples | None
     evaluations: Evaluations
-    history: tuple[Iteration, ...]
+    history: tuple[Histogram, ...]
     true_evaluations: int  # model calls made for this study, failed ones too
     failed_evaluations: int
     waves: int
     steps: int
     seconds: dict[str, float]  # "model", "fitting", "sampling", "waiting": means over the ranks
+    reason: str = ""  # what ended the run, in more detail than `status`; older files have none
     idle_inputs: tuple[str, ...] = ()  # those that never moved y, where the method can tell
     versions: dict[str, str] = field(default_factory=dict)
     checkpoint: dict[str, np.ndarray] = field(default_factory=dict)  # keys may hold "/"

@@ -28,19 +28,20 @@ def to_record(state: State, study: Study, failed: int, seconds: dict[str, float]
         study=study.describe(),
         names=study.inputs.names,
         random_names=study.inputs.random_names,
-        status=state.status,
+        status=state.reason.status,
+        reason=str(state.reason),
         warnings=state.warnings,
-        edges=state.question.edges,
-        thresholds=state.question.thresholds,
+        edges=state.events.edges,
+        thresholds=state.events.thresholds,
         on_failure=study.model.on_failure,
         distribution=state.distribution,
-        samples=state.draws,
+        samples=state.input_samples,
         evaluations=state.runs.evaluations(),
         history=state.history,
         true_evaluations=state.spent,
         failed_evaluations=failed + state.unlogged[1],
         waves=state.waves,
-        steps=state.samples,
+        steps=state.steps,
         idle_inputs=state.idle,
         seconds={phase: time + state.seconds.get(phase, 0.0) for phase, time in seconds.items()},
         checkpoint=arrays | {OUTLINE: np.frombuffer(text.encode(), np.uint8)},
@@ -66,5 +67,6 @@ def from_record(record: Record) -> State:
             "can still be used by naming it in run.earlier of a study with another output"
         ) from None
     state.history, state.distribution = record.history, record.distribution
-    state.draws, state.seconds, state.idle = record.samples, record.seconds, record.idle_inputs
+    state.input_samples, state.idle = record.samples, record.idle_inputs
+    state.seconds = record.seconds
     return state

@@ -16,38 +16,42 @@ from typing import Any
 import numpy as np
 
 from hpcmmc.methods.state import Learning
-from hpcmmc.sampling.doubt import Doubt
+from hpcmmc.sampling.surrogate_error import SurrogateError
+from hpcmmc.surrogate.classifier import Constant, Piecewise
 from hpcmmc.surrogate.envelope import Envelope
-from hpcmmc.surrogate.gate import Constant, Gate
 from hpcmmc.surrogate.kernel import Kernel
 from hpcmmc.surrogate.model import Surrogate
 from hpcmmc.surrogate.patches import Patches
-from hpcmmc.surrogate.process import Known, Process
+from hpcmmc.surrogate.process import GaussianProcess, Observations
 from hpcmmc.surrogate.rounding import Rounding
-from hpcmmc.surrogate.view import Warp
+from hpcmmc.surrogate.transforms import Warp
+from hpcmmc.tuning import Tuning
 
-_KINDS = Doubt, Surrogate, Warp, Rounding, Kernel, Known, Process, Patches, Envelope, Gate, Constant
+_KINDS: tuple[type, ...] = (
+    *(SurrogateError, Surrogate, Warp, Rounding, Kernel, Observations),
+    *(GaussianProcess, Patches, Envelope, Piecewise, Constant),
+)
 _CLASSES = {kind.__name__: kind for kind in _KINDS}
 
 
 @cache
 def code_digest() -> str:
-    """Of the files that define the stored classes, and of this one."""
-    files = sorted({__file__, *map(inspect.getfile, _KINDS)})
+    """Of the files that define the stored classes and their constants, and of this one."""
+    files = sorted({__file__, *map(inspect.getfile, (Tuning, *_KINDS))})
     return hashlib.sha256(b"".join(Path(file).read_bytes() for file in files)).hexdigest()[:16]
 
 
 def entries_of(learning: Learning) -> dict[str, Any]:
     # Two flat arrays, since thousands of small datasets would be slow to write.
     arrays = {"floats": _Joined(float), "integers": _Joined(int)}
-    outline = _pack((learning.surrogate, learning.doubt), arrays)
+    outline = _pack((learning.surrogate, learning.surrogate_error), arrays)
     entries = {f"fit/{name}": np.concatenate(joined.parts) for name, joined in arrays.items()}
     return entries | {"fit/code": code_digest(), "fit/outline": outline}
 
 
 def restore(learning: Learning, entries: dict[str, Any]) -> None:
     if entries.get("fit/code") == code_digest():
-        learning.surrogate, learning.doubt = _unpack(entries["fit/outline"], entries)
+        learning.surrogate, learning.surrogate_error = _unpack(entries["fit/outline"], entries)
 
 
 class _Joined:

@@ -10,11 +10,13 @@ import numpy as np
 Entries = dict[str, Any]
 
 _NAMES_IN_2 = {
-    "question": "bins",
+    "question": "events",
     "sweep": "iteration",
     "ladder": "levels",
     "tally": "counts",
     "cloud": "sample",
+    "samples": "steps",
+    "tries": "iterations",
 }
 
 
@@ -35,7 +37,13 @@ def _from_version_1(old: Entries) -> Entries:
                 entries |= flattened(part, f"{path}/{_NAMES_IN_2.get(name, name)}".lstrip("/"))
         return entries
 
-    return flattened(old["state"], "")
+    new = flattened(old["state"], "")
+    new["runs/finished"] = np.repeat([True, False], [len(new["runs/y"]), len(new["pending/y"])])
+    for column in ("z", "x", "y", "predicted", "predicted_std", "role"):
+        new[f"runs/{column}"] = np.concatenate([new[f"runs/{column}"], new[f"pending/{column}"]])
+    new["reason"] = new["status"].replace("converged", "precision")
+    new["unsettled"] = any("did not settle" in warning for warning in new["warnings"])
+    return new
 
 
 MIGRATIONS: dict[int, Callable[[Entries], Entries]] = {1: _from_version_1}

@@ -1,61 +1,50 @@
 """The name under which each part of a State is stored.
 
-The stored names are the format. To rename a class or an attribute, change only the code's side of
-this table. To add, drop or redefine an entry, raise the version and write a migration.
+The stored names are the format. To rename a plain attribute, write `stored_name="new_name"` here.
+To add, drop or redefine an entry, or rename a group, raise the version and write a migration.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
-from hpcmmc.methods.state import Learning, Runs, State, Sweep
-from hpcmmc.sampling.chains import Chains, Ladder, Moves, Tally, Target
-from hpcmmc.sampling.cloud import Cloud
-from hpcmmc.sampling.question import Question
-
-
-class Group(NamedTuple):
-    """An object's entries: each stored name's attribute, and its Group if that holds an object."""
-
-    kind: type
-    entries: dict[str, str | tuple[str, Group]]
+from hpcmmc.methods.runs import RunTable
+from hpcmmc.methods.state import Iteration, Learning, State
+from hpcmmc.sampling.chains import Chains, Counts, Levels, Moves, Target
+from hpcmmc.sampling.events import Events
+from hpcmmc.sampling.weighted_sample import WeightedSample
 
 
-def _group(kind: type, *same: str, **renamed: str | tuple[str, Group]) -> Group:
-    return Group(kind, {**{name: name for name in same}, **renamed})
+class Group:
+    """An object's entries: each stored name's attribute, or its Group if that is an object too."""
+
+    def __init__(self, kind: type, *same: str, **others: str | Group) -> None:
+        self.kind = kind
+        self.entries: dict[str, str | Group] = {**{name: name for name in same}, **others}
 
 
-_RUNS = _group(Runs, "z", "x", "y", "predicted", "predicted_std", "role")
-_SAMPLE = _group(Cloud, "z", "y", "weight", "group")
-_COUNTS = _group(Tally, "visits", "flow", "net", "local", "trips")
-_TARGET = _group(
-    Target,
-    "grid",
-    levels=("ladder", _group(Ladder, "edges", "log_theta")),
-    moves=("moves", _group(Moves, "cycle", "smallest", "directions")),
-)
-_ITERATION = _group(
-    Sweep,
+_SAMPLE = Group(WeightedSample, "z", "y", "weight", "group")
+_COUNTS = Group(Counts, "visits", "flow", "net", "local", "trips")
+_LEVELS = Group(Levels, "edges", "log_theta")
+_MOVES = Group(Moves, "cycle", "smallest", "directions")
+_ITERATION = Group(
+    Iteration,
     *("stop", "last_active", "snapshots"),
-    chains=("chains", _group(Chains, "z", "y", "last_end")),
-    target=("target", _TARGET),
-    counts=("tally", _COUNTS),
-    sample=("cloud", _SAMPLE),
+    chains=Group(Chains, "z", "y", "last_end"),
+    target=Group(Target, "grid", levels=_LEVELS, moves=_MOVES),
+    counts=_COUNTS,
+    sample=_SAMPLE,
 )
-STATE = _group(
+STATE = Group(
     State,
-    *("stage", "status", "warnings", "error", "chain_count", "wave", "asked", "lengths"),
-    *("step", "samples", "tries", "waves", "calls", "unlogged"),
-    runs=("runs", _RUNS),
-    pending=("pending", _RUNS),
-    bins=("question", _group(Question, "edges", "thresholds", "depths", "limits")),
-    iteration=("sweep", _ITERATION),
-    sample=("cloud", _SAMPLE),
-    pooled=("pooled", _COUNTS),
-    learning=(
-        "learning",
-        _group(Learning, "learned", "reach", "audits", "far", "audited", "margin", "sure"),
-    ),
+    *("stage", "reason", "warnings", "unsettled", "error", "chain_count", "wave", "asked"),
+    *("step", "steps", "iterations", "waves", "calls", "unlogged", "lengths"),
+    runs=Group(RunTable, "z", "x", "y", "predicted", "predicted_std", "role", "finished"),
+    events=Group(Events, "edges", "thresholds", "depths", "limits"),
+    iteration=_ITERATION,
+    sample=_SAMPLE,
+    pooled=_COUNTS,
+    learning=Group(Learning, "learned", "reach", "audits", "far", "audited", "margin", "sure"),
 )
 
 
@@ -63,23 +52,20 @@ def entries_of(item: Any, group: Group = STATE, prefix: str = "") -> dict[str, A
     """Arrays and plain values by their paths. An object that is absent is one entry: None."""
     entries = {}
     for name, entry in group.entries.items():
-        attribute, inner = (entry, None) if isinstance(entry, str) else entry
-        value = getattr(item, attribute)
-        if inner is None or value is None:
+        value = getattr(item, entry if isinstance(entry, str) else name)
+        if isinstance(entry, str) or value is None:
             entries[prefix + name] = value
         else:
-            entries |= entries_of(value, inner, f"{prefix}{name}/")
+            entries |= entries_of(value, entry, f"{prefix}{name}/")
     return entries
 
 
 def state_of(entries: dict[str, Any], group: Group = STATE, prefix: str = "") -> Any:
-    """The inverse of `entries_of`. KeyError if an entry is missing."""
+    """The inverse of `entries_of`. None stands for a default. KeyError if an entry is missing."""
     values = {}
     for name, entry in group.entries.items():
-        attribute, inner = (entry, None) if isinstance(entry, str) else entry
-        if inner is None or prefix + name in entries:
-            value = entries[prefix + name]
-            values[attribute] = tuple(value) if isinstance(value, list) else value
-        else:
-            values[attribute] = state_of(entries, inner, f"{prefix}{name}/")
+        if isinstance(entry, str) and (value := entries[prefix + name]) is not None:
+            values[entry] = tuple(value) if isinstance(value, list) else value
+        elif isinstance(entry, Group) and prefix + name not in entries:
+            values[name] = state_of(entries, entry, f"{prefix}{name}/")
     return group.kind(**values)

@@ -4,23 +4,21 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpcmmc.sampling.cloud import Scale
-from hpcmmc.study import Inputs
+from hpcmmc.laws.inputs import Inputs
+from hpcmmc.sampling.weighted_sample import EmpiricalCdf
 from hpcmmc.surrogate.model import Surrogate
-from hpcmmc.surrogate.view import Space
-
-_UNNOTICED = 0.03  # logits of F(y), root mean square: about 1% of a normal y's standard deviation
-_STRAY_FLIPS = 0.2  # of the most that any input makes runs fail: a learned boundary leans on all
+from hpcmmc.surrogate.transforms import Space
+from hpcmmc.tuning import TUNING
 
 
 def idle_inputs(
-    surrogate: Surrogate, space: Space, inputs: Inputs, z: np.ndarray, scale: Scale
+    surrogate: Surrogate, space: Space, inputs: Inputs, z: np.ndarray, cdf: EmpiricalCdf
 ) -> tuple[str, ...]:
     """Those whose values can be swapped among the rows of z, with no change in y or in failing."""
 
     def level(scores: np.ndarray) -> np.ndarray:
         y = surrogate.mean(space, inputs.from_scores(scores))
-        return scale.logit(np.clip(y, *surrogate.limits))
+        return cdf.logit(np.clip(y, *surrogate.limits))
 
     scores = inputs.scores(z)
     before, moves, flips = level(scores), [], []
@@ -30,5 +28,5 @@ def idle_inputs(
         after = level(swapped)
         moves.append(np.sqrt(np.mean(np.nan_to_num(after - before) ** 2)))
         flips.append(np.sum(np.isnan(before) != np.isnan(after)))
-    idle = (np.array(moves) < _UNNOTICED) & (np.array(flips) <= _STRAY_FLIPS * max(flips))
+    idle = np.less(moves, TUNING.idle_logits) & np.less_equal(flips, TUNING.idle_flips * max(flips))
     return tuple(np.array(inputs.random_names, object)[idle])

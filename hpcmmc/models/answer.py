@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from hpcmmc.models.failure import RunFailed
-from hpcmmc.study.spreadsheet import parse_number
+from hpcmmc.tables.numbers import parse_number
 
 TAIL_BYTES = 1 << 16
 

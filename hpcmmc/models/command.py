@@ -20,8 +20,8 @@ from hpcmmc.models.failure import RunFailed, Unavailable
 from hpcmmc.models.launcher import STDERR, STDOUT, Launcher
 from hpcmmc.models.placeholders import check_placeholders
 from hpcmmc.models.template import BRACES, Template, values_of
+from hpcmmc.reading.fingerprint import SCRIPTS
 from hpcmmc.study import ModelSpec
-from hpcmmc.study.fingerprint import SCRIPTS
 
 NOTE = "hpcmmc.txt"
 LEAST_FREE_BYTES = 1 << 20

@@ -15,8 +15,8 @@ from hpcmmc.models.command import Command
 from hpcmmc.models.failure import MODEL_ERRORS, can_interrupt, cause_of, time_limit
 from hpcmmc.models.model import Call, Model, as_number, as_numbers
 from hpcmmc.models.server import Server
+from hpcmmc.reading.importing import import_object
 from hpcmmc.study import ModelSpec
-from hpcmmc.study.importing import import_object
 
 
 def open_model(

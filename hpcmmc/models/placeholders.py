@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 from hpcmmc.errors import InputError
 from hpcmmc.models.template import BRACES, Template
+from hpcmmc.reading.keys import listed, nearest
 from hpcmmc.study import ModelSpec
-from hpcmmc.study.keys import listed, nearest
 
 _OTHER_TOOLS = (("@", "@"), ("%", "%"), ("<<", ">>"))  # delimiters that a deck may have come with
 _LONGEST = 200  # characters of an expression that may hold a name

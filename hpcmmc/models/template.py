@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hpcmmc.errors import InputError
-from hpcmmc.study.keys import nearest
+from hpcmmc.reading.keys import nearest
 
 # Other braces (JSON, C, OpenFOAM, the shell's ${HOME}) are not placeholders and need no escape.
 _NAME = r"[^\W\d]\w*(?:\[\d+\])?"

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,9 +17,7 @@ from hpcmmc.errors import HpcmmcError, InputError, ModelError
 from hpcmmc.models import open_model
 from hpcmmc.parallel.stopping import GRACE, Abandoned, CutShort, Stop
 from hpcmmc.parallel.world import World
-
-if TYPE_CHECKING:
-    from hpcmmc.study import ModelSpec
+from hpcmmc.study import ModelSpec
 
 PATIENCE = 10.0  # the least seconds that a member which has failed waits for the rest
 

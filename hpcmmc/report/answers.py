@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from hpcmmc.errors import InputError
 from hpcmmc.report import expectations, probabilities
 from hpcmmc.report.estimate import Estimate, OutOfRange
-from hpcmmc.report.law import Law, check_side
+from hpcmmc.report.output_law import OutputLaw, check_side
 
 MOST_ORDER = 20
 
@@ -19,7 +19,7 @@ MOST_ORDER = 20
 class Answers:
     """`Result.with_error`: the methods of Result, each giving an Estimate."""
 
-    def __init__(self, law: Law):
+    def __init__(self, law: OutputLaw):
         self._law = law
 
     def pdf(self, y: ArrayLike) -> Estimate:

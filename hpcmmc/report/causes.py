@@ -72,7 +72,7 @@ def rank_inputs(record: Record, threshold: float, side: str) -> list[Cause]:
     weights /= weights.sum(axis=1, keepdims=True)
     squared = np.column_stack([_squared_displacement(column, weights) for column in scores.T])
     shares = squared / squared.sum(axis=1, keepdims=True)
-    # Noise alone displaces every input a little, which the jackknife's spread does not show.
+    # Noise alone displaces every input a little, which the jackknife's variance does not show.
     bias = (blocks - 1) * (shares[1:].mean(axis=0) - shares[0])
     errors = np.hypot(np.sqrt((blocks - 1) * shares[1:].var(axis=0)), bias)
     causes = []

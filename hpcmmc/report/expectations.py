@@ -11,7 +11,7 @@ from scipy.special import roots_laguerre
 
 from hpcmmc.report.curve import Curve
 from hpcmmc.report.estimate import Estimate, OutOfRange
-from hpcmmc.report.law import SIDES, Law
+from hpcmmc.report.output_law import SIDES, OutputLaw
 from hpcmmc.report.probabilities import quantile
 
 PIECES = 8  # into which each cell is cut for the midpoint rule
@@ -28,13 +28,13 @@ class _Integral:
     """The mean of a function of y within each column of masses, so that E f = row @ means."""
 
     means: np.ndarray  # (C + 2,)
-    doubt: float  # the standard error that comes from the grid's cells and ends
+    resolution: float  # the standard error that comes from the grid's cells and ends
 
     def __call__(self, curve: Curve) -> float:
         return float(curve.row[:-1] @ self.means)
 
 
-def _pareto_tail(law: Law, side: str, order: int, what: str) -> tuple[np.ndarray, np.ndarray]:
+def _pareto_tail(law: OutputLaw, side: str, order: int, what: str) -> tuple[np.ndarray, np.ndarray]:
     """Quadrature points and weights for y beyond the last one seen.
 
     A power law, fitted to the last factor of 30 in probability, outweighs any lighter tail.
@@ -62,7 +62,11 @@ def _too_short(what: str, side: str, end: float) -> OutOfRange:
 
 
 def _integrate(
-    law: Law, function: Function, order: int, what: str, span: tuple[float, float] = EVERYWHERE
+    law: OutputLaw,
+    function: Function,
+    order: int,
+    what: str,
+    span: tuple[float, float] = EVERYWHERE,
 ) -> _Integral:
     """`function` is zero outside `span`, and grows like |y|^order towards its infinite ends."""
     curve = law.curve
@@ -77,7 +81,7 @@ def _integrate(
     means = np.pad(np.sum(weights * values, axis=1), 1)
     # Where the mass sits within a rough cell is not known.
     spanned = curve.mass * weights.sum(axis=1)
-    doubt = np.linalg.norm(spanned * np.sqrt(curve.roughness) * values.std(axis=1))
+    resolution = np.linalg.norm(spanned * np.sqrt(curve.roughness) * values.std(axis=1))
     size = curve.mass @ np.abs(means[1:-1])
     for side in itertools.compress(SIDES, np.isinf(span)):
         points, weights = _pareto_tail(law, side, order, what)
@@ -88,11 +92,11 @@ def _integrate(
         extrapolated = law.floor[side] * abs(gain)
         if extrapolated > MOST_EXTRAPOLATED * size:
             raise _too_short(what, side, law.end(side))
-        doubt = np.hypot(doubt, extrapolated)
-    return _Integral(means, float(doubt))
+        resolution = np.hypot(resolution, extrapolated)
+    return _Integral(means, float(resolution))
 
 
-def moment(law: Law, order: int, central: bool) -> Estimate:
+def moment(law: OutputLaw, order: int, central: bool) -> Estimate:
     """E y^order or E (y - mean)^order, over the runs that succeed."""
     what = "the mean" if order == 1 and not central else f"the moment of order {order}"
     curve = law.curve
@@ -114,11 +118,12 @@ def moment(law: Law, order: int, central: bool) -> Estimate:
             about_mean = [power(curve) / curve.total for power in powers]
             return combine(about_mean, -about_mean[1] if central else mean)
 
-        doubts = [power.doubt / curve.total for power in powers]
-        doubt = combine(doubts, 0.0 if central else abs(mean))
+        resolutions = [power.resolution / curve.total for power in powers]
+        resolution = combine(resolutions, 0.0 if central else abs(mean))
         if central and order > 1:
-            doubt = np.hypot(doubt, order * powers[-2](curve) / curve.total * doubts[1])
-        answer = law.estimate(statistic, doubt)
+            of_mean = order * powers[-2](curve) / curve.total * resolutions[1]
+            resolution = np.hypot(resolution, of_mean)
+        answer = law.estimate(statistic, resolution)
     if not np.isfinite(answer.value):
         raise OutOfRange(f"{what} is too large for a floating-point number")
     return answer
@@ -128,7 +133,7 @@ def _power(centre: float, order: int) -> Function:
     return lambda y: (y - centre) ** order
 
 
-def conditional_value_at_risk(law: Law, share: float, side: str) -> Estimate:
+def conditional_value_at_risk(law: OutputLaw, share: float, side: str) -> Estimate:
     """The mean of y over the share of outcomes that lies farthest to one side."""
     what = f"the conditional value at risk of {share:g}"
     if law.failed(law.curve, side) > 0:
@@ -147,7 +152,8 @@ def conditional_value_at_risk(law: Law, share: float, side: str) -> Estimate:
     # As far as the tail lies within the quantile's own cell, it is as blurred as the quantile.
     cell, _ = law.curve.locate(start.value)
     farther = law.curve.above[cell + 1] if side == "above" else law.curve.below[cell]
-    doubt = np.hypot(excess.doubt / share, start.resolution_error * max(1 - farther / share, 0))
+    blur = start.resolution_error * max(1 - farther / share, 0)
+    resolution = np.hypot(excess.resolution / share, blur)
     outside, end = (-2, law.grid[-1]) if side == "above" else (0, law.grid[0])
 
     def statistic(curve: Curve) -> float:
@@ -157,4 +163,4 @@ def conditional_value_at_risk(law: Law, share: float, side: str) -> Estimate:
         most = np.inf if curve.row[outside] else abs(end - start.value)
         return start.value + sign * min(excess(curve) / share, most)
 
-    return law.estimate(statistic, doubt)
+    return law.estimate(statistic, resolution)

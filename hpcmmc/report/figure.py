@@ -13,8 +13,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from hpcmmc.errors import InputError
+from hpcmmc.report.findings import Findings
 from hpcmmc.report.panels import PANELS, Shown, literal
-from hpcmmc.report.result import load
+from hpcmmc.store.result import read_record
 
 FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 PANEL_INCHES = (4.8, 3.8)
@@ -30,7 +31,7 @@ def save_figure(
 ) -> None:
     """Draw the results at `paths` into the image `output`."""
     results = [
-        Shown(load(path), label, f"C{i}", threshold, side)
+        Shown(Findings(read_record(path)), label, f"C{i}", threshold, side)
         for i, (path, label) in enumerate(zip(paths, _labels(paths), strict=True))
     ]
     save_shown(results, output, panels)

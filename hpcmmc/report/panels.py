@@ -16,8 +16,8 @@ from matplotlib.ticker import MaxNLocator
 from hpcmmc.record import ROLES, Samples
 from hpcmmc.report.causes import Cause
 from hpcmmc.report.estimate import Estimate, OutOfRange
-from hpcmmc.report.law import Law
-from hpcmmc.report.result import Result
+from hpcmmc.report.findings import Findings
+from hpcmmc.report.output_law import OutputLaw
 from hpcmmc.report.text import printable
 
 POINTS = 400  # on a curve
@@ -32,7 +32,7 @@ LONGEST_LABEL = 40
 class Shown:
     """A result in a figure, with the tail whose inputs are drawn."""
 
-    result: Result
+    result: Findings
     label: str
     colour: str
     threshold: float | None = None
@@ -44,7 +44,7 @@ class Shown:
         record = self.result.record
         if record.distribution is None:
             return np.empty(0)
-        law = Law(record.distribution, record.on_failure)
+        law = OutputLaw(record.distribution, record.on_failure)
         marks = [*(record.edges if len(record.edges) else law.grid), *record.thresholds]
         low, high = np.clip([min(marks), max(marks)], law.grid[0], law.grid[-1])
         if low <= 0 < law.end("below") < high / 100:  # a logarithmic axis may suit it

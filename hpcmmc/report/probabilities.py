@@ -9,13 +9,13 @@ from scipy.ndimage import maximum_filter1d
 
 from hpcmmc.report.curve import Curve
 from hpcmmc.report.estimate import Estimate, OutOfRange, bound_text
-from hpcmmc.report.law import SIDES, Law
+from hpcmmc.report.output_law import SIDES, OutputLaw
 
 # Beyond the grid a probability is still given if what lies out there is at most this share of it.
 NEGLIGIBLE = 1e-3
 
 
-def binned(law: Law, edges: np.ndarray) -> Estimate:
+def binned(law: OutputLaw, edges: np.ndarray) -> Estimate:
     """The mass below the edges, in each bin, above the edges, and of failed runs.
 
     Bins are [a, b), and the last is closed. The edges must be among the grid's.
@@ -36,7 +36,7 @@ def binned(law: Law, edges: np.ndarray) -> Estimate:
     return law.estimate(masses, np.where(masses(law.curve) == 0, unseen, 0.0))
 
 
-def tail(law: Law, y: np.ndarray, side: str, bound: bool = False) -> Estimate:
+def tail(law: OutputLaw, y: np.ndarray, side: str, bound: bool = False) -> Estimate:
     """P(Y > y) for "above", P(Y <= y) for "below".
 
     With `bound`, a y beyond the grid is not refused: all that lies out there goes into the error.
@@ -75,11 +75,11 @@ def tail(law: Law, y: np.ndarray, side: str, bound: bool = False) -> Estimate:
     return law.estimate(probability, np.where(np.isinf(y), 0.0, resolution))
 
 
-def _not_covered(law: Law, y: float) -> str:
+def _not_covered(law: OutputLaw, y: float) -> str:
     return f"y = {y:g} is beyond the range covered, {law.grid[0]:g} to {law.grid[-1]:g}"
 
 
-def density(law: Law, y: np.ndarray) -> Estimate:
+def density(law: OutputLaw, y: np.ndarray) -> Estimate:
     """The density of y apart from its atoms, from the masses in two windows a few cells wide."""
     outside = np.isfinite(y) & ((y < law.grid[0]) | (y > law.grid[-1]))
     if outside.any():
@@ -123,7 +123,7 @@ def density(law: Law, y: np.ndarray) -> Estimate:
     )
 
 
-def quantile(law: Law, share: np.ndarray, side: str) -> Estimate:
+def quantile(law: OutputLaw, share: np.ndarray, side: str) -> Estimate:
     """The y that leaves the probability `share` on the given side of it."""
 
     def targets(curve: Curve) -> list[np.ndarray]:
@@ -164,7 +164,7 @@ def quantile(law: Law, share: np.ndarray, side: str) -> Estimate:
     return replace(found, surrogate_error=np.fmax(found.surrogate_error, inward))
 
 
-def _beyond_the_end(law: Law, asked: str, end: str) -> OutOfRange:
+def _beyond_the_end(law: OutputLaw, asked: str, end: str) -> OutOfRange:
     outer = law.floor[end]
     near = np.array(min(outer, law.curve.total / 2))
     masses = (near, law.curve.total - near)

@@ -23,23 +23,25 @@ class Reporter:
     def __init__(self, stream: TextIO):
         self._stream = stream
         self._start = self._shown = time.monotonic()
-        self._silence, self._news, self._done = SILENCE, "", 0.0
+        self._news, self._done = "", 0.0
         self._bar: Any = None
         self._writing, self._closed = threading.Lock(), threading.Event()
 
     def __call__(self, progress: Progress) -> None:
-        self._silence, self._news, self._done = SILENCE, _describe(progress), _share_done(progress)
+        self._news, self._done = _describe(progress), _share_done(progress)
         self._show(self._news)
 
     def follow(self, activity: Callable[[], str]) -> None:
         """Until it is closed, fill long silences with what `activity` says is going on."""
 
         def watch() -> None:
+            named, gap = "", SILENCE
             while not self._closed.wait(0.25):
-                if time.monotonic() > self._shown + self._silence:
-                    self._show(f"{self._news}; {activity()}".removeprefix("; "))
-                    if self._bar is None:
-                        self._silence = min(2 * self._silence, LONGEST_SILENCE)
+                silence = time.monotonic() - self._shown
+                text = f"{self._news}; {activity()}".removeprefix("; ") if silence > SILENCE else ""
+                if text and (text != named or silence > gap or self._bar is not None):
+                    named, gap = text, min(2 * (gap if text == named else SILENCE), LONGEST_SILENCE)
+                    self._show(text)
 
         threading.Thread(target=watch, daemon=True).start()
 

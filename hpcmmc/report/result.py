@@ -3,23 +3,14 @@
 from __future__ import annotations
 
 import os
-import warnings
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
-
-import numpy as np
-from numpy.typing import ArrayLike
 
 from hpcmmc.errors import InputError
-from hpcmmc.record import ROLES, Record, Samples
-from hpcmmc.report import causes, probabilities
-from hpcmmc.report.answers import Answers
-from hpcmmc.report.estimate import Estimate, OutOfRange
-from hpcmmc.report.law import SIDES, Law, check_side
+from hpcmmc.report.findings import Findings
+from hpcmmc.report.summary import summarise
+from hpcmmc.report.text import as_text
 from hpcmmc.store.result import read_record, write_record
-from hpcmmc.surrogate.rounding import Rounding
 
 
 def load(path: str | os.PathLike[str]) -> Result:
@@ -27,7 +18,7 @@ def load(path: str | os.PathLike[str]) -> Result:
     return Result(read_record(path))
 
 
-class Result:
+class Result(Findings):
     """The distribution of y, as a run found it.
 
     The attributes are named as the keys of `hpcmmc report --json`; their numbers are NaN until the
@@ -35,141 +26,6 @@ class Result:
     arrays. The same methods of `with_error` give each answer with its standard error. A question
     beyond the range covered raises OutOfRange, which holds a bound where there is one.
     """
-
-    def __init__(self, record: Record):
-        self.record = record
-        self.status = record.status
-        self.warnings = list(record.warnings)
-        self.names = record.names
-        self.idle_inputs = list(record.idle_inputs)
-        self.edges = record.edges
-        self.true_evaluations = record.true_evaluations
-        self.failed_evaluations = record.failed_evaluations
-        self.earlier_evaluations = int(np.sum(record.evaluations.role == ROLES.index("earlier")))
-        self.waves = record.waves
-        self.steps = record.steps
-        self.seconds = record.seconds
-
-        masses = self._binned()
-        self.probability: np.ndarray = masses.value[1:-2]
-        self.standard_error: np.ndarray = masses.error[1:-2]
-        self.sampling_error: np.ndarray = masses.sampling_error[1:-2]
-        self.surrogate_error: np.ndarray = masses.surrogate_error[1:-2]
-        self.not_reached = np.flatnonzero(self.probability == 0)
-        outer = [0, -2, -1]
-        self.below, self.above, self.failure_probability = masses.value[outer].tolist()
-        self.below_error, self.above_error, self.failure_error = masses.error[outer].tolist()
-
-    def _binned(self) -> Estimate:
-        if self.record.distribution is None or len(self.edges) == 0:
-            return Estimate(*np.full((4, max(len(self.edges), 1) + 2), np.nan))
-        return probabilities.binned(self._law, self.edges)
-
-    @property
-    def _rounding(self) -> Rounding | None:
-        """How the model rounds y. Where no runs are kept, the samples' y are the model's own."""
-        runs, samples = self.record.evaluations, self.record.samples
-        y = samples.y if samples is not None and len(runs.y) == 0 else runs.y
-        return Rounding.of(y[np.isfinite(y)])
-
-    @cached_property
-    def _law(self) -> Law:
-        if self.record.distribution is None:
-            raise OutOfRange("the run has no estimate yet; let it go on, or resume it")
-        return Law(self.record.distribution, self.record.on_failure, self._rounding)
-
-    @cached_property
-    def with_error(self) -> Answers:
-        """The same questions, answered with errors: `result.with_error.sf(y).error`."""
-        return Answers(self._law)
-
-    @cached_property
-    def _plain(self) -> Answers:
-        law = self._law
-        return Answers(Law(law.distribution, law.on_failure, law.rounding, errors=False))
-
-    @cached_property
-    def thresholds(self) -> list[dict[str, float]]:
-        """For each threshold of the study: value, above, above_error, below, below_error."""
-        rows = [{"value": value} for value in self.record.thresholds.tolist()]
-        for side in reversed(SIDES):
-            found = Estimate(*np.full((4, len(rows)), np.nan))
-            if self.record.distribution is not None and rows:
-                found = probabilities.tail(self._law, self.record.thresholds, side, bound=True)
-            for row, value, error in zip(rows, found.value, found.error, strict=True):
-                row |= {side: float(value), f"{side}_error": float(error)}
-        return rows
-
-    @cached_property
-    def atoms(self) -> list[dict[str, float]]:
-        """The values that y takes exactly, with a probability of their own."""
-        if self.record.distribution is None:
-            return []
-        law = self._law
-        cells = np.flatnonzero(law.is_atom & (law.curve.mass > 0))
-        found = law.estimate(lambda curve: curve.mass[cells])
-        rows = np.column_stack([law.grid[cells], found.value, found.error]).tolist()
-        return [dict(zip(("value", "probability", "error"), row, strict=True)) for row in rows]
-
-    def pdf(self, y: ArrayLike) -> Any:
-        """The density at y. Atoms are left out: see `atoms`."""
-        return self._plain.pdf(y).value
-
-    def cdf(self, y: ArrayLike) -> Any:
-        """P(Y <= y)."""
-        return self._warn_of_zeros(Answers.cdf, y)
-
-    def sf(self, y: ArrayLike) -> Any:
-        """P(Y > y), accurate far below 1e-16."""
-        return self._warn_of_zeros(Answers.sf, y)
-
-    def ppf(self, q: ArrayLike) -> Any:
-        """The least y with P(Y <= y) >= q."""
-        return self._plain.ppf(q).value
-
-    def isf(self, q: ArrayLike) -> Any:
-        """The least y with P(Y > y) <= q."""
-        return self._plain.isf(q).value
-
-    def mean(self) -> float:
-        """The mean of y. Like every moment, it is over the runs that succeed."""
-        return float(self._plain.mean().value)
-
-    def var(self) -> float:
-        """The variance of y."""
-        return float(self._plain.var().value)
-
-    def std(self) -> float:
-        """The standard deviation of y."""
-        return float(self._plain.std().value)
-
-    def moment(self, order: int, central: bool = False) -> float:
-        """E Y^order, or with `central` E (Y - mean)^order."""
-        return float(self._plain.moment(order, central).value)
-
-    def cvar(self, tail: ArrayLike, side: str = "above") -> Any:
-        """The conditional value at risk: the mean of y over a tail of this probability."""
-        return self._plain.cvar(tail, side).value
-
-    def reliability_index(self, threshold: ArrayLike, side: str = "above") -> Any:
-        """The β for which Φ(-β) is P(Y > threshold), or with "below" P(Y <= threshold)."""
-        return self._plain.reliability_index(threshold, side).value
-
-    def rarer_side(self, threshold: float) -> str:
-        """Which of "above" and "below" the threshold is the less likely for y."""
-        if not isinstance(threshold, int | float | np.number) or not np.isfinite(threshold):
-            raise InputError(f"a threshold is one finite number, not {threshold!r}")
-        curve = self._law.curve
-        below, above = curve.split(curve.after(np.array(float(threshold))))
-        return "above" if above <= below else "below"
-
-    def tail_samples(self, threshold: float, side: str | None = None) -> Samples:
-        """Weighted inputs `x`, given y beyond the threshold (by default, its rarer side)."""
-        return causes.tail_samples(self.record, threshold, self._side(threshold, side))
-
-    def tail_causes(self, threshold: float, side: str | None = None) -> list[causes.Cause]:
-        """The random inputs, ranked by their part in y being beyond the threshold."""
-        return causes.rank_inputs(self.record, threshold, self._side(threshold, side))
 
     def plot(
         self,
@@ -179,8 +35,7 @@ class Result:
         side: str | None = None,
     ) -> None:
         """Draw the figure of `hpcmmc plot` into an image file. The arguments are its options."""
-        from hpcmmc.report.figure import save_shown
-        from hpcmmc.report.panels import Shown
+        from hpcmmc.report.figure import Shown, save_shown  # Matplotlib is slow to import
 
         names = panels.split(",") if isinstance(panels, str) else panels
         save_shown([Shown(self, "result", "C0", causes, side)], Path(path), names)
@@ -191,25 +46,6 @@ class Result:
             raise InputError(f"{path} exists: remove it, or choose another name")
         write_record(path, self.record)
 
-    def _side(self, threshold: float, side: str | None) -> str:
-        rarer = self.rarer_side(threshold)
-        check_side(side or rarer)
-        return side or rarer
-
-    def setting(self, table: str, key: str) -> Any:
-        """A key of the study that made this result, such as ("run", "seed"); None if not set."""
-        found = self.record.study.get(table)
-        return found.get(key) if isinstance(found, dict) else None
-
-    def _warn_of_zeros(self, tail: Callable[[Answers, ArrayLike], Estimate], y: ArrayLike) -> Any:
-        answer = tail(self._plain, y)
-        zeros = np.asarray(y, float)[np.asarray(answer.value) == 0]
-        bound = np.max(tail(self.with_error, zeros).error) if len(zeros) else 0.0
-        if bound > 0:
-            message = f"no sample got that far: a probability of 0 here means at most {bound:.2g}"
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
-        return answer.value
-
     def __repr__(self) -> str:
         return (
             f"<hpcmmc.Result: {self.status}, {len(self.probability)} bins, "
@@ -218,7 +54,4 @@ class Result:
 
     def __str__(self) -> str:
         """The text of `hpcmmc report`."""
-        from hpcmmc.report.summary import summarise
-        from hpcmmc.report.text import as_text
-
         return as_text(summarise(self))

@@ -6,15 +6,13 @@ import dataclasses
 import json
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from hpcmmc.report.estimate import Estimate, OutOfRange
-from hpcmmc.report.law import SIDES
-
-if TYPE_CHECKING:
-    from hpcmmc.report.result import Result
+from hpcmmc.report.findings import Findings
+from hpcmmc.report.output_law import SIDES
 
 Row = dict[str, Any]
 
@@ -41,12 +39,13 @@ class Questions:
     side: str | None = None
 
 
-def summarise(result: Result, questions: Questions | None = None) -> Row:
+def summarise(result: Findings, questions: Questions | None = None) -> Row:
     """The object of `report --json`, with NaN still standing for its nulls."""
     questions = questions or Questions()
     moments = {name: _moment(result, name, order) for order, name in enumerate(MOMENTS, start=1)}
     return {
         "status": result.status,
+        "reason": result.reason,
         "method": result.setting("run", "method"),
         "seed": result.setting("run", "seed"),
         "on_failure": result.record.on_failure,
@@ -59,7 +58,7 @@ def summarise(result: Result, questions: Questions | None = None) -> Row:
     }
 
 
-def _answers(result: Result, questions: Questions) -> list[Row]:
+def _answers(result: Findings, questions: Questions) -> list[Row]:
     points = list(dict.fromkeys([*result.record.thresholds.tolist(), *questions.at]))
     rows = _ask(result, "sf", points) + _ask(result, "cdf", points)
     for side in SIDES:
@@ -77,11 +76,11 @@ def _answers(result: Result, questions: Questions) -> list[Row]:
     return list({(row["quantity"], row["at"], row["side"]): row for row in rows}.values())
 
 
-def _rarer_side(result: Result, y: float) -> str:
+def _rarer_side(result: Findings, y: float) -> str:
     return "above" if result.record.distribution is None else result.rarer_side(y)
 
 
-def _moment(result: Result, name: str, order: int) -> Row:
+def _moment(result: Findings, name: str, order: int) -> Row:
     try:
         return _rows(name, [None], None, result.with_error.moment(order, central=order > 1))[0]
     except OutOfRange as refusal:
@@ -89,7 +88,7 @@ def _moment(result: Result, name: str, order: int) -> Row:
 
 
 def _ask(
-    result: Result, method: str, points: Sequence[float], side: str | None = None
+    result: Findings, method: str, points: Sequence[float], side: str | None = None
 ) -> list[Row]:
     """A row for each point. They are asked together, and singly only if one is refused."""
     if not points:
@@ -126,7 +125,7 @@ def _blank(quantity: str, at: float | None, side: str | None) -> Row:
     return {"quantity": quantity, "at": at, "side": side, **unknown, "note": ""}
 
 
-def _causes(result: Result, y: float, side: str | None) -> Row:
+def _causes(result: Findings, y: float, side: str | None) -> Row:
     side = side or _rarer_side(result, y)
     row = {"threshold": y, "side": side, "inputs": [], "note": ""}
     try:

@@ -16,11 +16,13 @@ MOST_BINS = 200  # rows of the table; the CSV and the JSON have them all
 MOST_CAUSES = 12
 BAR = 24
 
-STATUS = {
-    "converged": "the precision asked for was reached",
-    "budget": "the budget of true evaluations ran out first",
+REASONS = {
+    "precision": "the precision asked for was reached",
     "schedule": "the fixed schedule was completed",
+    "budget": "the budget of true evaluations ran out first",
+    "steps": "sampling reached its limit of steps first",
     "stopped": "or still running: the figures are provisional, and --resume goes on",
+    "waiting": "waiting to be told of runs: the figures are provisional",
 }
 POLICY = {
     "exclude": "Failed runs count on neither side, so each probability may be short by up to this.",
@@ -198,8 +200,9 @@ def _failures(summary: Row) -> list[str]:
 
 def _cost(summary: Row) -> list[str]:
     failed = f" ({summary['failed_evaluations']:,} failed)" if summary["failed_evaluations"] else ""
+    reason = REASONS.get(summary["reason"], f"{summary['reason']}: see the warning")
     lines = [
-        f"Status: {summary['status']} ({STATUS[summary['status']]}).",
+        f"Status: {summary['status']} ({reason}).",
         f"Method: {summary['method']}, seed {summary['seed']}. Errors are one standard error.",
         f"Cost:   {summary['true_evaluations']:,} true evaluations{failed} in "
         f"{summary['waves']:,} wave{'s' * (summary['waves'] != 1)}; {summary['steps']:,} steps.",

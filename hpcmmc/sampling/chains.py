@@ -8,10 +8,9 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from hpcmmc.sampling import step
+from hpcmmc.tuning import TUNING
 
 GROUPS = 64  # sets of chains whose differences give the sampling error
-_FEW_CHAINS = 16
-_BATCH = 512  # with few chains, stretches of this many steps stand in for independent chains
 
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -22,7 +21,7 @@ class Chains:
 
     z: np.ndarray  # (n, d)
     y: np.ndarray
-    last_end: np.ndarray  # the ladder's end last seen since the bulk: 1, 2, or 0 for none
+    last_end: np.ndarray  # the levels' end last seen since the bulk: 1, 2, or 0 for none
     first: int = 0
 
     @staticmethod
@@ -44,7 +43,7 @@ class Chains:
 
 
 @dataclass(frozen=True)
-class Ladder:
+class Levels:
     """Levels of y with their weights Θ. The last entry of `log_theta` is for failed runs."""
 
     edges: np.ndarray  # (L - 1,)
@@ -77,28 +76,28 @@ class Moves:
 
 
 @dataclass(frozen=True)
-class Tally:
-    """Integer counts of some steps; tallies of different ranks or times add."""
+class Counts:
+    """Integer counts of some steps; those of different ranks or times add."""
 
     visits: np.ndarray  # (GROUPS, cells)
     flow: np.ndarray  # (levels, levels)
     net: np.ndarray  # (GROUPS, levels)
-    local: np.ndarray  # (levels, 2): CRANK or WALK proposals made and accepted
+    local: np.ndarray  # (levels, 2): PCN or WALK proposals made and accepted
     trips: np.ndarray  # (3,): entries 1 and 2 count returns from the low and the high end
 
     @staticmethod
-    def empty(ladder: Ladder, grid: np.ndarray) -> Tally:
-        levels = len(ladder.log_theta)
-        shapes = (GROUPS, len(grid) + 2), (levels, levels), (GROUPS, levels), (levels, 2), (3,)
-        return Tally(*(np.zeros(shape, np.int64) for shape in shapes))
+    def empty(levels: Levels, grid: np.ndarray) -> Counts:
+        n = len(levels.log_theta)
+        shapes = (GROUPS, len(grid) + 2), (n, n), (GROUPS, n), (n, 2), (3,)
+        return Counts(*(np.zeros(shape, np.int64) for shape in shapes))
 
-    def plus(self, other: Tally, reduce: Function = np.asarray) -> Tally:
-        """This tally and `reduce` of each array of the other."""
+    def plus(self, other: Counts, reduce: Function = np.asarray) -> Counts:
+        """These counts and `reduce` of each array of the other."""
         names = [field.name for field in fields(self)]
-        return Tally(*(getattr(self, name) + reduce(getattr(other, name)) for name in names))
+        return Counts(*(getattr(self, name) + reduce(getattr(other, name)) for name in names))
 
     @property
-    def samples(self) -> int:
+    def steps(self) -> int:
         return int(self.visits.sum())
 
 
@@ -106,14 +105,14 @@ class Tally:
 class Target:
     """The law that the chains sample, and the cells that they are counted in."""
 
-    ladder: Ladder
+    levels: Levels
     grid: np.ndarray
     moves: Moves
 
 
 def groups_of(chains: np.ndarray, total: int, now: int) -> np.ndarray:
     """The group that each of these chains, out of `total`, counts for at step `now`."""
-    return (chains + (total * (now // _BATCH) if total < _FEW_CHAINS else 0)) % GROUPS
+    return (chains + (total * (now // TUNING.stretch) if total < TUNING.few_chains else 0)) % GROUPS
 
 
 def advance(
@@ -124,25 +123,25 @@ def advance(
     key: int,
     steps: range,
     total: int,
-    tally: Tally,
+    counts: Counts,
     last_active: int | None = None,
 ) -> None:
-    """Take `steps` in place, counting into `tally`.
+    """Take `steps` in place, counting into `counts`.
 
     `model` maps proposals (m, d) to y and is called once a step. `total` is the number of chains
     over all ranks; only the first `last_active` of them take the last step.
     """
-    ladder, grid, moves = target.ladder, target.grid, target.moves
+    levels, grid, moves = target.levels, target.grid, target.moves
     z, y, last_end = chains.z, chains.y, chains.last_end
-    level = ladder.cell_levels(grid)
-    headroom = (ladder.log_theta - ladder.log_theta.min())[level]
-    zone = _zones(ladder)[level]
+    level = levels.cell_levels(grid)
+    headroom = (levels.log_theta - levels.log_theta.min())[level]
+    zone = _zones(levels)[level]
     cell = step.locate(grid, y)
     numbers = chains.first + np.arange(len(y))
     proposal, log_ratio, dice = np.empty_like(z), np.empty(len(y)), np.empty((len(y), 2))
-    asked, unused = np.empty(len(y), np.int64), np.zeros_like(tally.local)
+    asked, unused = np.empty(len(y), np.int64), np.zeros_like(counts.local)
     for now in steps:
-        if now == steps.start or now % _BATCH == 0:
+        if now == steps.start or now % TUNING.stretch == 0:
             group = groups_of(numbers, total, now)
         if now == steps[-1] and last_active is not None:
             cell = cell[: max(last_active - chains.first, 0)]
@@ -153,9 +152,9 @@ def advance(
             _weigh_by_density(log_density, kind, z, proposal, log_ratio, dice)
         count = step.screen(proposal, log_ratio, cell, headroom, asked)
         proposed = asked, proposal, model(proposal[:count]), log_ratio, dice
-        counts = tally.flow, tally.net, tally.local if kind in (step.CRANK, step.WALK) else unused
-        step.accept(z, y, cell, group, *proposed, grid, level, ladder.log_theta, *counts)
-        step.count_visits(cell, group, zone, last_end, tally.visits, tally.trips)
+        flows = counts.flow, counts.net, counts.local if kind in (step.PCN, step.WALK) else unused
+        step.accept(z, y, cell, group, *proposed, grid, level, levels.log_theta, *flows)
+        step.count_visits(cell, group, zone, last_end, counts.visits, counts.trips)
 
 
 def _weigh_by_density(
@@ -176,10 +175,10 @@ def _weigh_by_density(
         log_ratio[:] = np.where(np.log(dice[:, 1]) < log_ratio, 0.0, -np.inf)
 
 
-def _zones(ladder: Ladder) -> np.ndarray:
+def _zones(levels: Levels) -> np.ndarray:
     """For each level: 0 in the bulk, 1 and 2 near the low and the high end, else -1."""
-    log_theta = ladder.log_theta[:-1]
-    zone = np.full(len(ladder.log_theta), -1)
+    log_theta = levels.log_theta[:-1]
+    zone = np.full(len(levels.log_theta), -1)
     zone[:-1][log_theta > log_theta.max() - 2] = 0
     zone[:3][zone[:3] < 0] = 1
     zone[-4:-1][zone[-4:-1] < 0] = 2
@@ -187,19 +186,20 @@ def _zones(ladder: Ladder) -> np.ndarray:
     return zone
 
 
-def has_mixed(tally: Tally, ladder: Ladder, trips: int) -> bool:
+def has_mixed(counts: Counts, levels: Levels, trips: int) -> bool:
     """Whether chains came back to the bulk `trips` times from each end that was visited."""
-    tried = np.bincount(_zones(ladder) + 1, tally.local[:, 0], minlength=4)[2:]
-    matters = tried > 0.002 * tally.local[:, 0].sum()
-    return bool(np.all(tally.trips[1:][matters] >= trips))
+    tried = np.bincount(_zones(levels) + 1, counts.local[:, 0], minlength=4)[2:]
+    matters = tried > TUNING.end_that_matters * counts.local[:, 0].sum()
+    return bool(np.all(counts.trips[1:][matters] >= trips))
 
 
-def tuned_smallest(tally: Tally, smallest: float) -> float:
+def tuned_smallest(counts: Counts, smallest: float) -> float:
     """The least step size to use next, so that chains keep moving in the hardest level."""
-    tried, accepted = tally.local.T
+    tried, accepted = counts.local.T
     often = tried >= 100
     if not often.any():
         return smallest
     worst = (accepted[often] / tried[often]).min()
-    factor = 0.3 if worst < 0.04 else 0.6 if worst < 0.12 else 1.5 if worst > 0.25 else 1.0
-    return float(np.clip(smallest * factor, 1e-7, 0.3))
+    poor, fair, good = TUNING.acceptance_marks
+    factor = TUNING.step_factors[sum([worst >= poor, worst >= fair, worst > good])]
+    return float(np.clip(smallest * factor, 1e-7, TUNING.smallest_step_at_most))

@@ -7,15 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from hpcmmc.sampling.chains import Ladder, Tally, Target
+from hpcmmc.sampling.chains import Counts, Levels, Target
 from hpcmmc.sampling.step import FLOW_UNIT
-
-_RIDGE = 1e-3  # holds levels that no flow ties to the rest; far below a single count
-_NEWTON_STEPS = 50  # each gains a factor e at worst, and flows span fewer than that
+from hpcmmc.tuning import TUNING
 
 
 @dataclass(frozen=True)
-class Estimate:
+class CellMasses:
     """Masses of the columns of a Distribution."""
 
     grid: np.ndarray
@@ -39,14 +37,14 @@ def transition_estimate(flow: np.ndarray) -> tuple[np.ndarray, np.ndarray] | Non
 
     def loss(factors: np.ndarray) -> float:
         gaps = factors[:, None] - factors
-        return float((flow * np.logaddexp(0, gaps)).sum() + _RIDGE * factors @ factors / 2)
+        return float((flow * np.logaddexp(0, gaps)).sum() + TUNING.ridge * factors @ factors / 2)
 
     factors = np.zeros(len(flow))
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(TUNING.newton_steps):
         share = expit(factors[:, None] - factors)
-        gradient = (both * share).sum(axis=1) - inflow + _RIDGE * factors
+        gradient = (both * share).sum(axis=1) - inflow + TUNING.ridge * factors
         links = both * share * share.T
-        hessian = np.diag(links.sum(axis=1) + _RIDGE) - links
+        hessian = np.diag(links.sum(axis=1) + TUNING.ridge) - links
         try:
             change = np.linalg.solve(hessian, -gradient)
         except np.linalg.LinAlgError:
@@ -62,10 +60,10 @@ def transition_estimate(flow: np.ndarray) -> tuple[np.ndarray, np.ndarray] | Non
     return None
 
 
-def estimate(tally: Tally, target: Target, transitions: bool) -> Estimate:
+def estimate(counts: Counts, target: Target, transitions: bool) -> CellMasses:
     """The masses from the histogram alone, or corrected by the flows between levels."""
-    level = target.ladder.cell_levels(target.grid)
-    sizes = tally.visits.sum(axis=1)
+    level = target.levels.cell_levels(target.grid)
+    sizes = counts.visits.sum(axis=1)
     used = sizes > 0
     groups = int(used.sum())
 
@@ -74,31 +72,31 @@ def estimate(tally: Tally, target: Target, transitions: bool) -> Estimate:
         expected = np.outer(sizes[used] / sizes.sum(), counts.sum(axis=0))
         return (counts[used] - expected) * groups / np.sqrt(max(groups - 1, 1))
 
-    log_weight, changes = target.ladder.log_theta, np.zeros((groups, len(tally.flow)))
-    solution = transition_estimate(tally.flow / FLOW_UNIT) if transitions else None
+    log_weight, changes = target.levels.log_theta, np.zeros((groups, len(counts.flow)))
+    solution = transition_estimate(counts.flow / FLOW_UNIT) if transitions else None
     if solution is not None:
         factors, hessian = solution
         log_weight = log_weight + factors
-        changes = np.linalg.solve(hessian, -deviations(tally.net).T / (2 * FLOW_UNIT)).T
-    visits = tally.visits.sum(axis=0)
+        changes = np.linalg.solve(hessian, -deviations(counts.net).T / (2 * FLOW_UNIT)).T
+    visits = counts.visits.sum(axis=0)
     weight = np.exp(log_weight - log_weight[level[visits > 0]].max())[level]
     weight /= weight @ visits
-    replicates = np.maximum(visits + deviations(tally.visits), 0) * weight
+    replicates = np.maximum(visits + deviations(counts.visits), 0) * weight
     replicates *= np.exp(np.clip(changes, -5, 5))[:, level]
     replicates /= replicates.sum(axis=1, keepdims=True)
     solved = solution is not None or not transitions
-    return Estimate(target.grid, visits * weight, replicates, weight, solved)
+    return CellMasses(target.grid, visits * weight, replicates, weight, solved)
 
 
-def level_masses(found: Estimate, ladder: Ladder) -> np.ndarray:
-    return np.bincount(ladder.cell_levels(found.grid), found.mass, len(ladder.log_theta))
+def level_masses(found: CellMasses, levels: Levels) -> np.ndarray:
+    return np.bincount(levels.cell_levels(found.grid), found.mass, len(levels.log_theta))
 
 
-def histogram_update(found: Estimate, ladder: Ladder) -> Ladder:
+def histogram_update(found: CellMasses, levels: Levels) -> Levels:
     """The paper's Θ ← H Θ, normalised. An empty level takes the Θ of the nearest visited one."""
-    mass = level_masses(found, ladder)
+    mass = level_masses(found, levels)
     visited = np.flatnonzero(mass[:-1])
     if len(visited) == 0:
-        return ladder
+        return levels
     nearest = visited[np.abs(np.arange(len(mass) - 1)[:, None] - visited).argmin(axis=1)]
-    return Ladder(ladder.edges, np.log(np.append(mass[nearest], mass[-1] or mass[visited].min())))
+    return Levels(levels.edges, np.log(np.append(mass[nearest], mass[-1] or mass[visited].min())))

@@ -7,36 +7,34 @@ from dataclasses import replace
 import numpy as np
 
 from hpcmmc.record import Distribution
-from hpcmmc.sampling.chains import Ladder
-from hpcmmc.sampling.cloud import Cloud
-from hpcmmc.sampling.estimate import Estimate
-from hpcmmc.sampling.question import Question
-
-_UNSEEN_VISITS = 30  # an empty cell may hold three independent visits, of some ten steps each
-_SLIVER = 0.01  # of a bin's width
+from hpcmmc.sampling.chains import Levels
+from hpcmmc.sampling.estimate import CellMasses
+from hpcmmc.sampling.events import Events
+from hpcmmc.sampling.weighted_sample import WeightedSample
+from hpcmmc.tuning import TUNING
 
 
-def build_grid(cloud: Cloud, ladder: Ladder, question: Question) -> np.ndarray:
+def build_grid(sample: WeightedSample, levels: Levels, events: Events) -> np.ndarray:
     """Every edge that an answer or a level needs, subdivided, and run on far past both ends."""
-    limits = np.array([limit for limit in question.limits if np.isfinite(limit)])
-    atoms = np.concatenate([cloud.atoms(), limits])
-    needed = np.concatenate([*question.marks, question.edges, ladder.edges, atoms])
+    limits = np.array([limit for limit in events.limits if np.isfinite(limit)])
+    atoms = np.concatenate([sample.atoms(), limits])
+    needed = np.concatenate([*events.marks, events.edges, levels.edges, atoms])
     needed = np.concatenate([needed, np.nextafter(atoms, np.inf)])
-    seen = cloud.scale.value(np.arange(-5, 5.1, 0.5)) if len(cloud.scale.values) else needed
-    coarse = np.unique(np.concatenate([ladder.edges, seen]))
+    seen = sample.cdf.value(np.arange(-5, 5.1, 0.5)) if len(sample.cdf.values) else needed
+    coarse = np.unique(np.concatenate([levels.edges, seen]))
     width = float(coarse[-1] - coarse[0]) or max(abs(float(coarse[0])), 1.0)
     parts = [
         needed,
-        _subdivided(coarse, 5),
-        _subdivided(question.edges, 240 // len(question.edges)),
+        _subdivided(coarse, TUNING.cells_per_level),
+        _subdivided(events.edges, TUNING.cells_in_bins // len(events.edges)),
     ]
     for sign, end, inner in ((-1, coarse[0], coarse[:4][-1]), (1, coarse[-1], coarse[-4:][0])):
         first = max(abs(end - inner) / 15, 1e-9 * width)
-        growth = np.append(np.full(60, 1.04), np.full(80, 1.3))
+        growth = np.repeat(TUNING.cell_growth, [60, 80])
         parts.append(end + sign * first * np.cumsum(np.cumprod(growth)))
-    if len(question.edges) < 500:  # to tell a bin that y enters from one that it only grazes
-        graze = _SLIVER * np.diff(question.edges)
-        parts += [question.edges[:-1] + graze, question.edges[1:] - graze]
+    if len(events.edges) < 500:  # to tell a bin that y enters from one that it only grazes
+        graze = TUNING.sliver * np.diff(events.edges)
+        parts += [events.edges[:-1] + graze, events.edges[1:] - graze]
     grid = np.unique(np.concatenate(parts))
     return grid[np.isfinite(grid)]
 
@@ -46,10 +44,10 @@ def _subdivided(edges: np.ndarray, parts: int) -> np.ndarray:
     return np.append(edges[:-1, None] + np.diff(edges)[:, None] * shares, edges[-1])
 
 
-def found_edges(cloud: Cloud, question: Question, bins: int, logarithmic: bool) -> np.ndarray:
+def found_edges(sample: WeightedSample, events: Events, bins: int, logarithmic: bool) -> np.ndarray:
     """Round edges that reach a little past the tail asked for, and 1e-3 on a side not asked for."""
-    logits = np.maximum(np.array(question.depths) - 2.3, 7.0) * [-1, 1]
-    low, high = np.clip(cloud.scale.value(logits), *question.limits)
+    logits = np.maximum(np.array(events.depths) - 2.3, TUNING.least_depth) * [-1, 1]
+    low, high = np.clip(sample.cdf.value(logits), *events.limits)
     if logarithmic and 0 < low < high:
         return np.geomspace(low, high, bins + 1)
     width = high - low
@@ -62,17 +60,19 @@ def found_edges(cloud: Cloud, question: Question, bins: int, logarithmic: bool) 
     return np.array([round(float((first + k * step) * unit), digits) for k in range(bins + 1)])
 
 
-def grazed_limits(cloud: Cloud, question: Question, true_y: np.ndarray) -> tuple[float, float]:
+def grazed_limits(
+    sample: WeightedSample, events: Events, true_y: np.ndarray
+) -> tuple[float, float]:
     """The edges that the surrogate's y passes by a sliver and no true run has passed, if any.
 
     Where y is bounded at a bin edge, the least error of a surrogate puts mass in the bin beyond.
     """
     found = [-np.inf, np.inf]
-    low, high = cloud.scale.values[[0, -1]]
-    for edge in question.edges:
-        sliver = _SLIVER * question.width_at(edge)
-        asked = question.thresholds[np.abs(question.thresholds - edge) < sliver]
-        known = np.append(true_y, asked[asked != edge])  # a threshold in the sliver is a question
+    low, high = sample.cdf.values[[0, -1]]
+    for edge in events.edges:
+        sliver = TUNING.sliver * events.width_at(edge)
+        asked = events.thresholds[np.abs(events.thresholds - edge) < sliver]
+        known = np.append(true_y, asked[asked != edge])  # a threshold in the sliver is asked for
         if edge - sliver < low < edge and not np.any(known < edge):
             found[0] = float(edge)
         if edge <= high < edge + sliver and not np.any(known >= edge):
@@ -81,28 +81,27 @@ def grazed_limits(cloud: Cloud, question: Question, true_y: np.ndarray) -> tuple
 
 
 def distribution(
-    found: Estimate,
-    question: Question,
+    found: CellMasses,
+    events: Events,
     surrogate: np.ndarray | None = None,
     atoms: tuple[float, float] = (-np.inf, np.inf),
     unseen: float = 0.0,
 ) -> Distribution:
-    """The law of the model's y, with the mass past the question's limits folded back.
+    """The law of the model's y, with the mass past the events' limits folded back.
 
     It goes into an atom where the limit is one of `atoms`, and otherwise into the last cell inside.
     `unseen` is the least that an empty stretch is allowed to hide.
     """
     grid = found.grid
     rows = np.vstack([found.mass, found.replicates, *([] if surrogate is None else [surrogate])])
-    bound = np.maximum(_UNSEEN_VISITS * found.visit, unseen)
-    for side, (limit, atom) in enumerate(zip(question.limits, atoms, strict=True)):
+    bound = np.maximum(TUNING.unseen_visits * found.visit, unseen)
+    for side, (limit, atom) in enumerate(zip(events.limits, atoms, strict=True)):
         if not np.isfinite(limit):
             continue
         cell = int(np.searchsorted(grid, limit, side="right"))
         if limit != atom:
-            cell = int(
-                np.searchsorted(grid, limit + (1 - 2 * side) * 1e-6 * question.width_at(limit))
-            )
+            inside = limit + (1 - 2 * side) * 1e-6 * events.width_at(limit)
+            cell = int(np.searchsorted(grid, inside))
         beyond = slice(cell + 1, -1) if side else slice(0, cell)
         bound[beyond] = max(unseen, rows[0, beyond].sum() * (limit != atom))
         rows[:, cell] += rows[:, beyond].sum(axis=1)
@@ -110,7 +109,7 @@ def distribution(
 
     # Cells that are empty and outside everything asked for are dropped.
     held = np.flatnonzero(rows[0, :-1])
-    asked = np.searchsorted(grid, np.concatenate([*question.marks, question.edges]))
+    asked = np.searchsorted(grid, np.concatenate([*events.marks, events.edges]))
     first = max(min(held.min(initial=len(grid)) - 1, asked.min()), 0)
     last = min(max(held.max(initial=0), asked.max()), len(grid) - 1)
     columns = np.r_[first : last + 2, -1]

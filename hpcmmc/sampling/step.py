@@ -13,7 +13,7 @@ import numpy as np
 
 from hpcmmc.compiled import jit
 
-CRANK, STRETCH, SHIFT, WALK, FRESH = range(5)
+PCN, STRETCH, SHIFT, WALK, FRESH = range(5)
 FLOW_UNIT = 2**20  # flows are summed as integers, which no order of summation can change
 HOPELESS = -14.0  # a proposal whose log acceptance cannot exceed this is not worth a y
 
@@ -104,7 +104,7 @@ def propose(
 ) -> None:
     """Fill `proposal` (n, d) for chains `first`, `first` + 1, ... and `dice` (n, 2) with uniforms.
 
-    `log_ratio` gets the log Metropolis-Hastings ratio under the standard normal law. CRANK is
+    `log_ratio` gets the log Metropolis-Hastings ratio under the standard normal law. PCN is
     preconditioned Crank-Nicolson and WALK a random walk, with sizes log-uniform from `smallest`.
     STRETCH scales z and SHIFT slides it along one of `directions`: in a tail the change in density
     cancels the change in Θ, so these two cross many decades of probability at once.
@@ -138,7 +138,7 @@ def propose(
             for k in range(dimension):
                 noise, state = _normal(state)
                 proposal[i, k] = keep * z[i, k] + size * noise
-        if kind != CRANK and kind != FRESH:
+        if kind != PCN and kind != FRESH:
             for k in range(dimension):
                 ratio += 0.5 * (z[i, k] ** 2 - proposal[i, k] ** 2)
         log_ratio[i] = ratio
@@ -232,7 +232,7 @@ def count_visits(
     visits: np.ndarray,
     trips: np.ndarray,
 ) -> None:
-    """Count where the chains are, and each return to the bulk from an end of the ladder.
+    """Count where the chains are, and each return to the bulk from an end of the levels.
 
     `zone` gives each cell 0 for the bulk, 1 or 2 for an end, and -1 for the rest.
     """

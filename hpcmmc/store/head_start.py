@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcmmc.errors import InputError
+from hpcmmc.store.hdf5 import SIGNATURE
 from hpcmmc.store.log import Y
 from hpcmmc.store.output import read_start
 from hpcmmc.study import Study
-from hpcmmc.study.earlier import read_csv
+from hpcmmc.tables.runs import read_csv
 
-HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # The keys of a model's description that may decide its y.
 IDENTITY = (
     "python",
@@ -28,7 +28,7 @@ IDENTITY = (
     "delimiters",
     "fingerprint",
 )
-SAME_Y = 1e-4  # of y's spread: above a solver's rounding, far below a bin
+SAME_Y = 1e-4  # of y's interquartile range: above a solver's rounding, far below a bin
 
 
 class Source(NamedTuple):
@@ -44,7 +44,8 @@ def read_sources(study: Study) -> list[Source]:
     inputs, sources = study.inputs, []
     for path, column in study.run.earlier:
         if not _is_result(path):
-            sources.append(Source(path, *read_csv(path, inputs.names, inputs.constants, column)))
+            x, y, _ = read_csv(path, inputs.names, inputs.constants, column)
+            sources.append(Source(path, x, y))
         elif column is None:
             sources.append(_from_result(path, study))
         else:
@@ -73,8 +74,8 @@ def _spot_check(source: Source, model: Callable[[np.ndarray], np.ndarray]) -> No
     """An edit may or may not change y. Repeat the lowest, middle and highest run to find out."""
     rows = np.argsort(source.y)[[0, len(source.y) // 2, -1]]
     then, now = source.y[rows], model(source.x[rows])
-    spread = np.ptp(np.quantile(source.y, [0.25, 0.75])) + np.abs(then - then[1])
-    same = np.abs(now - then) <= SAME_Y * spread + 1e-12 * np.abs(then)
+    width = np.ptp(np.quantile(source.y, [0.25, 0.75])) + np.abs(then - then[1])
+    same = np.abs(now - then) <= SAME_Y * width + 1e-12 * np.abs(then)
     if not same.all():
         row = np.argmin(same)
         raise InputError(
@@ -87,7 +88,7 @@ def _spot_check(source: Source, model: Callable[[np.ndarray], np.ndarray]) -> No
 def _is_result(path: Path) -> bool:
     try:
         with path.open("rb") as file:
-            signed = file.read(len(HDF5_SIGNATURE)) == HDF5_SIGNATURE
+            signed = file.read(len(SIGNATURE)) == SIGNATURE
     except OSError as error:
         raise InputError(f"run.earlier: cannot read {path}: {error.strerror}") from error
     return signed or path.suffix.lower() in (".h5", ".hdf5")
@@ -95,7 +96,6 @@ def _is_result(path: Path) -> bool:
 
 def _from_result(path: Path, study: Study) -> Source:
     _, record, runs = read_start(path)
-    assert record is not None
     names = study.inputs.names
     if sorted(record.names) != sorted(names):
         raise InputError(

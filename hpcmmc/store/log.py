@@ -58,6 +58,11 @@ def merge(*parts: np.ndarray) -> np.ndarray:
     return runs[np.argsort(runs[:, ENDED], kind="stable")]
 
 
+def settled(runs: np.ndarray, on_failure: str) -> np.ndarray:
+    """The runs that will not be tried again."""
+    return runs[np.isfinite(runs[:, Y])] if on_failure == "stop" else runs
+
+
 def log_folder(output: Path) -> Path:
     return output.with_name(output.name + ".log")
 

@@ -35,8 +35,8 @@ def with_log(record: Record, key: str, runs: np.ndarray) -> Record:
     return dataclasses.replace(record, checkpoint=record.checkpoint | kept)
 
 
-def read_start(path: Path) -> Start:
-    """The result at `path`, with the runs logged before it was saved and after."""
+def read_start(path: Path) -> tuple[str, Record, np.ndarray]:
+    """The result at `path`, with its log's key and runs: those since it was saved too."""
     record = read_record(path)
     state, inputs = dict(record.checkpoint), len(record.names)
     key = state.pop(KEY).tobytes().hex() if KEY in state else log.new_key()
@@ -44,7 +44,7 @@ def read_start(path: Path) -> Start:
     if saved.shape[1:] != log.no_runs(inputs).shape[1:] or not key:
         raise InputError(f"{path} is damaged: its log of model runs does not fit its inputs")
     runs = log.merge(saved, log.read_runs(log.log_folder(path.resolve()), key, inputs))
-    return Start(key, dataclasses.replace(record, checkpoint=state), runs)
+    return key, dataclasses.replace(record, checkpoint=state), runs
 
 
 class OutputFiles:
@@ -103,10 +103,9 @@ class OutputFiles:
 
     def _resumed(self, study: Study) -> Start | None:
         if self.path.exists():
-            start = read_start(self.path)
-            assert start.record is not None
-            check_resumable(start.record.study, study)
-            return start
+            key, record, runs = read_start(self.path)
+            check_resumable(record.study, study)
+            return Start(key, record, runs)
         # The result is gone, but the runs that it was made from need not be paid for again.
         for key, stored in log.logged_studies(self.log_folder).items():
             with suppress(InputError):

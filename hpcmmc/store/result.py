@@ -11,14 +11,13 @@ from typing import Any
 import numpy as np
 
 from hpcmmc.errors import InputError
-from hpcmmc.record import ROLES, Distribution, Evaluations, Iteration, Record, Samples
+from hpcmmc.record import POLICIES, ROLES, Distribution, Evaluations, Histogram, Record, Samples
 from hpcmmc.store.hdf5 import Malformed, open_untrusted, read_arrays, read_attribute, write_arrays
 
 FORMAT = "hpcmmc result"
 FORMAT_VERSION = 1
 
 STATUSES = ("converged", "budget", "schedule", "stopped")
-POLICIES = ("stop", "exclude", "above", "below")
 
 # The fields kept as JSON in the dataset "header": each one's type, and that of what it contains.
 HEADER: dict[str, tuple[type, Any]] = {
@@ -35,8 +34,9 @@ HEADER: dict[str, tuple[type, Any]] = {
     "seconds": (dict, (int, float)),
     "versions": (dict, str),
     "idle_inputs": (list, str),
+    "reason": (str, None),
 }
-OPTIONAL = ("idle_inputs",)  # lists that are left out when they are empty
+OPTIONAL = ("idle_inputs", "reason")  # left out when they are empty
 
 
 def write_record(path: str | os.PathLike[str], record: Record) -> None:
@@ -140,7 +140,7 @@ def _header(contents: _Contents) -> dict[str, Any]:
         raise Malformed("its header is not a JSON object")
     header: dict[str, Any] = {}
     for key, (kind, inner) in HEADER.items():
-        value: Any = found.get(key, [] if key in OPTIONAL else None)
+        value: Any = found.get(key, kind() if key in OPTIONAL else None)
         items = value.values() if isinstance(value, dict) else value
         if not isinstance(value, kind) or (inner and not all(isinstance(i, inner) for i in items)):
             raise Malformed(f"the header's {key!r} is missing or of the wrong type")
@@ -193,7 +193,7 @@ def _evaluations(contents: _Contents, columns: int) -> Evaluations:
     )
 
 
-def _history(contents: _Contents) -> tuple[Iteration, ...]:
+def _history(contents: _Contents) -> tuple[Histogram, ...]:
     levels = contents.numbers("history/levels", None, finite=True).astype(np.int64)
     if np.any(levels < 1):
         raise Malformed("'history/levels' holds an iteration with no level")
@@ -204,7 +204,7 @@ def _history(contents: _Contents) -> tuple[Iteration, ...]:
 
     return tuple(
         map(
-            Iteration,
+            Histogram,
             pieces("edges", levels - 1),
             pieces("counts", levels + 1),
             pieces("log_theta", levels + 1),

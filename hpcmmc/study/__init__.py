@@ -1,7 +1,5 @@
 """What the user asks: the model, the law of its inputs, the bins, and how to run."""
 
-from hpcmmc.study.density import LogDensity
-from hpcmmc.study.inputs import Inputs
 from hpcmmc.study.model import ModelSpec
 from hpcmmc.study.output import Output
 from hpcmmc.study.resume import check_resumable
@@ -9,8 +7,6 @@ from hpcmmc.study.settings import Settings
 from hpcmmc.study.study import Study, build_study, read_study
 
 __all__ = [
-    "Inputs",
-    "LogDensity",
     "ModelSpec",
     "Output",
     "Settings",

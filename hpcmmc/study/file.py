@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from hpcmmc.errors import InputError
-from hpcmmc.study import limits
-from hpcmmc.study.keys import fold, shown
-from hpcmmc.study.text import read_text
+from hpcmmc.reading import limits
+from hpcmmc.reading.keys import fold, shown
+from hpcmmc.reading.text import read_text
 
 _STRING_OR_COMMENT = (
     r'"""(?:[^\\]|\\.)*?"{3,5}|\'\'\'.*?\'{3,5}|"(?:[^"\\\n]|\\.)*"|\'[^\'\n]*\'|#[^\n]*'

@@ -11,14 +11,15 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from hpcmmc.errors import InputError
-from hpcmmc.study import fingerprint, limits
-from hpcmmc.study.importing import split_reference
-from hpcmmc.study.keys import Table, existing_file, is_list, is_number
+from hpcmmc.reading import fingerprint, limits
+from hpcmmc.reading.importing import read_python
+from hpcmmc.reading.keys import Table, existing_file, is_list, is_number
+from hpcmmc.record import POLICIES
 
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """Exactly one of `python`, `command` and `umbridge` is set. Paths start at `folder`."""
+    """At most one of `python`, `command` and `umbridge` is set. Paths start at `folder`."""
 
     python: str | Callable[..., Any] | None = None
     command: tuple[str, ...] | None = None
@@ -52,6 +53,10 @@ class ModelSpec:
             digests["code"] = fingerprint.of_python(self.python, self.folder, "model.python")
         return digests | fingerprint.of_command(self.command or (), self.folder)
 
+    @property
+    def is_given(self) -> bool:
+        return (self.python, self.command, self.umbridge) != (None, None, None)
+
     def describe(self) -> dict[str, Any]:
         described = {key: fingerprint.plain(getattr(self, key)) for key in KEYS}
         return described | {"fingerprint": dict(self.contents)}
@@ -74,7 +79,9 @@ _ONLY_FOR = {
 }
 
 
-def read_model(table: Table, folder: Path) -> ModelSpec:
+def read_model(table: Table, folder: Path, needed: bool) -> ModelSpec:
+    if not needed and set(table.entries) <= {"on_failure"}:
+        return ModelSpec(folder=folder, on_failure=table.choice("on_failure", POLICIES))
     kind = table.one_of("python", "command", "umbridge")
     for key, owner in _ONLY_FOR.items():
         if kind != owner and table.entries.get(key) is not False:
@@ -86,7 +93,7 @@ def read_model(table: Table, folder: Path) -> ModelSpec:
         folder=folder,
         vectorized=table.flag("vectorized"),
         ranks=table.integer("ranks", 1, most=limits.RANKS),
-        on_failure=table.choice("on_failure", ("stop", "exclude", "above", "below")),
+        on_failure=table.choice("on_failure", POLICIES),
         parameters=table.mapping("parameters"),
         timeout=table.number("timeout", above=0),
         retries=table.integer("retries", 0, least=0, most=100),
@@ -100,16 +107,6 @@ def read_model(table: Table, folder: Path) -> ModelSpec:
         unused=_unused(table),
         print_limit=table.number("print_limit", ModelSpec.print_limit, above=0),
     )
-
-
-def read_python(table: Table) -> str | Callable[..., Any]:
-    """The table's `python` key: a callable, or a well-formed reference to one."""
-    value = table.entries["python"]
-    if callable(value):
-        return value
-    if not isinstance(value, str):
-        raise table.wrong("python", 'a function, or its place as "file.py:function"')
-    return ":".join(split_reference(value, table.path("python")))
 
 
 def _command(table: Table) -> tuple[str, ...]:

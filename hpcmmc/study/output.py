@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from hpcmmc.errors import InputError
-from hpcmmc.study import limits
-from hpcmmc.study.keys import Table
+from hpcmmc.reading import limits
+from hpcmmc.reading.keys import Table
 
 KEYS = ("range", "edges", "tail", "bins", "scale", "side", "thresholds")
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from hpcmmc.errors import InputError
-from hpcmmc.study.keys import listed, shown
+from hpcmmc.reading.keys import listed, shown
 from hpcmmc.study.study import Study
 
 # These decide where and how long the model runs, and when to stop, but no value of y.

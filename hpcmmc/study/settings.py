@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hpcmmc.errors import InputError
-from hpcmmc.study import limits
-from hpcmmc.study.keys import Table, existing_file
+from hpcmmc.reading import limits
+from hpcmmc.reading.keys import Table, existing_file
 
 METHODS = ("gp-mmc", "gp-mmc-2016", "mmc", "mc")
 PAPER_KEYS = ("beta_max", "gamma", "kernel_power", "neighbours", "design_size", "design")

@@ -9,13 +9,18 @@ from pathlib import Path
 from typing import Any
 
 from hpcmmc.errors import InputError
-from hpcmmc.study import density, limits, model, output, settings
+from hpcmmc.laws import density
+from hpcmmc.laws.copula import correlate
+from hpcmmc.laws.inputs import Inputs, Variable
+from hpcmmc.laws.variable import read_variables
+from hpcmmc.reading import limits
+from hpcmmc.reading.keys import Table, is_list, shown
+from hpcmmc.study import model, output, settings
 from hpcmmc.study.file import apply_override, read_table
-from hpcmmc.study.inputs import Inputs, Variable
-from hpcmmc.study.keys import Table, is_list, shown
 
 _SECTIONS = ("model", "inputs", "correlation", "log_density", "output", "run")
 _KEYS = {"model": model.KEYS, "output": output.KEYS, "run": settings.KEYS}
+_MODEL_ARGUMENTS = ("vectorized", "parameters", "ranks", "on_failure", "timeout", "retries")
 _HOMES = {key: f"It belongs under [{name}]." for name, keys in _KEYS.items() for key in keys}
 
 
@@ -36,15 +41,27 @@ class Study:
         }
 
 
-def read_study(path: str | Path, overrides: Sequence[str] = ()) -> Study:
+def as_tables(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """A study's tables from keyword arguments. None is not given, and an unknown key is [run]'s."""
+    tables: dict[str, Any] = {"model": {}, "output": {}, "run": {}}
+    for key, value in keys.items():
+        home = "output" if key in output.KEYS else "model" if key in _MODEL_ARGUMENTS else "run"
+        if value is not None:
+            (tables if key in ("inputs", "correlation") else tables[home])[key] = value
+    return tables
+
+
+def read_study(path: str | Path, overrides: Sequence[str] = (), needs_model: bool = True) -> Study:
     """Read a study file, changed by overrides such as "run.seed=3". The model is not imported."""
     table = read_table(Path(path))
     for override in overrides:
         apply_override(table, override)
-    return build_study(table, Path(path).parent)
+    return build_study(table, Path(path).parent, needs_model)
 
 
-def build_study(table: Mapping[str, Any], folder: Path | None = None) -> Study:
+def build_study(
+    table: Mapping[str, Any], folder: Path | None = None, needs_model: bool = True
+) -> Study:
     """Check a study's tables. Paths start at `folder`, by default the working folder.
 
     `model.python` may be a callable, and `inputs` scipy.stats laws (a list or a dict) or a
@@ -52,14 +69,15 @@ def build_study(table: Mapping[str, Any], folder: Path | None = None) -> Study:
     """
     folder = Path(folder or ".").resolve()
     sections = Table("", table, _SECTIONS, _HOMES)
-    for name in ("model", "inputs", "output"):
+    for name in ("model", "inputs", "output")[not needs_model :]:
         if name not in sections:
-            raise InputError(f"the study has no [{name}] section; `hpcmmc init` writes an example")
+            hint = ", and `hpcmmc ask` needs none" * (name == "model")
+            raise InputError(f"the study has no [{name}] section; `hpcmmc init` writes one{hint}")
     tables = {
         name: Table(name, sections.entries.get(name, {}), keys, _HOMES)
         for name, keys in _KEYS.items()
     }
-    spec = model.read_model(tables["model"], folder)
+    spec = model.read_model(tables["model"], folder, needs_model)
     asked = output.read_output(tables["output"])
     run = settings.read_settings(tables["run"], folder)
     if asked.tail and (
@@ -74,10 +92,6 @@ def build_study(table: Mapping[str, Any], folder: Path | None = None) -> Study:
 
 
 def _read_inputs(sections: Table, folder: Path) -> Inputs:
-    # scipy.stats takes a second to import, and reading a result needs none of it.
-    from hpcmmc.study.copula import correlate
-    from hpcmmc.study.variable import read_variables
-
     given, joint = sections.entries["inputs"], sections.entries.get("log_density")
     if isinstance(given, density.LogDensity):
         sections.refuse(["log_density"], "repeats the LogDensity that is given as inputs")

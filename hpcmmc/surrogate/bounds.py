@@ -46,14 +46,14 @@ def propagate(
                 continue
             alone = 1 / (1 / variance - precision[i])
             centre = alone * (mean[i] / variance - pull[i])
-            spread = math.sqrt(alone + slack[i])
-            log_mass, push, lost = _truncation(side[i] * centre / spread)
+            std = math.sqrt(alone + slack[i])
+            log_mass, push, lost = _truncation(side[i] * centre / std)
             if sweep == 0:
                 evidence += log_mass
             if lost < 1e-6 and precision[i] == 0:
                 continue
-            new_mean = centre + side[i] * push * alone / spread
-            new_variance = alone * (1 - lost * alone / spread**2)
+            new_mean = centre + side[i] * push * alone / std
+            new_variance = alone * (1 - lost * alone / std**2)
             precision[i] = max(1 / new_variance - 1 / alone, 0.0)
             pull[i] = new_mean / new_variance - centre / alone
             column = covariance[i] / variance

@@ -9,6 +9,8 @@ from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 from scipy.stats import qmc
 
+from hpcmmc.tuning import TUNING
+
 Function = Callable[[np.ndarray], np.ndarray]
 
 
@@ -26,8 +28,9 @@ def axis_points(known: np.ndarray, radius: float, rng: np.random.Generator) -> n
     axes = np.vstack([np.eye(d), -np.eye(d)])
     along = known @ axes.T
     aside = (known**2).sum(axis=1, keepdims=True) - along**2
-    covered = np.any((along > radius - 0.8) & (aside < d + 0.25 * along**2), axis=0)
-    jitter = 0.7 * rng.standard_normal(axes.shape) * (axes == 0)
+    short, off = TUNING.axis_cover
+    covered = np.any((along > radius - short) & (aside < d + off * along**2), axis=0)
+    jitter = TUNING.axis_jitter * rng.standard_normal(axes.shape) * (axes == 0)
     radii = radius * rng.uniform(1, 1.02, (2 * d, 1))  # equal y would pass for an atom
     return rng.permutation((radii * axes + jitter)[~covered])
 
@@ -41,9 +44,10 @@ def far_points(
     about half of `radius` out, or they would go only `radius` / sqrt(d) along any given line.
     """
     d = known.shape[1]
-    directions = rng.choice([-1.0, 1.0], (600, d)) * rng.uniform(0.4, 1, (600, d))
-    mixed = rng.choice([2, 3, d, d], (600, 1))
-    directions *= rng.random((600, d)).argsort(axis=1).argsort(axis=1) < mixed
+    shape = TUNING.far_directions, d
+    directions = rng.choice([-1.0, 1.0], shape) * rng.uniform(0.4, 1, shape)
+    mixed = rng.choice([2, 3, d, d], (TUNING.far_directions, 1))
+    directions *= rng.random(shape).argsort(axis=1).argsort(axis=1) < mixed
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     lengths = np.linalg.norm(known, axis=1)
     far = lengths > 0.8 * radius
@@ -53,7 +57,8 @@ def far_points(
         chosen.append(np.argmax(gap * rng.uniform(0.8, 1, len(gap))))
         gap = np.minimum(gap, np.linalg.norm(directions - directions[chosen[-1]], axis=1))
     further = np.maximum(1, 0.5 * np.sqrt(np.minimum(mixed, d)))
-    return (radius * further * directions)[chosen] + 0.3 * rng.standard_normal((count, d))
+    jitter = TUNING.far_jitter * rng.standard_normal((count, d))
+    return (radius * further * directions)[chosen] + jitter
 
 
 def within_law(
@@ -69,7 +74,9 @@ def within_law(
     return z[log_density(z) >= least]
 
 
-def most_telling(draws: np.ndarray, weight: np.ndarray, most: int, enough: float) -> list[int]:
+def greedy_variance_reduction(
+    draws: np.ndarray, weight: np.ndarray, most: int, enough: float
+) -> list[int]:
     """Greedily choose the points whose values would remove the most weighted variance.
 
     `draws` is (R, n). It stops early once the share of variance left is below `enough`.

@@ -14,6 +14,7 @@ from scipy.linalg import blas, lapack
 from scipy.optimize import minimize
 
 from hpcmmc.surrogate.predict import add_covariance, weigh_covariance
+from hpcmmc.tuning import TUNING
 
 OFFSET = 4.0  # the variance of the constant term; values are scaled to unit variance
 JITTER = 2e-13  # of the prior variance: keeps exact polynomials and duplicate points solvable
@@ -24,9 +25,7 @@ _SLOPES = (
     -np.array([[1, 0, 0, 0, 0], [1 / 3, 1 / 3, 0, 0, 0], [1 / 7, 1 / 7, 2 / 35, 1 / 105, 0]]) / 2
 )
 _LOW, _HIGH = np.array([-30.0, -30, -30, -30, -28]), np.array([8.0, 8, 8, 12, 0])
-_LEANING = np.array([0.15, 0.15, 0.15, 0.15, -0.3])  # doubt goes to structure before noise
-_LENGTH_SPREAD = 1.0  # prior standard deviation of log lengths about their mean
-_STRETCH_SPREAD = 1.0
+_PRIOR_POWERS = np.array(TUNING.variance_powers)
 
 Data = list[tuple[np.ndarray, np.ndarray]]  # independent sets (u, t) that share one kernel
 
@@ -41,7 +40,7 @@ class Kernel:
     @staticmethod
     def start(dimension: int) -> Kernel:
         rates = np.full(dimension, _usual_log_rate(dimension))
-        return Kernel(np.array([0.0, -4, -4, -3, -16]), rates, np.zeros((0, dimension)))
+        return Kernel(np.array(TUNING.start_variances, float), rates, np.zeros((0, dimension)))
 
     @cached_property
     def variances(self) -> np.ndarray:
@@ -86,23 +85,23 @@ class Kernel:
         )
 
     def penalty(self) -> tuple[float, np.ndarray]:
-        """Minus the log prior, with a toll on each further axis, and its gradient by `flat`."""
+        """Minus the log prior, with a penalty on each further axis, and its gradient by `flat`."""
         d = len(self.log_rates)
-        variances = np.exp(self.log_variances) * np.array([0.1, 0.1, 0.1, 0.002, 0.1])
+        variances = np.exp(self.log_variances) * np.array(TUNING.variance_rates)
         mean = self.log_rates.mean()
-        apart = (self.log_rates - mean) / _LENGTH_SPREAD
-        off = (mean - _usual_log_rate(d)) / 1.2
-        value = variances.sum() - _LEANING @ self.log_variances + (apart @ apart + off * off) / 2
-        value += (self.stretch**2).sum() / (2 * _STRETCH_SPREAD**2) + (1.5 * d + 2) * len(
-            self.stretch
-        )
-        by_rates = apart / _LENGTH_SPREAD + off / (1.2 * d)
-        by_stretch = self.stretch.ravel() / _STRETCH_SPREAD**2
-        return float(value), np.concatenate([variances - _LEANING, by_rates, by_stretch])
+        apart = (self.log_rates - mean) / TUNING.length_std
+        off = (mean - _usual_log_rate(d)) / TUNING.mean_length_std
+        value = variances.sum() - _PRIOR_POWERS @ self.log_variances
+        value += (apart @ apart + off * off) / 2
+        axes = (TUNING.axis_penalty * d + 2) * len(self.stretch)
+        value += (self.stretch**2).sum() / (2 * TUNING.length_std**2) + axes
+        by_rates = apart / TUNING.length_std + off / (TUNING.mean_length_std * d)
+        by_stretch = self.stretch.ravel() / TUNING.length_std**2
+        return float(value), np.concatenate([variances - _PRIOR_POWERS, by_rates, by_stretch])
 
 
 def _usual_log_rate(dimension: int) -> float:
-    return float(np.log(0.6 / np.sqrt(dimension)))
+    return float(np.log(TUNING.usual_rate / np.sqrt(dimension)))
 
 
 def cholesky(matrix: np.ndarray) -> np.ndarray:
@@ -115,7 +114,9 @@ def cholesky(matrix: np.ndarray) -> np.ndarray:
     raise np.linalg.LinAlgError("a covariance matrix is not finite")
 
 
-def misfit(kernel: Kernel, u: np.ndarray, t: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+def negative_log_likelihood(
+    kernel: Kernel, u: np.ndarray, t: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
     """Minus the log marginal likelihood, and its gradients by `flat` and by the metric (d, d)."""
     linear, square, cross, rough, noise = kernel.variances
     matrix, dot, distances = kernel.parts(u, u)
@@ -147,14 +148,14 @@ def misfit(kernel: Kernel, u: np.ndarray, t: np.ndarray) -> tuple[float, np.ndar
     return float(value), gradient, by_metric
 
 
-def _humbled(kernel: Kernel, data: Data) -> Kernel:
+def _safe_start(kernel: Kernel, data: Data) -> Kernel:
     """This kernel, or a rougher one if it is far too sure of itself.
 
     From such a start the optimiser's first step would call everything noise, and stay there.
     """
 
     def cost(trial: Kernel) -> float:
-        return sum(misfit(trial, u, t)[0] for u, t in data)
+        return sum(negative_log_likelihood(trial, u, t)[0] for u, t in data)
 
     best, least = kernel, cost(kernel)
     if least < 3 * sum(len(t) for _, t in data):
@@ -171,13 +172,13 @@ def _humbled(kernel: Kernel, data: Data) -> Kernel:
 def tune(kernel: Kernel, data: Data, iterations: int) -> tuple[Kernel, float]:
     """The most probable kernel near this one, and its log posterior."""
     data = [(u, t) for u, t in data if len(t)]
-    kernel = _humbled(kernel, data)
+    kernel = _safe_start(kernel, data)
 
     def objective(values: np.ndarray) -> tuple[float, np.ndarray]:
         trial = kernel.with_flat(values)
         value, gradient = trial.penalty()
         for u, t in data:
-            part, slope, _ = misfit(trial, u, t)
+            part, slope, _ = negative_log_likelihood(trial, u, t)
             value, gradient = value + part, gradient + slope
         # A kernel far too sure of itself has a vast misfit, which would wreck the line search.
         size = 10.0 * sum(len(t) for _, t in data) + 100
@@ -208,12 +209,12 @@ def refine(kernel: Kernel, data: Data, iterations: int) -> tuple[Kernel, float]:
         if 0 <= other < len(SHAPES):
             rates = best[0].log_rates + 0.7 * (other - best[0].smoothness)
             trial = tune(replace(best[0], smoothness=other, log_rates=rates), data, iterations // 2)
-            if trial[1] > best[1] + 2 * (other > 1):  # a smooth kernel is the surer of itself
+            if trial[1] > best[1] + TUNING.smoother_penalty * (other > 1):
                 best = trial
                 break
     kernel, d = best[0], len(kernel.log_rates)
     if len(kernel.stretch) < min(d - 1, 3) and sum(len(t) for _, t in data) > 4 * d + 8:
-        by_metric = sum(misfit(kernel, u, t)[2] for u, t in data if len(t))
+        by_metric = sum(negative_log_likelihood(kernel, u, t)[2] for u, t in data if len(t))
         axis = np.linalg.eigh(by_metric)[1][:, 0] * 2 * np.exp(kernel.log_rates.mean())
         trial = tune(replace(kernel, stretch=np.vstack([kernel.stretch, axis])), data, iterations)
         best = max(best, trial, key=lambda pair: pair[1])

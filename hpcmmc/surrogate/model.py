@@ -5,24 +5,18 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtr
 
 from hpcmmc.atoms import repeats
 from hpcmmc.surrogate import structure
+from hpcmmc.surrogate.classifier import Constant, Piecewise, classify
 from hpcmmc.surrogate.envelope import Envelope, fit_envelope
-from hpcmmc.surrogate.gate import Constant, Gate, classify
 from hpcmmc.surrogate.kernel import Kernel, tune
-from hpcmmc.surrogate.process import Known, Node, Process, Spread
+from hpcmmc.surrogate.process import GaussianProcess, Inflation, Node, Observations
 from hpcmmc.surrogate.rounding import Rounding
-from hpcmmc.surrogate.structure import SEARCH_RUNS
-from hpcmmc.surrogate.view import Space, Warp, candidate_warps
+from hpcmmc.surrogate.transforms import Space, Warp, candidate_warps
+from hpcmmc.tuning import TUNING
 
-_GROWTH = 1.3  # the structure is chosen anew when the runs have grown by this factor
-_SCREEN_RUNS = 200
-_WARP_TOLL = 3.0  # log evidence by which a transform of y must win
-# A value is a dummy if its gap to all others is this many times their range: when several runs gave
-# it, and when one did. A steep tail can put one run far out, but not the same value twice.
-_DUMMY_GAP, _LONE_DUMMY_GAP = 2.0, 1e8
-_MOST_DUMMIES = 3  # at each end: a wrapper may have a code for each way to fail
 NO_LIMITS = (-np.inf, np.inf)
 
 
@@ -35,10 +29,18 @@ class Surrogate:
     node: Node
     limits: tuple[float, float] = NO_LIMITS
     # Regions, each where its classifier is positive, that have one y: NaN for failure, or a dummy.
-    regions: tuple[tuple[float, Process], ...] = ()
+    regions: tuple[tuple[float, GaussianProcess], ...] = ()
     rounding: Rounding | None = None
     searched: int = 0  # the number of runs when the structure was chosen
     kernel: Kernel | None = None  # the best single kernel then: the next search starts from it
+
+    @property
+    def is_fitted(self) -> bool:
+        return not np.isnan(self.warp.origin)
+
+    @property
+    def is_constant(self) -> bool:
+        return isinstance(self.node, Constant)
 
     def mean(self, space: Space, z: np.ndarray, rounded: bool = False) -> np.ndarray:
         """y at each row of z, `rounded` as the model's is; NaN where it is expected to fail."""
@@ -56,23 +58,28 @@ class Surrogate:
         z: np.ndarray,
         rng: np.random.Generator,
         pairs: int,
-        scale: Spread = 1.0,
-        lean: np.ndarray | None = None,
+        inflation: Inflation = 1.0,
+        bias: np.ndarray | None = None,
     ) -> np.ndarray:
         """Posterior draws of y, as `Node.draws` arranges them.
 
-        `lean` (pairs, n) shifts each pair by that many of each point's own standard deviations.
+        `bias` (pairs, n) shifts each pair by that many of each point's own standard deviations.
         """
         u = space.coordinates(z, self.physical)
-        t = self.node.draws(u, rng, pairs, scale)
-        if lean is not None:
+        t = self.node.draws(u, rng, pairs, inflation)
+        if bias is not None:
             # Rounding passes for noise, but is copied and so is no error.
             some = (t[:64:2] + t[1:64:2]) / 2 if self.rounding else t[:64]
-            t += np.repeat(lean * some.std(axis=0), 2, axis=0)
+            t += np.repeat(bias * some.std(axis=0), 2, axis=0)
         y = self.warp.backward(t)
         for value, classifier in self.regions:
             y[classifier.draws(u, rng, pairs, 1.0) > 0] = value
         return y
+
+    def std(self, space: Space, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Of y outside the regions, from quantiles of draws: a transform may skew them wildly."""
+        draws = replace(self, regions=()).draws(space, z, rng, 200, 1.0)
+        return np.subtract(*np.quantile(draws, ndtr([1.5, -1.5]), axis=0)) / 3
 
     def slopes(self, space: Space, z: np.ndarray) -> np.ndarray:
         """The gradient of the fitted function at each row of z."""
@@ -81,19 +88,21 @@ class Surrogate:
         t = self.node.mean(space.coordinates(probes, self.physical)).reshape(count, d + 1)
         return (t[:, 1:] - t[:, :1]) / 1e-3
 
-    def runs(self, space: Space, z: np.ndarray, y: np.ndarray) -> Known:
+    def runs(self, space: Space, z: np.ndarray, y: np.ndarray) -> Observations:
         side = (y >= self.limits[1]).astype(np.int64) - (y <= self.limits[0])
-        return Known(space.coordinates(z, self.physical), self.warp.forward(y), side)
+        return Observations(space.coordinates(z, self.physical), self.warp.forward(y), side)
 
     def score(self, y: np.ndarray) -> float:
         exact = y[(y > self.limits[0]) & (y < self.limits[1])]
-        return (
-            self.node.score + self.warp.log_slope(exact) - _WARP_TOLL * (self.warp.kind != "same")
-        )
+        penalty = TUNING.warp_penalty * (self.warp.kind != "same")
+        return self.node.score + self.warp.log_slope(exact) - penalty
+
+
+UNFITTED = Surrogate(False, Warp("same", np.nan, 1.0), Constant(0.0))
 
 
 def learn(
-    old: Surrogate | None,
+    old: Surrogate,
     space: Space,
     z: np.ndarray,
     y: np.ndarray,
@@ -102,15 +111,15 @@ def learn(
 ) -> Surrogate:
     """A surrogate of all runs (z, y), of which `old` knew the first. At least one y is not NaN."""
     dummies = _dummies(z, y)
-    if old is not None and dummies != [value for value, _ in old.regions if not np.isnan(value)]:
-        old = None
+    if dummies != [value for value, _ in old.regions if not np.isnan(value)]:
+        old = UNFITTED
     regions = [*((value, y == value) for value in dummies), (np.nan, np.isnan(y))]
     good = ~np.any([inside for _, inside in regions], axis=0)
     good_z, good_y = z[good], y[good]
     limits, stuck = _atoms(good_z, good_y)
     if np.ptp(good_y) == 0:
         new = Surrogate(False, Warp("same", float(good_y[0]), 1.0), Constant(0.0))
-    elif old is None or isinstance(old.node, Constant):
+    elif old.is_constant:
         new = _search(None, space, good_z, good_y, limits, stuck, rng)
     else:
         valid = old.limits == limits and old.warp.covers(good_y)
@@ -119,9 +128,8 @@ def learn(
             old = replace(
                 old, node=structure.update(old.node, old.runs(space, good_z, good_y), rng)
             )
-        due = surprised or (
-            len(good_y) >= _GROWTH * old.searched and not structure.is_exact(old.node)
-        )
+        grown = len(good_y) >= TUNING.search_growth * old.searched
+        due = surprised or (grown and not structure.is_exact(old.node))
         new = old
         if due or not valid:
             new = _search(old if valid else None, space, good_z, good_y, limits, stuck, rng)
@@ -133,8 +141,8 @@ def learn(
 def _dummies(z: np.ndarray, y: np.ndarray) -> list[float]:
     """The few lowest or highest y that stand so far from the rest that no fit could hold both."""
     values, counts = repeats(z, y)
-    least = np.where(counts > 1, _DUMMY_GAP, _LONE_DUMMY_GAP)
-    for low, high in sorted(np.ndindex(_MOST_DUMMIES + 1, _MOST_DUMMIES + 1), key=sum)[::-1]:
+    least = np.where(counts > 1, TUNING.dummy_gap, TUNING.lone_dummy_gap)
+    for low, high in sorted(np.ndindex((TUNING.most_dummies + 1,) * 2), key=sum)[::-1]:
         rest, ends = values[low : len(values) - high], np.r_[:low, -high:0]
         if len(values) >= low + high + 4:
             gaps = np.abs(values[ends] - values[ends].clip(rest[0], rest[-1]))
@@ -144,7 +152,7 @@ def _dummies(z: np.ndarray, y: np.ndarray) -> list[float]:
 
 
 def _is_stuck(surrogate: Surrogate) -> bool:
-    return isinstance(surrogate.node, Gate) and isinstance(surrogate.node.inside, Constant)
+    return isinstance(surrogate.node, Piecewise) and isinstance(surrogate.node.inside, Constant)
 
 
 def _atoms(z: np.ndarray, y: np.ndarray) -> tuple[tuple[float, float], float | None]:
@@ -155,7 +163,8 @@ def _atoms(z: np.ndarray, y: np.ndarray) -> tuple[tuple[float, float], float | N
     values, counts = repeats(z, y)
     inner = np.sort(counts[1:-1])
     usual = inner[-2] if len(inner) > 1 else 1
-    atom = counts >= (max(3 * usual, len(y) / 8) if usual > 1 or Rounding.of(y) else 2)
+    commoner = max(TUNING.rounded_atom[0] * usual, len(y) / TUNING.rounded_atom[1])
+    atom = counts >= (commoner if usual > 1 or Rounding.of(y) else 2)
     low = float(values[0]) if atom[0] else -np.inf
     high = float(values[-1]) if atom[-1] else np.inf
     if len(values) == 2:  # a yes-or-no model has no smooth part to run on
@@ -176,31 +185,33 @@ def _search(
     """Choose the view and the structure by evidence."""
     if stuck is not None:
         return _with_atom(space, z, y, limits, stuck, rng)
-    rows = np.linspace(0, len(y) - 1, min(len(y), SEARCH_RUNS)).astype(int)
+    rows = np.linspace(0, len(y) - 1, min(len(y), TUNING.search_runs)).astype(int)
     some_z, some_y = z[rows], y[rows]
     views = _ranked_views(incumbent, space, some_z, some_y, limits, candidate_warps(y))
-    best = views[0]
-    best = replace(best, node=structure.improve(best.node, best.runs(space, some_z, some_y), rng))
-    assert isinstance(best.node, Process)
-    kernel, trials = best.node.kernel, [best]
-    unwarped = [view for view in views[1:] if view.warp.kind == "same"]
-    for view in [] if structure.is_exact(best.node) else [best, *unwarped]:
+    best, first = views[0]
+    plain = structure.improve_process(first, best.runs(space, some_z, some_y))
+    best = replace(best, node=plain)
+    trials = [best]
+    unwarped = [(view, node) for view, node in views[1:] if view.warp.kind == "same"]
+    for view, process in [] if structure.is_exact(plain) else [(best, plain), *unwarped]:
         runs = view.runs(space, some_z, some_y)
-        assert isinstance(view.node, Process)
-        found = structure.rivals(runs, view.node, rng, jumps=view.warp.kind == "same")
+        found = structure.rivals(runs, process, rng, jumps=view.warp.kind == "same")
         trials += [replace(view, node=node) for node in found]
     rival = max(trials[1:], key=lambda trial: trial.score(some_y), default=best)
-    if incumbent is not None and len(y) <= SEARCH_RUNS and not isinstance(incumbent.node, Process):
+    few = len(y) <= TUNING.search_runs
+    if incumbent and few and not isinstance(incumbent.node, GaussianProcess):
         rival = max(rival, incumbent, key=lambda trial: trial.score(y))
-    if rival is not best and rival.score(some_y) > best.score(some_y) - 0.5 * len(some_y):
-        rival = _in_best_view(rival, views, space, some_z, some_y)
+    hopeless = best.score(some_y) - TUNING.hopeless_lag * len(some_y)
+    if rival is not best and rival.score(some_y) > hopeless:
+        rival = _in_best_view(rival, [view for view, _ in views], space, some_z, some_y)
         node = structure.improve(rival.node, rival.runs(space, some_z, some_y), rng)
         best = max(best, replace(rival, node=node), key=lambda trial: trial.score(some_y))
-    if len(y) > SEARCH_RUNS:
-        best = replace(best, node=structure.spread(best.node, best.runs(space, z, y), rng))
-        if incumbent is not None and len(y) <= 2 * SEARCH_RUNS:
+    if len(y) > TUNING.search_runs:
+        node = structure.condition_on_all(best.node, best.runs(space, z, y), rng)
+        best = replace(best, node=node)
+        if incumbent is not None and len(y) <= 2 * TUNING.search_runs:
             best = max(best, incumbent, key=lambda trial: trial.score(y))
-    return replace(best, searched=len(y), kernel=kernel)
+    return replace(best, searched=len(y), kernel=plain.kernel)
 
 
 def _in_best_view(
@@ -224,26 +235,27 @@ def _ranked_views(
     y: np.ndarray,
     limits: tuple[float, float],
     warps: list[Warp],
-) -> list[Surrogate]:
+) -> list[tuple[Surrogate, GaussianProcess]]:
     """One smooth process in each view, roughly tuned, the likeliest first."""
 
-    def fitted(physical: bool, warp: Warp) -> Surrogate:
+    def fitted(physical: bool, warp: Warp) -> tuple[Surrogate, GaussianProcess]:
         view = Surrogate(physical, warp, Constant(0.0), limits)
         runs = view.runs(space, z, y)
         start = Kernel.start(z.shape[1])
-        if incumbent and incumbent.kernel and len(y) > _SCREEN_RUNS / 2:
+        if incumbent and incumbent.kernel and len(y) > TUNING.screen_runs / 2:
             start = replace(
                 start, log_rates=incumbent.kernel.log_rates, smoothness=incumbent.kernel.smoothness
             )
-        data = [runs.thinned(max(_SCREEN_RUNS, 3 * z.shape[1])).exact]
-        return replace(view, node=Process.fit(tune(start, data, 30)[0], runs))
+        data = [runs.thinned(max(TUNING.screen_runs, 3 * z.shape[1])).exact]
+        process = GaussianProcess.fit(tune(start, data, TUNING.tuning_steps)[0], runs)
+        return replace(view, node=process), process
 
     kinds = (False, True) if len(space.table) else (False,)
     views = [fitted(physical, warp) for physical in kinds for warp in warps[:2]]
-    best = max(views, key=lambda view: view.score(y))
+    best = max(views, key=lambda pair: pair[0].score(y))[0]
     if not structure.is_exact(best.node):
         views += [fitted(best.physical, warp) for warp in warps[2:]]
-    return sorted(views, key=lambda view: -view.score(y))
+    return sorted(views, key=lambda pair: -pair[0].score(y))
 
 
 def _with_atom(
@@ -262,5 +274,5 @@ def _with_atom(
     outside: Node = Constant(float(rest.t[0]))
     if np.ptp(rest.t) > 0 or len(rest.t) == 1:
         outside = structure.search(rest, Kernel.start(z.shape[1]), rng)
-    gate = Gate(classify(runs.u, labels), Constant(0.0), outside, labels)
-    return replace(view, node=gate, searched=len(y))
+    piecewise = Piecewise(classify(runs.u, labels), Constant(0.0), outside, labels)
+    return replace(view, node=piecewise, searched=len(y))

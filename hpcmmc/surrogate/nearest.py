@@ -21,7 +21,7 @@ POINTS_PER_TERM = 1.4  # the paper's n has this many in two dimensions, and more
 NUGGET = 1e-8  # of the amplitude: lets points coincide
 RIDGE = 1e-12  # for each point, on terms of order 1: lets points lie in a plane
 UNDETERMINED = 1e7  # a leverage that only the ridge keeps finite
-EXACT = 1e-9  # a residual this small beside the spread of y is rounding
+EXACT = 1e-9  # a residual this small beside the range of y is rounding
 LENGTH_RANGE = (0.1, 100.0)  # of l^(1/p), in standard deviations of the design
 MOST_LENGTH_POINTS = 500
 EIGHTFOLD = 3 << 52  # added to a float's bits
@@ -45,14 +45,14 @@ def fit_lengths(z: np.ndarray, y: np.ndarray, power: int) -> np.ndarray:
     count, dimension = z.shape
     if count < 3 or np.ptp(y) == 0 or not np.ptp(z, axis=0).all():
         return np.ones(dimension)
-    spread = z.std(axis=0)
+    scale = z.std(axis=0)
     basis = np.empty((trend_terms(count, dimension), count))
-    _fill_basis(np.ascontiguousarray(((z - z.mean(axis=0)) / spread).T), basis)
+    _fill_basis(np.ascontiguousarray(((z - z.mean(axis=0)) / scale).T), basis)
     y = (y - y.mean()) / np.ptp(y)
     residual = y - basis.T @ np.linalg.lstsq(basis.T, y, rcond=None)[0]
     if residual.std() <= EXACT:
-        return spread**power
-    gaps = np.abs((z[:, None] - z) / spread) ** power
+        return scale**power
+    gaps = np.abs((z[:, None] - z) / scale) ** power
 
     def cost(log_lengths: np.ndarray) -> tuple[float, np.ndarray]:
         rates = np.exp(-log_lengths)
@@ -70,7 +70,7 @@ def fit_lengths(z: np.ndarray, y: np.ndarray, power: int) -> np.ndarray:
     best = optimize.minimize(
         cost, start, jac=True, bounds=[(low, high)] * dimension, options={"maxiter": 60}
     )
-    return np.exp(best.x) * spread**power
+    return np.exp(best.x) * scale**power
 
 
 def predict(
@@ -158,12 +158,12 @@ def _predict(
             for j in range(n):
                 local[axis, j] = z[axis, nearest[j]] - points[row, axis]
             local[axis, n] = 0.0
-        level, spread = y[nearest[0]], 0.0
+        level, scale = y[nearest[0]], 0.0
         for j in range(n):
             residual[j] = y[nearest[j]] - level
-            spread = max(spread, abs(residual[j]))
-        for j in range(n if spread > 0 else 0):
-            residual[j] /= spread
+            scale = max(scale, abs(residual[j]))
+        for j in range(n if scale > 0 else 0):
+            residual[j] /= scale
 
         _standardise(local, scaled)
         _fill_basis(scaled, basis)
@@ -176,8 +176,8 @@ def _predict(
             for j in range(n):
                 shift += kernel[j, n] * residual[j]
             variance = _dot(residual, residual) / n * max(kernel[n, n] ** 2 - NUGGET, 0.0)
-        mean[row] = level + spread * (trend + shift)
-        std[row] = spread * math.sqrt(variance)
+        mean[row] = level + scale * (trend + shift)
+        std[row] = scale * math.sqrt(variance)
         if not (leverage < UNDETERMINED and math.isfinite(mean[row])) or status[0] != 0:
             mean[row], std[row] = level, np.inf
     return mean, std

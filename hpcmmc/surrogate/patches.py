@@ -9,11 +9,8 @@ import numpy as np
 
 from hpcmmc.surrogate import predict
 from hpcmmc.surrogate.kernel import Kernel, tune
-from hpcmmc.surrogate.process import Known, Process, Spread, pack
-
-MOST_RUNS = 1000  # in one process
-_PATCH = 640  # runs that a patch learns from: its leaf's and the nearest outside
-_LEAF = 400
+from hpcmmc.surrogate.process import GaussianProcess, Inflation, Observations, pack
+from hpcmmc.tuning import TUNING
 
 
 @dataclass(frozen=True)
@@ -21,7 +18,7 @@ class Patches:
     kernel: Kernel  # of the whole, from which each patch's starts
     axis: np.ndarray  # the tree, as `predict.route` takes it
     cut: np.ndarray
-    leaves: tuple[Process, ...]
+    leaves: tuple[GaussianProcess, ...]
 
     @property
     def score(self) -> float:
@@ -35,21 +32,21 @@ class Patches:
         return predict.posterior_mean(u, predict.route(u, self.axis, self.cut), *self._packed)
 
     def draws(
-        self, u: np.ndarray, rng: np.random.Generator, pairs: int, scale: Spread
+        self, u: np.ndarray, rng: np.random.Generator, pairs: int, inflation: Inflation
     ) -> np.ndarray:
         out, leaf = np.empty((2 * pairs, len(u))), predict.route(u, self.axis, self.cut)
-        scales = np.broadcast_to(scale, len(u))
+        scales = np.broadcast_to(inflation, len(u))
         for number in np.unique(leaf):
             rows = leaf == number
             out[:, rows] = self.leaves[number].draws(u[rows], rng, pairs, scales[rows])
         return out
 
 
-def condition(kernel: Kernel, runs: Known, old: object = None) -> Process | Patches:
+def condition(kernel: Kernel, runs: Observations, old: object = None) -> GaussianProcess | Patches:
     """One process if the runs fit in it, else patches, on the tree and kernels of any `old`."""
     u = runs.exact[0]
-    if len(u) <= MOST_RUNS:
-        return Process.fit(kernel, runs)
+    if len(u) <= TUNING.most_runs:
+        return GaussianProcess.fit(kernel, runs)
     if isinstance(old, Patches):
         axis, cut = old.axis, old.cut
     else:
@@ -58,19 +55,20 @@ def condition(kernel: Kernel, runs: Known, old: object = None) -> Process | Patc
     for number, (low, high) in enumerate(_boxes(axis, cut, u.shape[1])):
         outside = (np.maximum(low - runs.u, 0) + np.maximum(runs.u - high, 0)) * rates
         distance = (outside**2).sum(axis=1)
-        size = min(max(_PATCH, np.sum(distance == 0) + 100), 2 * MOST_RUNS)
+        size = min(max(TUNING.patch_runs, np.sum(distance == 0) + 100), 2 * TUNING.most_runs)
         near = runs.take(np.sort(np.argsort(distance, kind="stable")[:size]))
         if isinstance(old, Patches):
             own = old.leaves[number].kernel
         else:
-            own = tune(kernel, [near.thinned(320).exact], 12)[0]
-        leaves.append(Process.fit(own, near))
+            data = [near.thinned(TUNING.patch_runs // 2).exact]
+            own = tune(kernel, data, TUNING.retuning_steps)[0]
+        leaves.append(GaussianProcess.fit(own, near))
     return Patches(kernel, axis, cut, tuple(leaves))
 
 
 def _tree(u: np.ndarray, kernel: Kernel) -> tuple[np.ndarray, np.ndarray]:
     """Halve the runs again and again, along the axis on which they span the most lengths."""
-    nodes = 2 ** int(np.ceil(np.log2(len(u) / _LEAF))) - 1
+    nodes = 2 ** int(np.ceil(np.log2(len(u) / TUNING.leaf_runs))) - 1
     axis, cut, held = np.zeros(nodes, np.int64), np.zeros(nodes), [u]
     for node in range(nodes):
         points = held[node]

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-_STARTS = 10
-_MOST_MODES = 12
+from hpcmmc.tuning import TUNING
 
 
 def _features(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -58,10 +57,10 @@ def guess_modes(u: np.ndarray, t: np.ndarray, rng: np.random.Generator) -> np.nd
     best = _settle(own, shared, t, np.zeros(len(t), np.int64), True)
     single, direction = best[0], u / (np.linalg.norm(u, axis=1, keepdims=True) + 1e-12)
     current, misses = best, 0
-    while misses < 2 and current[1].max() + 1 < _MOST_MODES:
+    while misses < 2 and current[1].max() + 1 < TUNING.most_modes:
         _, owner, residual = current
         trials = []
-        for start, seed in enumerate(np.argsort(-residual)[:_STARTS]):
+        for start, seed in enumerate(np.argsort(-residual)[: TUNING.mode_starts]):
             if start % 3 == 2:  # a new mode across the axis on which the residuals curve upwards
                 axis = np.linalg.eigh((direction.T * residual) @ direction)[1][:, -1]
                 axis = axis + 0.1 * (start // 3) * rng.standard_normal(len(axis))
@@ -73,7 +72,7 @@ def guess_modes(u: np.ndarray, t: np.ndarray, rng: np.random.Generator) -> np.nd
         current = min(trials, key=lambda trial: trial[0])
         best, misses = (current, 0) if current[0] < best[0] - 1 else (best, misses + 1)
     owner = np.unique(best[1], return_inverse=True)[1]
-    return owner if owner.max() > 0 and best[0] < single - 0.2 * len(t) else None
+    return owner if owner.max() > 0 and best[0] < single - TUNING.guess_gains[0] * len(t) else None
 
 
 def guess_jumps(u: np.ndarray, t: np.ndarray) -> list[np.ndarray]:
@@ -89,7 +88,7 @@ def guess_jumps(u: np.ndarray, t: np.ndarray) -> list[np.ndarray]:
     starts += [np.isin(np.arange(len(t)), far[:size]) for size in (1, 3)]
     trials = [_settle(own, shared, t, start.astype(np.int64), False) for start in starts]
     cost, owner, _ = min(trials, key=lambda trial: trial[0])
-    found = [starts[1]] if np.diff(np.sort(t)).max() > 0.3 * np.ptp(t) else []
-    if cost < single - 2.5 * len(t):
+    found = [starts[1]] if np.diff(np.sort(t)).max() > TUNING.jump_gap * np.ptp(t) else []
+    if cost < single - TUNING.guess_gains[1] * len(t):
         found.append(owner > 0)
     return [split for split in found if split.any() and not split.all()]

@@ -13,28 +13,27 @@ from scipy.special import log_ndtr
 from hpcmmc.surrogate import predict
 from hpcmmc.surrogate.bounds import propagate, reflect
 from hpcmmc.surrogate.kernel import OFFSET, SHAPES, Kernel, cholesky
+from hpcmmc.tuning import TUNING
 
-Spread = float | np.ndarray  # a factor on the spread of draws: one for all points, or one each
-_MOST_BOUNDS = 300
-_PIVOTS = 192  # draws are exact on this many points, and carry each other point's own variance
+Inflation = float | np.ndarray  # a factor on the standard deviation: for all points, or each
 
 
 @dataclass(frozen=True)
-class Known:
+class Observations:
     """What is known of a function: at u it is t, or at least t (side 1), or at most t (side -1)."""
 
     u: np.ndarray
     t: np.ndarray
     side: np.ndarray
 
-    def take(self, rows: np.ndarray) -> Known:
-        return Known(self.u[rows], self.t[rows], self.side[rows])
+    def take(self, rows: np.ndarray) -> Observations:
+        return Observations(self.u[rows], self.t[rows], self.side[rows])
 
     @property
     def exact(self) -> tuple[np.ndarray, np.ndarray]:
         return self.u[self.side == 0], self.t[self.side == 0]
 
-    def thinned(self, most: int) -> Known:
+    def thinned(self, most: int) -> Observations:
         """At most `most` runs, evenly spaced in their order."""
         if len(self.t) <= most:
             return self
@@ -46,52 +45,53 @@ class Node(Protocol):
 
     @property
     def score(self) -> float:
-        """The log evidence for it, less the toll on its kernels."""
+        """The log evidence for it, less the penalty on its kernels."""
 
     def mean(self, u: np.ndarray) -> np.ndarray: ...
 
     def draws(
-        self, u: np.ndarray, rng: np.random.Generator, pairs: int, scale: Spread
+        self, u: np.ndarray, rng: np.random.Generator, pairs: int, inflation: Inflation
     ) -> np.ndarray:
-        """(2 `pairs`, n) posterior draws, their spread times `scale`.
+        """(2 `pairs`, n) posterior draws, their standard deviation times `inflation`.
 
         The two of a pair share their smooth part and have opposite white noise.
         """
 
 
 @dataclass(frozen=True)
-class Process:
+class GaussianProcess:
     kernel: Kernel
     u: np.ndarray
     t: np.ndarray
     extra: np.ndarray  # variance beyond the kernel's noise: positive for stand-ins of bounds
     evidence: float = 0.0
-    bounds: Known | None = None
+    bounds: Observations | None = None
 
     @staticmethod
-    def fit(kernel: Kernel, runs: Known, sweeps: int = 3) -> Process:
+    def fit(kernel: Kernel, runs: Observations, sweeps: int = 3) -> GaussianProcess:
         """Condition on the exact runs, then on the bounds that still say something."""
         u, t = runs.exact
-        plain = Process(kernel, u, t, np.zeros(len(t)))
+        plain = GaussianProcess(kernel, u, t, np.zeros(len(t)))
         evidence = -t @ plain._alpha / 2 - np.log(plain._factor.diagonal()).sum()
         evidence -= len(t) * np.log(2 * np.pi) / 2
         bounds = runs.take(runs.side != 0)
         if len(bounds.t):
-            mean, spread = plain.moments(bounds.u)
-            margin = bounds.side * (mean - bounds.t) / spread
+            mean, std = plain.moments(bounds.u)
+            margin = bounds.side * (mean - bounds.t) / std
             order = np.argsort(margin, kind="stable")
-            active = order[: min(np.sum(margin < 5), _MOST_BOUNDS if len(t) else len(order))]
+            most = TUNING.most_bounds if len(t) else len(order)
+            active = order[: min(np.sum(margin < TUNING.loose_bound), most)]
             evidence += log_ndtr(margin[order[len(active) :]]).sum()
             active = np.sort(active)
             bounds = bounds.take(active)
         if len(bounds.t) == 0:
-            return Process(kernel, u, t, plain.extra, float(evidence))
+            return GaussianProcess(kernel, u, t, plain.extra, float(evidence))
         known = plain._explained(bounds.u)
         covariance = kernel(bounds.u, bounds.u) - known.T @ known
         gap, side = mean[active] - bounds.t, bounds.side.astype(float)
         precision, pull, bounded = propagate(gap, covariance, side, kernel.noise(bounds.u), sweeps)
-        telling = precision * spread[active] ** 2 > 1e-3
-        return Process(
+        telling = precision * std[active] ** 2 > 1e-3
+        return GaussianProcess(
             kernel,
             np.vstack([u, bounds.u[telling]]),
             np.append(t, bounds.t[telling] + pull[telling] / precision[telling]),
@@ -142,16 +142,17 @@ class Process:
         return self.t - self._alpha / precision, precision**-0.5
 
     def draws(
-        self, u: np.ndarray, rng: np.random.Generator, pairs: int, scale: Spread
+        self, u: np.ndarray, rng: np.random.Generator, pairs: int, inflation: Inflation
     ) -> np.ndarray:
         count, bounds = len(u), self.bounds
         if bounds is not None:
             u = np.vstack([u, bounds.u])
-            scale = np.append(np.broadcast_to(scale, count), np.full(len(bounds.t), np.mean(scale)))
+            typical = np.full(len(bounds.t), np.mean(inflation))
+            inflation = np.append(np.broadcast_to(inflation, count), typical)
         known = self._explained(u)
         variance = self._variance(u, known)
         floor = self.kernel.noise(u) - self.kernel.variances[4]
-        rows = rng.permutation(len(u))[:_PIVOTS]
+        rows = rng.permutation(len(u))[: TUNING.pivots]
         across = self.kernel(u[rows], u) - known[:, rows].T @ known
         across /= np.sqrt(variance + floor)[rows, None]
         among = across[:, rows] / np.sqrt(variance + floor)[rows]
@@ -161,19 +162,19 @@ class Process:
             factor[:rank, :rank], across[order[:rank] - 1], lower=True, check_finite=False
         )
         carried = np.einsum("ij,ij->j", basis, basis)
-        basis *= scale * np.sqrt(np.minimum(1, variance / np.maximum(carried, 1e-300)))
+        basis *= inflation * np.sqrt(np.minimum(1, variance / np.maximum(carried, 1e-300)))
         rest = np.maximum(variance - carried, 0) + self.kernel.variances[4]
-        mean, spread = self.mean(u), scale * np.sqrt(rest)
+        mean, std = self.mean(u), inflation * np.sqrt(rest)
         normals = rng.standard_normal((pairs, rank))
         if bounds is not None:
-            room = bounds.side * (mean[count:] - bounds.t) + spread[count:]
+            room = bounds.side * (mean[count:] - bounds.t) + std[count:]
             reflect(normals, bounds.side * basis[:, count:], np.maximum(room, 0))
         smooth = mean[:count] + normals @ basis[:, :count]
-        white = rng.standard_normal((pairs, count), np.float32) * spread[:count]
+        white = rng.standard_normal((pairs, count), np.float32) * std[:count]
         return np.stack([smooth + white, smooth - white], axis=1).reshape(2 * pairs, count)
 
 
-def pack(processes: list[Process]) -> tuple[np.ndarray, ...]:
+def pack(processes: list[GaussianProcess]) -> tuple[np.ndarray, ...]:
     """The arrays of `predict.posterior_mean`. Terms too small to change a result are left out."""
     count, d = len(processes), processes[0].u.shape[1]
     further = max(len(p.kernel.stretch) for p in processes)

@@ -10,9 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-# Interquartile ranges from the median. A value further out, such as a dummy for a failed run, is
-# on every lattice and would hide the gaps between the others.
-_OUTLYING = 1e3
+from hpcmmc.tuning import TUNING
 
 
 @dataclass(frozen=True)
@@ -48,7 +46,7 @@ class Rounding:
         values = np.unique(y)
         if len(values) < 4:
             return None
-        usual = values[np.abs(values - np.median(values)) <= _OUTLYING * _iqr(values)]
+        usual = values[np.abs(values - np.median(values)) <= TUNING.outlying * _iqr(values)]
         if len(usual) < 4 or (len(usual) < 8 and len(y) < 2 * len(values)):
             return None
         step, origin = _lattice(usual)
@@ -80,7 +78,7 @@ def _lattice(values: np.ndarray) -> tuple[float, float]:
     length = gaps[0]
     for gap in gaps[1:]:
         steps = gap * counts / length
-        fits = np.abs(steps - np.rint(steps)) < 0.02
+        fits = np.abs(steps - np.rint(steps)) < TUNING.lattice_slack
         counts, length = (counts + np.rint(steps))[fits], length + gap
         if len(counts) == 0:
             break

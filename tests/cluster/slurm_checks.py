@@ -12,6 +12,7 @@ import ledger
 import numpy as np
 import pytest
 from launch import LIMIT, environment, finish, hpcmmc, started
+from scipy import stats
 
 import hpcmmc as package
 
@@ -130,3 +131,28 @@ def test_a_study_that_outlasts_its_limit_requeues_and_ends_as_if_uninterrupted(w
     assert "requeueing" in said(folder)
     assert ledger.differences(whole, folder / "out.h5") == []
     assert ledger.wasted(folder) == 0
+
+
+# Its first run of all is killed, as by a failing node.
+PROGRAM = """#!/bin/sh
+mkdir killed 2>/dev/null && kill -KILL $$
+echo "$@" >> calls
+echo "solving"; awk -v a="$1" -v b="$2" 'BEGIN { printf "%.17g\\n", a + b }'
+"""
+
+
+def test_job_arrays_drive_ask_and_tell_and_make_up_for_a_lost_task(tmp_path):
+    folder = ledger.write_study(tmp_path / "a folder")
+    study = (folder / "study.toml").read_text()
+    (folder / "study.toml").write_text(study[study.index("[inputs]") :].replace("wave = 6", ""))
+    (folder / "solve").write_text(PROGRAM)
+    (folder / "solve").chmod(0o755)
+    submit("array.sbatch", folder, "study.toml", "out.h5", "solve", 32, "--time=5")
+    until(lambda: not slurm("squeue", "-h", "--name=hpcmmc-round,hpcmmc-run"))
+    result = package.load(folder / "out.h5")
+    assert result.status == "converged", said(folder)
+    keys = {"range": (-2, 5), "bins": 7, "precision": 0.05, "chains": 96, "progress": False}
+    laws = dict.fromkeys("ab", stats.norm())
+    expected = package.run(lambda x: x[0] + x[1], laws, wave=32, **keys)
+    np.testing.assert_array_equal(result.probability, expected.probability)
+    assert len((folder / "calls").read_text().splitlines()) == result.true_evaluations

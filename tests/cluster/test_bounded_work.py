@@ -35,7 +35,7 @@ module, name = sys.argv[1].split(":")
 setattr(importlib.import_module(module), name, endless)
 sys.exit(main(sys.argv[2:]))
 """
-FIT = "hpcmmc.methods.learner:learn"
+FIT = "hpcmmc.methods.active:learn"
 
 
 @pytest.fixture

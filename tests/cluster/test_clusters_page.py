@@ -6,7 +6,7 @@ from pathlib import Path
 from launch import finish, launch, started
 
 import hpcmmc
-from hpcmmc.study.template import write_example
+from hpcmmc.study.example import write_example
 
 ROOT = Path(__file__).parents[2]
 

@@ -1,14 +1,17 @@
 """Whole runs at the extremes: dummy values, the deepest tails, few digits, idle inputs."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from harness import assert_ended, assert_estimates, assert_right
 from scipy import stats
 
 import hpcmmc
-from hpcmmc.methods.choice import MOST_EARLIER, training_runs
-from hpcmmc.methods.state import Runs
+from hpcmmc.methods.acquisition import training_runs
+from hpcmmc.methods.runs import RunTable
 from hpcmmc.sampling import estimate
+from hpcmmc.tuning import TUNING
 
 NORMAL = stats.norm()
 
@@ -61,9 +64,10 @@ def test_newtons_iteration_gives_no_answer_that_it_has_not_reached():
 
 
 def test_a_run_whose_flows_were_not_balanced_has_not_converged(monkeypatch):
-    monkeypatch.setattr(estimate, "_NEWTON_STEPS", 1)
+    monkeypatch.setattr(estimate, "TUNING", replace(TUNING, newton_steps=1))
     result = run(lambda x: x[:, 0], [NORMAL], range=(-3, 3), bins=6)
-    assert result.status == "budget" and "did not converge" in result.warnings[0]
+    assert (result.status, result.reason) == ("budget", "unbalanced")
+    assert "did not converge" in result.warnings[0]
 
 
 def test_a_law_whose_quantiles_did_not_converge_says_so(capsys):
@@ -125,8 +129,8 @@ def test_the_report_names_the_inputs_that_never_moved_y(tmp_path):
 def test_a_long_head_start_is_thinned_in_the_bulk_alone():
     z = np.random.default_rng(0).normal(size=(199_000, 1))
     y = np.where(z[:, 0] > 3.5, np.nan, z[:, 0])
-    runs = Runs.of(z, z, "earlier", y).plus(Runs.of(z[:50], z[:50], "refine", y[:50]))
+    runs = RunTable.of(z, z, "earlier", y).plus(RunTable.of(z[:50], z[:50], "refine", y[:50]))
     kept = training_runs(runs)
-    assert abs(len(kept) - 50 - MOST_EARLIER) <= 1
+    assert abs(len(kept) - 50 - TUNING.most_earlier) <= 1
     assert np.sum(np.abs(kept.z) > 3) == np.sum(np.abs(runs.z) > 3)
     np.testing.assert_array_equal(kept.role[-50:], runs.role[-50:])

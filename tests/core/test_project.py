@@ -1,6 +1,7 @@
 """The README's examples, the benchmarks at toy size, and the direction of imports."""
 
 import ast
+import graphlib
 import re
 import shutil
 from pathlib import Path
@@ -10,6 +11,7 @@ from harness import assert_ended, assert_estimates
 from launch import finish, launch, started
 
 import hpcmmc
+from hpcmmc.tuning import TUNING
 
 ROOT = Path(__file__).parents[2]
 README = (ROOT / "README.md").read_text(encoding="utf-8")
@@ -60,6 +62,31 @@ def test_imports_follow_the_order_of_the_layout_page():
                     assert names[0] != "mpi4py" or part == "parallel", path
                     if names[0] == "hpcmmc" and len(names) > 1 and names[1] in order:
                         assert order.index(names[1]) <= order.index(part), f"{path}: {names}"
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    modules = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_bytes())
+        for path in (ROOT / "hpcmmc").rglob("*.py")
+    }
+    imports = {
+        module: {
+            name
+            for node in ast.walk(tree)
+            if isinstance(node, ast.ImportFrom)
+            for name in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+            if name in modules
+        }
+        for module, tree in modules.items()
+    }
+    assert set(graphlib.TopologicalSorter(imports).static_order()) == set(modules)
+
+
+def test_every_tuning_constant_is_used_and_has_its_reason():
+    sources = "".join(path.read_text("utf-8") for path in (ROOT / "hpcmmc").rglob("*.py"))
+    record = (ROOT / "hpcmmc" / "tuning.py").read_text("utf-8")
+    explained = set(re.findall(r"^    (\w+): .* = .*  # \S", record, re.MULTILINE))
+    assert set(re.findall(r"TUNING\.(\w+)", sources)) == explained == set(vars(TUNING))
 
 
 @pytest.mark.parametrize(

@@ -132,10 +132,10 @@ def test_a_users_script_still_runs(tmp_path):
 def test_the_fit_is_kept_only_for_the_code_that_made_it(enter, monkeypatch):
     enter("killed")
     record = resume().record
-    assert checkpoint.from_record(record).learning.surrogate is not None
+    assert checkpoint.from_record(record).learning.surrogate.is_fitted
     monkeypatch.setattr(fit, "code_digest", lambda: "of another release")
     state = checkpoint.from_record(record)
-    assert state.learning.surrogate is None and len(state.runs) == record.true_evaluations
+    assert not state.learning.surrogate.is_fitted and len(state.runs) == record.true_evaluations
 
 
 @pytest.mark.parametrize(("change", "message"), [({"version": 3}, "newer hpcmmc"), ({}, "damaged")])
@@ -153,20 +153,26 @@ def groups(group=schema.STATE):
     yield group
     for entry in group.entries.values():
         if not isinstance(entry, str):
-            yield from groups(entry[1])
+            yield from groups(entry)
 
 
 def test_the_schema_stores_every_field_and_the_manual_has_every_name():
     elsewhere = {
-        "State": {"history", "distribution", "draws", "seconds", "idle"},  # in the result itself
-        "Learning": {"surrogate", "doubt"},  # in the fit
+        "State": {
+            "history",
+            "distribution",
+            "input_samples",
+            "seconds",
+            "idle",
+        },  # in the result itself
+        "Learning": {"surrogate", "surrogate_error"},  # in the fit
         "Chains": {"first"},  # 0, since a checkpoint holds all chains
     }
     page = (ROOT / "docs" / "file-format.md").read_text(encoding="utf-8")
     section = page.split("## The checkpoint")[1].split("\n## ")[0]
     documented = set(re.findall(r"\w+", " ".join(re.findall(r"`(.+?)`", section))))
     for group in groups():
-        stored = {e if isinstance(e, str) else e[0] for e in group.entries.values()}
+        stored = {e if isinstance(e, str) else name for name, e in group.entries.items()}
         fields = {field.name for field in dataclasses.fields(group.kind)}
         assert fields - stored == elsewhere.get(group.kind.__name__, set())
         assert set(group.entries) <= documented

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from hpcmmc.sampling import step
-from hpcmmc.sampling.chains import Chains, Ladder, Moves, Tally, Target, advance, has_mixed
+from hpcmmc.sampling.chains import Chains, Counts, Levels, Moves, Target, advance, has_mixed
 from hpcmmc.sampling.estimate import estimate, histogram_update, transition_estimate
-from hpcmmc.sampling.tables import bin_pairs, interpolate
+from hpcmmc.sampling.lookup import bin_pairs, interpolate
 
 QUICK = settings(derandomize=True, deadline=None, max_examples=40)
 EDGES = np.arange(-5.0, 5.5, 0.5)
@@ -26,18 +26,18 @@ def proposals(kind, z, first=0):
 
 def sampled(cycle, model=lambda z: z @ LINE[0], log_density=None):
     """The tally of chains that are weighted by about the right Θ, after a burn-in."""
-    ladder = Ladder(EDGES, 0.9 * np.log(np.append(EXACT, 1)))
-    target = Target(ladder, EDGES, Moves(cycle, 0.1, LINE))
+    levels = Levels(EDGES, 0.9 * np.log(np.append(EXACT, 1)))
+    target = Target(levels, EDGES, Moves(cycle, 0.1, LINE))
     z = np.random.default_rng(0).standard_normal((256, 3))
     chains = Chains.at(z, model(z))
     for steps in (range(1000), range(1000, 4000)):
-        tally = Tally.empty(ladder, EDGES)
-        advance(chains, target, model, log_density, 5, steps, 256, tally)
-    return tally, target
+        counts = Counts.empty(levels, EDGES)
+        advance(chains, target, model, log_density, 5, steps, 256, counts)
+    return counts, target
 
 
-def assert_normal(tally, target, transitions=True):
-    found = estimate(tally, target, transitions)
+def assert_normal(counts, target, transitions=True):
+    found = estimate(counts, target, transitions)
     error = np.sqrt(np.mean((found.replicates - found.mass) ** 2, axis=0))
     assert_estimates(found.mass[:-1], error[:-1], EXACT, within=0.15)
 
@@ -51,11 +51,11 @@ def test_the_random_numbers_are_normal_and_uniform_into_the_tails():
     assert_agrees(np.corrcoef(np.hstack([z, dice]).T)[np.triu_indices(5, 1)], 1e-3, 0)
 
 
-@pytest.mark.parametrize("kind", [step.CRANK, step.STRETCH, step.SHIFT, step.WALK])
+@pytest.mark.parametrize("kind", [step.PCN, step.STRETCH, step.SHIFT, step.WALK])
 def test_a_proposal_has_the_twins_ratio_wherever_its_chain_is_held(kind):
     z = np.random.default_rng(1).standard_normal((40, 3))
     proposal, log_ratio, _ = proposals(kind, z)
-    twin = 0.5 * ((z**2).sum(axis=1) - (proposal**2).sum(axis=1)) * (kind != step.CRANK)
+    twin = 0.5 * ((z**2).sum(axis=1) - (proposal**2).sum(axis=1)) * (kind != step.PCN)
     if kind == step.STRETCH:
         twin += np.log(proposal / z).sum(axis=1)
     np.testing.assert_allclose(log_ratio, twin, atol=1e-12)
@@ -64,24 +64,24 @@ def test_a_proposal_has_the_twins_ratio_wherever_its_chain_is_held(kind):
 
 def test_accepting_matches_its_twin():
     rng = np.random.default_rng(2)
-    ladder = Ladder(EDGES[::2], rng.normal(size=len(EDGES[::2]) + 2))
+    levels = Levels(EDGES[::2], rng.normal(size=len(EDGES[::2]) + 2))
     z, proposal = rng.normal(size=(2, 500, 3))
     y, new_y, log_ratio = 2 * rng.normal(size=(3, 500))
     new_y[:9], dice, group = np.nan, rng.random((500, 2)), np.arange(500) % 64
-    here, there = ladder.level(y), ladder.level(new_y)
-    odds = np.exp(log_ratio + ladder.log_theta[here] - ladder.log_theta[there])
-    moved, twin = dice[:, 0] < odds, Tally.empty(ladder, EDGES)
+    here, there = levels.level(y), levels.level(new_y)
+    odds = np.exp(log_ratio + levels.log_theta[here] - levels.log_theta[there])
+    moved, twin = dice[:, 0] < odds, Counts.empty(levels, EDGES)
     expected = np.where(moved[:, None], proposal, z), np.where(moved, new_y, y)
     np.add.at(twin.flow, (here, there), np.rint(step.FLOW_UNIT * odds / (1 + odds)).astype(int))
 
-    tally, cell = Tally.empty(ladder, EDGES), step.locate(EDGES, y)
+    counts, cell = Counts.empty(levels, EDGES), step.locate(EDGES, y)
     proposed = np.arange(500), proposal, new_y, log_ratio, dice
-    weights = EDGES, ladder.cell_levels(EDGES), ladder.log_theta
-    step.accept(z, y, cell, group, *proposed, *weights, tally.flow, tally.net, tally.local)
+    weights = EDGES, levels.cell_levels(EDGES), levels.log_theta
+    step.accept(z, y, cell, group, *proposed, *weights, counts.flow, counts.net, counts.local)
     np.testing.assert_array_equal(z, expected[0])
     np.testing.assert_array_equal(y, expected[1])
-    np.testing.assert_array_equal(tally.flow, twin.flow)
-    np.testing.assert_array_equal(tally.net.sum(axis=0), twin.flow.sum(1) - twin.flow.sum(0))
+    np.testing.assert_array_equal(counts.flow, twin.flow)
+    np.testing.assert_array_equal(counts.net.sum(axis=0), twin.flow.sum(1) - twin.flow.sum(0))
 
 
 @QUICK
@@ -98,28 +98,30 @@ def test_binning_pairs_keeps_each_weight_and_its_place():
 
 
 @pytest.mark.parametrize("transitions", [False, True])
-@pytest.mark.parametrize("other", [step.CRANK, step.STRETCH, step.SHIFT])
+@pytest.mark.parametrize("other", [step.PCN, step.STRETCH, step.SHIFT])
 def test_every_move_keeps_the_law(other, transitions):
-    assert_normal(*sampled((step.CRANK, other)), transitions)
+    assert_normal(*sampled((step.PCN, other)), transitions)
 
 
 def test_a_log_density_replaces_the_normal_law():
-    cycle = step.WALK, step.STRETCH, step.CRANK, step.SHIFT
+    cycle = step.WALK, step.STRETCH, step.PCN, step.SHIFT
     assert_normal(*sampled(cycle, lambda z: z @ LINE[0] / 2, lambda z: -(z**2).sum(axis=1) / 8))
 
 
 def test_the_check_rejects_a_law_that_is_two_per_cent_too_wide():
     with pytest.raises(AssertionError):
-        assert_normal(*sampled((step.CRANK, step.SHIFT), lambda z: 1.02 * z @ LINE[0]))
+        assert_normal(*sampled((step.PCN, step.SHIFT), lambda z: 1.02 * z @ LINE[0]))
 
 
 def test_chains_that_cannot_leave_their_end_have_not_mixed():
-    tally, target = sampled((step.CRANK, step.SHIFT))
-    assert has_mixed(tally, target.ladder, 256)
+    counts, target = sampled((step.PCN, step.SHIFT))
+    assert has_mixed(counts, target.levels, 256)
     z = np.outer(np.linspace(-6, 6, 256), LINE[0])
-    tally = Tally.empty(target.ladder, EDGES)
-    advance(Chains.at(z, z @ LINE[0]), target, lambda z: z @ LINE[0], None, 1, range(8), 256, tally)
-    assert not has_mixed(tally, target.ladder, 256)
+    counts = Counts.empty(target.levels, EDGES)
+    advance(
+        Chains.at(z, z @ LINE[0]), target, lambda z: z @ LINE[0], None, 1, range(8), 256, counts
+    )
+    assert not has_mixed(counts, target.levels, 256)
 
 
 @QUICK
@@ -132,9 +134,9 @@ def test_the_transition_estimate_undoes_any_uneven_occupancy(seed, levels):
 
 
 def test_an_empty_level_takes_its_neighbours_weight():
-    ladder = Ladder(np.arange(3.0), np.zeros(5))
-    tally = Tally.empty(ladder, ladder.edges)
-    tally.visits[:2, 1:3] = 3, 1
-    found = estimate(tally, Target(ladder, ladder.edges, None), transitions=False)
-    theta = np.exp(histogram_update(found, ladder).log_theta)
+    levels = Levels(np.arange(3.0), np.zeros(5))
+    counts = Counts.empty(levels, levels.edges)
+    counts.visits[:2, 1:3] = 3, 1
+    found = estimate(counts, Target(levels, levels.edges, None), transitions=False)
+    theta = np.exp(histogram_update(found, levels).log_theta)
     np.testing.assert_allclose(theta[:4], [0.75, 0.75, 0.25, 0.25])

@@ -10,14 +10,14 @@ from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
 
 from hpcmmc.surrogate import design, predict
+from hpcmmc.surrogate.classifier import Piecewise
 from hpcmmc.surrogate.envelope import Envelope
-from hpcmmc.surrogate.gate import Gate
-from hpcmmc.surrogate.kernel import OFFSET, Kernel, misfit
-from hpcmmc.surrogate.model import learn
+from hpcmmc.surrogate.kernel import OFFSET, Kernel, negative_log_likelihood
+from hpcmmc.surrogate.model import UNFITTED, learn
 from hpcmmc.surrogate.patches import Patches, condition
-from hpcmmc.surrogate.process import Known, Process
+from hpcmmc.surrogate.process import GaussianProcess, Observations
 from hpcmmc.surrogate.rounding import Rounding
-from hpcmmc.surrogate.view import Space, candidate_warps
+from hpcmmc.surrogate.transforms import Space, candidate_warps
 
 QUICK = settings(derandomize=True, deadline=None, max_examples=25)
 SHAPES = st.integers(0, 999), st.integers(1, 8), st.integers(1, 40), st.integers(0, 2)
@@ -46,14 +46,14 @@ def twin(kernel, u, v):
 
 
 def exactly(u, t):
-    return Known(u, t, np.zeros(len(t), int))
+    return Observations(u, t, np.zeros(len(t), int))
 
 
 def learned(function, d=3, n=60):
     """A surrogate of n runs, with its and the true y at other points."""
     rng, space = np.random.default_rng(0), Space.of(d, None, lambda scores: scores)
     z, others = 2 * design.latin(n, d, rng), rng.normal(size=(500, d))
-    surrogate = learn(None, space, z, function(z), rng)
+    surrogate = learn(UNFITTED, space, z, function(z), rng)
     return surrogate, np.clip(surrogate.mean(space, others), *surrogate.limits), function(others)
 
 
@@ -63,12 +63,14 @@ def test_prediction_and_likelihood_match_dense_algebra(seed, d, n, smoothness):
     kernel, u, t, points = example(seed, d, n, smoothness)
     matrix, across = twin(kernel, u, u) + np.diag(kernel.noise(u)), twin(kernel, points, u)
     variance = np.diag(twin(kernel, points, points) - across @ np.linalg.solve(matrix, across.T))
-    process = Process.fit(kernel, exactly(u, t))
+    process = GaussianProcess.fit(kernel, exactly(u, t))
     mean, spread = process.moments(points)
     np.testing.assert_allclose(mean, across @ np.linalg.solve(matrix, t), atol=1e-6)
     np.testing.assert_allclose(spread**2, variance + kernel.noise(points), rtol=1e-6)
     evidence = stats.multivariate_normal(cov=matrix).logpdf(t)
-    np.testing.assert_allclose([process.evidence, -misfit(kernel, u, t)[0]], evidence, rtol=1e-7)
+    np.testing.assert_allclose(
+        [process.evidence, -negative_log_likelihood(kernel, u, t)[0]], evidence, rtol=1e-7
+    )
     np.testing.assert_array_equal(process.mean(points[3:]), mean[3:])
 
 
@@ -78,17 +80,20 @@ def test_the_gradient_of_the_fit_matches_differences(seed, d, n, smoothness):
     kernel, u, t, _ = example(seed, d, n, smoothness)
 
     def cost(values):
-        return misfit(kernel.with_flat(values), u, t)[0] + kernel.with_flat(values).penalty()[0]
+        return (
+            negative_log_likelihood(kernel.with_flat(values), u, t)[0]
+            + kernel.with_flat(values).penalty()[0]
+        )
 
     steps = 1e-5 * np.eye(len(kernel.flat()))
     differences = [(cost(kernel.flat() + h) - cost(kernel.flat() - h)) / 2e-5 for h in steps]
-    gradient = misfit(kernel, u, t)[1] + kernel.penalty()[1]
+    gradient = negative_log_likelihood(kernel, u, t)[1] + kernel.penalty()[1]
     np.testing.assert_allclose(gradient, differences, rtol=1e-3, atol=1e-3)
 
 
 def test_draws_have_the_posterior_moments():
     kernel, u, t, points = example(1, 3, 20, 1)
-    process = Process.fit(kernel, exactly(u, t))
+    process = GaussianProcess.fit(kernel, exactly(u, t))
     mean, spread = process.moments(points)
     scores = (process.draws(points, np.random.default_rng(0), 4000, 2.0)[::2] - mean) / (2 * spread)
     assert_agrees(scores.mean(axis=0), 4000**-0.5, 0)
@@ -97,7 +102,7 @@ def test_draws_have_the_posterior_moments():
 
 def test_one_bound_gives_the_truncated_normal_and_draws_keep_it():
     kernel, u = Kernel.start(2), np.ones((1, 2))
-    process = Process.fit(kernel, Known(u, np.array([1.0]), np.array([1])))
+    process = GaussianProcess.fit(kernel, Observations(u, np.array([1.0]), np.array([1])))
     prior = np.sqrt(kernel.diagonal(u)[0])
     law = stats.truncnorm(1 / prior, np.inf, scale=prior)
     np.testing.assert_allclose(np.ravel(process.moments(u)), [law.mean(), law.std()], rtol=1e-4)
@@ -166,14 +171,14 @@ def test_modes_are_told_apart():
 
 def test_a_jump_is_found():
     surrogate, found, true = learned(lambda z: z[:, 0] + 3 * (z[:, 1] > 1))
-    assert isinstance(surrogate.node, Gate)
+    assert isinstance(surrogate.node, Piecewise)
     assert np.mean(np.abs(found - true) < 1e-3) > 0.9
 
 
 def test_duplicates_and_noise_do_not_break_a_fit():
     rng, space = np.random.default_rng(0), Space.of(2, None, lambda scores: scores)
     z = np.repeat(rng.normal(size=(20, 2)), 3, axis=0)
-    surrogate = learn(None, space, z, z.sum(axis=1) + 0.01 * rng.normal(size=60), rng)
+    surrogate = learn(UNFITTED, space, z, z.sum(axis=1) + 0.01 * rng.normal(size=60), rng)
     assert np.abs(surrogate.mean(space, z) - z.sum(axis=1)).max() < 0.02
 
 
@@ -187,7 +192,7 @@ def test_many_runs_go_to_patches_that_agree_at_their_borders():
 
 def test_a_wave_does_not_pay_twice_for_one_fact():
     draws = np.repeat(np.random.default_rng(0).normal(size=(500, 3)), 4, axis=1)
-    chosen = design.most_telling(draws, np.ones(12), most=8, enough=0.01)
+    chosen = design.greedy_variance_reduction(draws, np.ones(12), most=8, enough=0.01)
     assert sorted(row // 4 for row in chosen) == [0, 1, 2]
 
 

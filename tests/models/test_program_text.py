@@ -11,7 +11,7 @@ from hpcmmc.errors import InputError
 from hpcmmc.models.answer import read_y
 from hpcmmc.models.failure import RunFailed
 from hpcmmc.models.template import Template, values_of
-from hpcmmc.study.spreadsheet import parse_number
+from hpcmmc.tables.numbers import parse_number
 
 VALUES = values_of(("w", "c[0]", "c[1]"), np.array([0.25, 1.0, -1e-5])) | {"n": 64, "on": True}
 

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from scipy import stats
 
-from hpcmmc.record import Distribution, Evaluations, Iteration, Record, Samples
+from hpcmmc.record import Distribution, Evaluations, Histogram, Record, Samples
 
 UNSEEN = 1e-30
 
@@ -75,7 +75,7 @@ def record_of(
         samples=None,
         evaluations=Evaluations(x, y, y + 0.05 * x[:, 0], np.full(12, 0.05), np.arange(12) % 5),
         history=tuple(
-            Iteration(np.linspace(-3, 3, n - 1), np.arange(n + 1.0), np.zeros(n + 1))
+            Histogram(np.linspace(-3, 3, n - 1), np.arange(n + 1.0), np.zeros(n + 1))
             for n in (5, 8)
         ),
         true_evaluations=12,

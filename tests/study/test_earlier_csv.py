@@ -7,10 +7,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from hpcmmc.errors import InputError
+from hpcmmc.reading import limits
 from hpcmmc.store.head_start import read_sources
-from hpcmmc.study import build_study, limits
-from hpcmmc.study.earlier import read_csv
-from hpcmmc.study.spreadsheet import read_number
+from hpcmmc.study import build_study
+from hpcmmc.tables.numbers import read_number
+from hpcmmc.tables.runs import read_csv
 
 CLEAN = "Länge,c[0],y\n1250.5,-2,0.25\n3,0.001,7\n"
 
@@ -20,7 +21,7 @@ def read(tmp_path):
     def read(content, names=("Länge", "c[0]"), constants=None):
         path = tmp_path / "runs.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return np.column_stack(read_csv(path, names, constants))
+        return np.column_stack(read_csv(path, names, constants)[:2])
 
     return read
 
@@ -43,7 +44,7 @@ SAVED = {
     "total": "run,Länge,c[0],y\n#1,1250.5,-2,0.25\n#2,3,0.001,7\nTotal,1253.5,-2,7.25\n",
     "dakota": "%eval_id interface Länge c[0] fn_1\n1 NO_ID 1250.5 -2 .25\n2 NO_ID 3 1e-3 7\n",
     "r": '"Länge" "c[0]" "y"\n"1" 1250.5 -2 0.25\n"5" 3 0.001 7\n',
-    "r, commas": '"Länge","c[0]","y"\n"first",1250.5,-2,0.25\n"second",3,0.001,7\n',
+    "r, commas": '"Länge","c.0.","y"\n"first",1250.5,-2,0.25\n"second",3,0.001,7\n',
     "r, no quotes": "Länge c[0] y\n1 1250.5 -2 0.25\n2 3 0.001 7\n",
     "joined": CLEAN.replace("\n3", "\n# 1,2,3\nLänge,c[0],y\n3"),
 }

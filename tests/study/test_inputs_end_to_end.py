@@ -8,7 +8,7 @@ from scipy import special, stats
 from study_tables import law
 
 import hpcmmc
-from hpcmmc.study.template import write_example
+from hpcmmc.study.example import write_example
 
 
 def run(model, inputs, **keys):

@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 from study_tables import NORMAL, inputs_of
 
+from hpcmmc import LogDensity
 from hpcmmc.errors import InputError
-from hpcmmc.study import LogDensity
 
 
 def banana(x):

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from hpcmmc.errors import InputError
-from hpcmmc.study import limits, read_study
-from hpcmmc.study.importing import import_object
-from hpcmmc.study.template import write_example
+from hpcmmc.reading import limits
+from hpcmmc.reading.importing import import_object
+from hpcmmc.study import read_study
+from hpcmmc.study.example import write_example
 
 CLEAN = """\
 [model]

@@ -9,9 +9,10 @@ from pathlib import Path
 import pytest
 from study_tables import inputs_of
 
-from hpcmmc.study import build_study, density, laws, model, output, read_study, settings
-from hpcmmc.study.earlier import read_csv
-from hpcmmc.study.template import write_example
+from hpcmmc.laws import density, named
+from hpcmmc.study import build_study, model, output, read_study, settings
+from hpcmmc.study.example import write_example
+from hpcmmc.tables.runs import read_csv
 
 PAGE = (Path(__file__).parents[2] / "docs" / "study.md").read_text(encoding="utf-8")
 
@@ -41,14 +42,14 @@ def test_the_overrides_and_the_csv_example_fit_the_starting_example(tmp_path):
     )
     assert (deep.output.tail, wide.output.edges[-1]) == (1e-9, 20)
     (tmp_path / "runs.csv").write_text(blocks("csv")[0])
-    x, y = read_csv(tmp_path / "runs.csv", deep.inputs.names, deep.inputs.constants)
+    x, y, _ = read_csv(tmp_path / "runs.csv", deep.inputs.names, deep.inputs.constants)
     scope = {}
     exec(code.read_text(), scope)
     assert scope["deflection"](x[:2].T) == pytest.approx(y[:2], rel=1e-4)
 
 
 def test_every_key_is_listed():
-    keys = {*model.KEYS, *output.KEYS, *settings.KEYS, *density.KEYS, *laws.FORMS}
-    for forms in laws.FORMS.values():
+    keys = {*model.KEYS, *output.KEYS, *settings.KEYS, *density.KEYS, *named.FORMS}
+    for forms in named.FORMS.values():
         keys |= {key for form in forms for key in inspect.signature(form).parameters}
     assert {key for key in keys if f"`{key}`" not in PAGE} == set()

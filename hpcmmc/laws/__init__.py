@@ -1,0 +1,1 @@
+"""The law of the inputs, as a map from the standard normal space that the chains move in."""

@@ -1,0 +1,227 @@
+"""The law of the model's inputs, as a map from the space that the chains move in."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from hpcmmc.laws import population
+from hpcmmc.laws.marginal import Marginal
+from hpcmmc.laws.quantile_table import LARGEST_SCORE
+from hpcmmc.laws.shear import Shear, bend, straighten
+
+_LARGEST_VALUE = 1e300
+_HARMLESS_ERROR = 1e-4  # in a score: 0.1% of a probability, ten standard deviations out
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """One column of x: random with a `marginal`, or else a `constant`."""
+
+    name: str
+    description: dict[str, Any]
+    marginal: Marginal | None = None
+    constant: float = np.nan
+
+    @property
+    def law(self) -> str:
+        numbers = [f"{k} = {v:.8g}" for k, v in self.description.items() if isinstance(v, float)]
+        return self.description["distribution"] + f"({', '.join(numbers)})" * bool(numbers)
+
+
+@dataclass(frozen=True, eq=False)
+class JointLaw:
+    """The law in standardised, straightened coordinates z, with a pool of draws from it."""
+
+    log_density: Callable[[np.ndarray], np.ndarray]
+    shears: tuple[Shear, ...]
+    pool: np.ndarray
+    description: dict[str, Any]
+
+    def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        return population.draw(self.log_density, self.pool, rng, n)
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """x is what the model gets. z has a column for each random input and is standard normal.
+
+    With a copula, w = z @ mixing.T holds each input's own normal score. With a `joint` law, z is x
+    shifted, scaled and straightened, and follows `log_density`.
+    """
+
+    variables: tuple[Variable, ...]
+    mixing: np.ndarray | None = None
+    correlations: tuple[dict[str, Any], ...] = ()
+    joint: JointLaw | None = None
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(v.name for v in self.variables)
+
+    @cached_property
+    def random_names(self) -> tuple[str, ...]:
+        return tuple(v.name for v in self.variables if v.marginal)
+
+    @cached_property
+    def constants(self) -> dict[str, float]:
+        return {v.name: v.constant for v in self.variables if not v.marginal}
+
+    @property
+    def dimension(self) -> int:
+        return len(self.random_names)
+
+    @property
+    def log_density(self) -> Callable[[np.ndarray], np.ndarray] | None:
+        """For a joint law, the unnormalised log-density of z: (n, dimension) -> (n,)."""
+        return self.joint.log_density if self.joint else None
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(
+            f"The quantiles of {v.name} did not converge, since its density is too irregular: "
+            f"its normal score may be off by {v.marginal.error:.1g}. Smooth the density."
+            for v in self.variables
+            if v.marginal and v.marginal.error > _HARMLESS_ERROR
+        )
+
+    def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        """n draws of z; for a joint law, approximate ones."""
+        return self.joint.draw(rng, n) if self.joint else rng.standard_normal((n, self.dimension))
+
+    def marginals(self, w: np.ndarray) -> np.ndarray:
+        """Each random input's value from its own score: (n, dimension) -> (n, dimension)."""
+        w = np.asarray(w, dtype=float) if self.joint else _within(w, LARGEST_SCORE)
+        values = np.empty_like(w)
+        with np.errstate(over="ignore", under="ignore"):
+            for marginal, columns in self._groups:
+                values[..., columns] = marginal.value(w[..., columns])
+        return _within(values, _LARGEST_VALUE)
+
+    def scores(self, z: np.ndarray) -> np.ndarray:
+        """w, whose every column belongs to one input. A row never depends on the other rows."""
+        if self.joint:
+            return bend(self.joint.shears, z)
+        # BLAS rounds differently for different numbers of rows, and logged runs are found by x.
+        return z if self.mixing is None else np.einsum("...j,ij->...i", _rows(z), self.mixing)
+
+    def from_scores(self, w: np.ndarray) -> np.ndarray:
+        """The inverse of `scores`."""
+        if self.joint:
+            return straighten(self.joint.shears, w)
+        if self.mixing is None or len(w) == 0:
+            return w
+        return _rows(solve_triangular(self.mixing, w.T, lower=True).T)
+
+    def to_physical(self, z: np.ndarray) -> np.ndarray:
+        """(n, dimension) -> (n, len(names))."""
+        values = self.marginals(self.scores(z))
+        if not self.constants:
+            return values
+        x = np.empty((*values.shape[:-1], len(self.names)))
+        x[..., self._is_random] = values
+        x[..., ~self._is_random] = list(self.constants.values())
+        return x
+
+    def to_normal(self, x: np.ndarray) -> np.ndarray:
+        """The inverse of `to_physical`. Rows that this law cannot give are NaN."""
+        x = _rows(x)
+        values = x[:, self._is_random]
+        z = np.empty_like(values)
+        for marginal, columns in self._groups:
+            z[:, columns] = (
+                marginal.raw_score(values[:, columns])
+                if self.joint
+                else marginal.score(values[:, columns])
+            )
+        same = np.isclose(x[:, ~self._is_random], list(self.constants.values()), rtol=1e-12, atol=0)
+        possible = same.all(axis=1) & np.isfinite(z).all(axis=1)
+        z[possible] = self.from_scores(z[possible])
+        if self.joint:
+            possible[possible] = self.joint.log_density(z[possible]) > -np.inf
+        z[~possible] = np.nan
+        return z
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "inputs": {v.name: dict(v.description) for v in self.variables},
+            "correlation": [dict(pair) for pair in self.correlations],
+            "log_density": dict(self.joint.description) if self.joint else None,
+        }
+
+    def table(self) -> str:
+        """The inputs as understood, for a person to check."""
+        rows = [["input", "law", "mean", "std", "0.1%", "median", "99.9%"]]
+        for _, columns in _runs(
+            [(v.marginal, v.description, v.name.split("[")[0]) for v in self.variables]
+        ):
+            first, last = self.variables[columns.start], self.variables[columns.stop - 1]
+            name = first.name if first is last else f"{first.name}..{last.name}"
+            rows.append([name, first.law, *(f"{x:.6g}" for x in self._figures(first))])
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = [
+            "  ".join(
+                c.ljust(n) if i < 2 else c.rjust(n)
+                for i, (c, n) in enumerate(zip(row, widths, strict=True))
+            )
+            for row in rows
+        ]
+        mixing = np.eye(0) if self.mixing is None else self.mixing
+        for pair in self.correlations[:40]:
+            kind = "pearson" if "pearson" in pair else "spearman"
+            i, j = (self.random_names.index(name) for name in pair["between"])
+            lines.append(
+                f"{' and '.join(pair['between'])}: {kind.title()} correlation {pair[kind]:g} "
+                f"({mixing[i] @ mixing[j]:.6g} between their normal scores)"
+            )
+        if len(self.correlations) > 40:
+            lines.append(f"and {len(self.correlations) - 40} more correlated pairs")
+        if self.joint:
+            lines.append(
+                f"The joint law is the log-density {self.joint.description['python']}; "
+                f"its figures are estimates from {len(self.joint.pool)} draws."
+            )
+        return "\n".join(lines)
+
+    def _figures(self, variable: Variable) -> list[float]:
+        marginal = variable.marginal
+        if marginal is None:
+            return [variable.constant, 0.0, *[variable.constant] * 3]
+        if self.joint:
+            x = self._pool[:, self.names.index(variable.name)]
+            return [x.mean(), x.std(), *np.quantile(x, [0.001, 0.5, 0.999])]
+        mean, std = marginal.moments
+        quantiles = marginal.value(np.array([-3.090232306168, 0.0, 3.090232306168]))
+        noise = 1e-8 * np.ptp(quantiles) if marginal.low < 0 < marginal.high else 0.0
+        return [0.0 if abs(x) < noise else x for x in (mean, std, *quantiles)]
+
+    @cached_property
+    def _pool(self) -> np.ndarray:
+        return self.to_physical(self.joint.pool) if self.joint else np.zeros((0, len(self.names)))
+
+    @cached_property
+    def _is_random(self) -> np.ndarray:
+        return np.array([v.marginal is not None for v in self.variables])
+
+    @cached_property
+    def _groups(self) -> list[tuple[Marginal, slice]]:
+        return _runs([v.marginal for v in self.variables if v.marginal])
+
+
+def _runs(items: list[Any]) -> list[tuple[Any, slice]]:
+    """Each stretch of equal neighbours, with its place."""
+    starts = [i for i, item in enumerate(items) if i == 0 or item != items[i - 1]]
+    return [(items[a], slice(a, b)) for a, b in zip(starts, [*starts[1:], len(items)], strict=True)]
+
+
+def _rows(array: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(array, dtype=float)
+
+
+def _within(array: np.ndarray, size: float) -> np.ndarray:
+    return np.minimum(np.maximum(array, -size), size)

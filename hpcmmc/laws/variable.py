@@ -1,0 +1,230 @@
+"""One entry of `[inputs]`: a constant, a named law, or a scipy.stats law."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from hpcmmc.errors import InputError
+from hpcmmc.laws import named
+from hpcmmc.laws.inputs import Variable
+from hpcmmc.laws.marginal import Marginal, ScipyLaw, make_marginal
+from hpcmmc.reading import limits
+from hpcmmc.reading.fingerprint import plain
+from hpcmmc.reading.keys import Table, as_number, fold, is_number, listed, nearest, shown
+
+_OTHER_NAMES = {
+    "gaussian": "normal",
+    "log_normal": "lognormal",
+    "truncnormal": "truncated_normal",
+    "truncatednormal": "truncated_normal",
+    "truncnorm": "truncated_normal",
+}
+_OTHER_KEYS = {
+    "std": ("sd", "sigma", "stddev", "std_dev", "stdev", "variance", "var"),
+    "mean": ("mu", "average"),
+    "low": ("min", "lower", "minimum"),
+    "high": ("max", "upper", "maximum"),
+}
+_HINTS = {
+    other: f"Did you mean {key!r}?" for key, others in _OTHER_KEYS.items() for other in others
+}
+_HINTS |= dict.fromkeys(("variance", "var"), "Give 'std', the square root of the variance.")
+_DISCRETE = "give the model a continuous input, and let it make the discrete value from that"
+
+
+@dataclass(frozen=True)
+class _Form:
+    """One set of keys that fixes a law."""
+
+    required: tuple[str, ...]
+    optional: tuple[str, ...]
+    make: Callable[..., ScipyLaw]
+
+    def __str__(self) -> str:
+        return listed(self.required) + (
+            f" (optional: {listed(self.optional)})" * bool(self.optional)
+        )
+
+
+def read_variables(name: str, entry: Any) -> list[Variable]:
+    """The columns of x that one entry makes."""
+    key = f"inputs.{name}"
+    if is_number(entry):
+        entry = {"distribution": "constant", "value": entry}
+    elif hasattr(entry, "support"):
+        entry = {"distribution": entry}
+    elif not isinstance(entry, Mapping):
+        raise InputError(
+            f"{key} is {shown(entry)}; it must be a number, a scipy.stats law or a table such as "
+            '{ distribution = "normal", mean = 0, std = 1 }'
+        )
+    kind = next((v for k, v in entry.items() if fold(str(k)) == "distribution"), None)
+    if kind is None and "value" not in map(fold, map(str, entry)):
+        raise InputError(
+            f"{key} has {listed(list(map(str, entry))) or 'no keys'} but no 'distribution'; "
+            'add one, such as distribution = "normal"'
+        )
+    if kind is None or (isinstance(kind, str) and fold(kind) == "constant"):
+        table = Table(key, entry, ("distribution", "size", "value"))
+        value = table.number(table.one_of("value"))
+        description = {"distribution": "constant", "value": value}
+        return [Variable(column, description, constant=value) for column in columns(name, table)]
+    if isinstance(kind, str):
+        forms = _forms(kind, key)
+        known = [k for form in forms for k in form.required + form.optional]
+        known += ["cov"] * ("std" in known)
+        hints = {other: hint for other, hint in _HINTS.items() if hint.split("'")[1] in known}
+        table = Table(key, entry, dict.fromkeys(["distribution", "size", *known]), hints)
+        description = {"distribution": _OTHER_NAMES.get(fold(kind), fold(kind))} | _parameters(
+            table
+        )
+        marginal = _marginal(key, description, lambda: _named_law(forms, description))
+    else:
+        table = Table(key, entry, ("distribution", "size"))
+        law, description = _object_law(kind, key)
+        marginal = _marginal(key, description, lambda: law)
+        if description["distribution"] not in _families():
+            # Only its values can tell a law of the user's own from another.
+            quantiles = marginal.value(np.arange(-4.0, 5.0))
+            description["quantiles"] = [float(f"{x:.7g}") for x in quantiles]
+    return [Variable(column, plain(description), marginal) for column in columns(name, table)]
+
+
+def columns(name: str, table: Table) -> list[str]:
+    if "size" not in table:
+        return [name]
+    return [f"{name}[{i}]" for i in range(table.integer("size", most=limits.INPUTS))]
+
+
+def _families() -> dict[str, Any]:
+    return {name: f for name, f in vars(stats).items() if isinstance(f, stats.rv_continuous)}
+
+
+def _shape_names(family: Any) -> tuple[str, ...]:
+    return tuple((family.shapes or "").replace(",", " ").split())
+
+
+def _forms(kind: str, key: str) -> list[_Form]:
+    name = fold(kind).removeprefix("scipy.").removeprefix("stats.")
+    forms = []
+    for make in named.FORMS.get(_OTHER_NAMES.get(name, name), ()):
+        keys = inspect.signature(make).parameters
+        required = tuple(k for k in keys if keys[k].default is inspect.Parameter.empty)
+        forms.append(_Form(required, tuple(k for k in keys if k not in required), make))
+    family = getattr(stats, name, None)
+    if isinstance(family, stats.rv_continuous):
+        shapes = _shape_names(family)
+
+        def moved(loc: float = 0.0, scale: float = 1.0, **given: float) -> ScipyLaw:
+            return ScipyLaw(family, tuple(given[shape] for shape in shapes), loc, scale)
+
+        def matched(mean: float, std: float, **given: float) -> ScipyLaw:
+            return named.by_moments(family, _checked(moved(**given)).shapes, mean, std)
+
+        if forms:  # a name that both have must not fall back on scipy's defaults unasked
+            return [
+                *forms,
+                _Form(shapes or ("loc", "scale"), ("loc", "scale") * bool(shapes), moved),
+            ]
+        return [
+            _Form(shapes, ("loc", "scale"), moved),
+            _Form((*shapes, "mean", "std"), (), matched),
+        ]
+    if isinstance(family, stats.rv_discrete):
+        raise InputError(f"{key}.distribution is {kind!r}, which is discrete; {_DISCRETE}")
+    if not forms:
+        hint = nearest(kind, [*named.FORMS, "constant", *_families()])
+        raise InputError(
+            f"{key}.distribution is {kind!r}, neither a named law nor a continuous law of "
+            f"scipy.stats. {hint}"
+        )
+    return forms
+
+
+def _parameters(table: Table) -> dict[str, float]:
+    """The law's numbers, with `cov` turned into `std`."""
+    given = {
+        key: table.number(key, above=0)
+        if key in named.POSITIVE
+        else as_number(value, table.path(key), infinite=key in ("low", "high", "a", "b"))
+        for key, value in table.entries.items()
+        if key not in ("distribution", "size")
+    }
+    if "cov" in given:
+        table.one_of("std", "cov")
+        if not given.get("mean"):
+            raise InputError(f"{table.path('cov')} is std / |mean| and needs a mean that is not 0")
+        given["std"] = given.pop("cov") * abs(given["mean"])
+    return given
+
+
+def _named_law(forms: list[_Form], description: dict[str, Any]) -> ScipyLaw:
+    given = {key: value for key, value in description.items() if key != "distribution"}
+    for form in forms:
+        if set(form.required) <= given.keys() <= {*form.required, *form.optional}:
+            return form.make(**given)
+    raise ValueError("it takes " + "; or ".join(str(form).strip() for form in forms))
+
+
+def _object_law(law: Any, key: str) -> tuple[ScipyLaw, dict[str, Any]]:
+    family = getattr(law, "dist", law)
+    if isinstance(family, stats.rv_discrete) or "Discrete" in str(type(law).__mro__):
+        raise InputError(f"{key} is a discrete law; {_DISCRETE}")
+    if hasattr(law, "icdf"):
+        if np.ndim(law.support()[0]):
+            raise InputError(f"{key} is an array of laws; give each input its own")
+        return ScipyLaw(_RandomVariable(law)), {"distribution": " ".join(str(law).split())}
+    if not isinstance(family, stats.rv_continuous):
+        raise InputError(f"{key} is {shown(law)}; it must be a continuous scipy.stats law")
+    shapes = _shape_names(family)
+    given = dict(zip((*shapes, "loc", "scale"), getattr(law, "args", ()), strict=False))
+    given = {"loc": 0.0, "scale": 1.0} | given | getattr(law, "kwds", {})
+    if not given.keys() >= set(shapes):
+        raise InputError(f"{key} lacks its parameters; write {family.name}({listed(shapes)})")
+    given = {
+        name: as_number(given[name], f"{name} of {key}", infinite=name in shapes)
+        for name in (*shapes, "loc", "scale")
+    }
+    # Freezing copies the family; the shared original lets equal laws share one table.
+    name, shared = type(family).__name__, _families()
+    if family.name in shared and type(shared[family.name]) is type(family):
+        name, family = family.name, shared[family.name]
+    made = ScipyLaw(family, tuple(given[shape] for shape in shapes), given["loc"], given["scale"])
+    return made, {"distribution": name} | given
+
+
+class _RandomVariable:
+    """A law of scipy's newer interface, such as `stats.Mixture`, as a family with no shapes."""
+
+    shapes = None
+
+    def __init__(self, law: Any) -> None:
+        self.logpdf, self.ppf, self.support = law.logpdf, law.icdf, law.support
+
+
+def _checked(law: ScipyLaw) -> ScipyLaw:
+    if not law.scale > 0 or np.isnan(law.family.support(*law.shapes)).any():
+        raise ValueError("scipy.stats does not allow these parameters")
+    if law.family is stats.vonmises:  # its density repeats for ever; one turn is the law
+        return ScipyLaw(stats.vonmises_line, law.shapes, law.loc, law.scale)
+    return law
+
+
+def _marginal(key: str, description: dict[str, Any], make: Callable[[], ScipyLaw]) -> Marginal:
+    try:
+        with np.errstate(all="ignore"):
+            marginal = make_marginal(_checked(make()))
+            low, high = marginal.value(np.array([-3.0, 3.0]))
+        if not -np.inf < low < high < np.inf:
+            raise ValueError("its values are not distinct finite numbers in double precision")
+    except (ValueError, ArithmeticError) as error:
+        cause = error if isinstance(error, ValueError) else "its numbers overflow"
+        law = Variable(key, description).law
+        raise InputError(f"{key}: cannot use {law}: {cause}") from None
+    return marginal

@@ -1,0 +1,169 @@
+"""The learner of `gp-mmc`: a surrogate that gets runs until it is accurate and audited."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.special import ndtr
+
+from hpcmmc.methods import audit
+from hpcmmc.methods.acquisition import Acquisition, first_design, training_runs
+from hpcmmc.methods.context import Context
+from hpcmmc.methods.idle import idle_inputs
+from hpcmmc.methods.learner import Errors, require_a_value
+from hpcmmc.methods.rules import Stage
+from hpcmmc.methods.runs import RunTable
+from hpcmmc.methods.state import State
+from hpcmmc.sampling.chains import Function, Levels
+from hpcmmc.sampling.grid import grazed_limits, held_to_bounds
+from hpcmmc.sampling.levels import find_ends, tail_directions
+from hpcmmc.sampling.surrogate_error import assess
+from hpcmmc.sampling.weighted_sample import NO_SAMPLE, WeightedSample, widen
+from hpcmmc.surrogate.model import learn
+from hpcmmc.surrogate.transforms import Space
+from hpcmmc.tuning import TUNING
+
+EARLIER = (
+    "If the runs in run.earlier came from another version of the model, or in other units, no "
+    "budget will be enough: check that first."
+)
+FLAT = (
+    "Every model run gave the same y. An event that none of them met may still have a probability "
+    "of about 1e-5."
+)
+
+
+class ActiveLearner:
+    def __init__(self, context: Context) -> None:
+        self.context, self.rng, self.inputs = context, context.rng, context.inputs
+        self.space = Space.of(self.inputs.dimension, self.inputs.mixing, self.inputs.marginals)
+
+    def ask(self, state: State, errors: Errors | None) -> RunTable:
+        """Each run comes with the surrogate's prediction, by which it is judged later."""
+        if errors is None:
+            z, role = first_design(self.context, state), "design"
+        else:
+            z, role = Acquisition(self.context, self.space, state, errors).choose()
+        runs = self.context.planned(z[: self.context.left(state)], role)
+        if not (len(runs) and (surrogate := state.learning.surrogate).is_fitted):
+            return runs
+        predicted = np.clip(surrogate.mean(self.space, runs.z), *surrogate.limits)
+        std = surrogate.std(self.space, runs.z, self.rng(state, 2))
+        return replace(runs, predicted=predicted, predicted_std=std)
+
+    def tell(self, state: State, runs: RunTable) -> None:
+        require_a_value(runs.y)
+        learning, old = state.learning, state.learning.surrogate
+        surprised = audit.score_new_runs(state, self.context.settings.precision)
+        if not old.is_fitted or learning.learned < len(runs):
+            some, rng = training_runs(runs), self.rng(state)
+            learning.surrogate = learn(old, self.space, some.z, some.y, rng, surprised)
+            learning.learned = len(runs)
+            if old.is_fitted and old.is_constant and not learning.surrogate.is_constant:
+                learning.audited, learning.audits = False, 0
+        sample = state.sample
+        if len(sample) == 0 or np.isnan(y := self.response(state)(sample.z)).all():
+            state.sample = self.widened(state, NO_SAMPLE, Levels(np.zeros(0), np.zeros(2)))
+        else:
+            state.sample = replace(sample, y=y)
+
+    def response(self, state: State) -> Function:
+        """Once it has been learned, y is rounded as the model rounds it."""
+        rounded = state.stage in (Stage.BURN_IN, Stage.SAMPLING)
+        return partial(state.learning.surrogate.mean, self.space, rounded=rounded)
+
+    def exchange(self, state: State, steps: int, ended: bool) -> None:
+        """The chains make no runs."""
+
+    def conclude(self, state: State, levels: Levels) -> None:
+        learning, sample, runs = state.learning, state.sample, state.runs.made
+        bounds = audit.hard_bounds(state, self.space, self.rng(state, 8))
+        if state.distribution and (kept := state.input_samples):
+            state.distribution = held_to_bounds(state.distribution, bounds)
+            state.input_samples = replace(kept, y=kept.y.clip(*bounds))
+        if self._has_probed(state):
+            rows = sample.resample(levels, TUNING.idle_probes, self.rng(state, 7))
+            z = np.vstack([sample.z[rows], _extreme_runs(runs)])
+            state.idle = idle_inputs(learning.surrogate, self.space, self.inputs, z, sample.cdf)
+        if not (learning.sure and learning.audited) and runs.have_role("earlier").any():
+            state.warnings += (EARLIER,)
+        if learning.surrogate.is_constant:
+            state.warnings += (FLAT,)
+
+    # The rest serves AdaptiveLevels, which has more to go by where there is a surrogate.
+
+    def widened(self, state: State, sample: WeightedSample, levels: Levels) -> WeightedSample:
+        """`sample`, with points far out that no chain has reached."""
+        anchors = _extreme_runs(state.runs.made)
+        if len(sample):
+            means = tail_directions(sample, find_ends(sample, state.events))
+            anchors = np.vstack([anchors, means, TUNING.beyond_tail_means * means])
+        law = self.response(state), self.inputs.log_density
+        return widen(sample, levels, *law, anchors, state.events.floor, self.rng(state, 3))
+
+    def limits(self, state: State) -> tuple[float, float]:
+        """Where the model's y ends, while the surrogate's runs on."""
+        low, high = state.learning.surrogate.limits
+        if self.context.study.output.tail is not None:
+            return low, high
+        grazed = grazed_limits(state.sample, state.events, state.runs.made.y)
+        return max(low, grazed[0]), min(high, grazed[1])
+
+    def gradients(self, state: State) -> np.ndarray:
+        """Of the surrogate in the tails: a line for the chains to slide along, for each mode."""
+        sample = state.sample
+        logit = np.nan_to_num(sample.cdf.logit(sample.y))
+        deep = np.flatnonzero((sample.group >= 0) & (np.abs(logit) > TUNING.tail_start))
+        rows = self.rng(state, 4).permutation(deep)[: TUNING.gradient_lines]
+        points = np.vstack([sample.z[rows], _extreme_runs(state.runs.made)])
+        return state.learning.surrogate.slopes(self.space, points)
+
+    def measure_error(self, state: State) -> np.ndarray:
+        """Set the surrogate's error from calibrated posterior draws on the sample; return those."""
+        learning, sample, runs = state.learning, state.sample, state.runs.made
+        inflation, common = audit.calibration(runs, sample.cdf, sample.y)
+        never_audited = not (learning.audited or self.context.left(state))
+        if never_audited:
+            inflation = TUNING.unaudited_inflation * inflation
+            common = np.maximum(common, TUNING.unaudited_common_share)
+        rng, pairs = self.rng(state, 5), TUNING.posterior_draws
+        bias = common * audit.level_biases(sample.cdf, sample.y, pairs, rng)
+        draws = learning.surrogate.draws(self.space, sample.z, rng, pairs, inflation, bias)
+        learning.surrogate_error = error = assess(sample, draws, state.events)
+        if never_audited and not self._has_probed(state):
+            seen = np.array([np.nanmin(runs.y), np.nanmax(runs.y)])
+            learning.surrogate_error = error.unsure_beyond(sample.cdf.logit(seen))
+        return draws
+
+    def unseen(self, state: State, masses: np.ndarray, stray: float) -> float:
+        """The mass that might hide where the chains saw none."""
+        learning = state.learning
+        flat = TUNING.unseen_if_constant * learning.surrogate.is_constant
+        unseen = max(stray, float(ndtr(-learning.reach)), flat)
+        if not (learning.sure and learning.audited):  # as much as the rarest bin that it reaches
+            unseen = max(unseen, masses[:-1][masses[:-1] > 0].min(initial=1.0))
+        return unseen
+
+    def must_learn_more(self, state: State, errors: np.ndarray) -> bool:
+        """Whether the chains' finer estimate shows too much error, and runs can still mend it."""
+        settings = self.context.settings
+        if not errors.max() > TUNING.relearning_share * settings.precision:
+            return False
+        possible = self.context.left(state) > 0 and not settings.iterations
+        state.learning.sure = False
+        state.learning.margin *= TUNING.relearning_margin if possible else 1
+        return possible
+
+    def _has_probed(self, state: State) -> bool:
+        """Whether there are as many runs as the first design and the axes take."""
+        return len(state.runs.made) >= 3 * self.inputs.dimension + TUNING.design_extra
+
+
+def _extreme_runs(runs: RunTable) -> np.ndarray:
+    """The inputs of the runs with the most extreme y, and of the likeliest failed ones."""
+    order, each = np.argsort(runs.y)[: np.sum(~np.isnan(runs.y))], TUNING.extreme_runs
+    failed = runs.z[np.isnan(runs.y)]
+    failed = failed[np.argsort((failed**2).sum(axis=1))[: 2 * each]]
+    return np.vstack([runs.z[order[:each]], runs.z[order[-each:]], failed])

@@ -1,0 +1,93 @@
+"""What all parts of a method share: the study, its budget, its random numbers, its iterations."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from hpcmmc.methods.rules import UNLIMITED, WARNINGS, Figures, Reason
+from hpcmmc.methods.runs import RunTable
+from hpcmmc.methods.state import Iteration, State
+from hpcmmc.parallel import Pool, World
+from hpcmmc.record import Histogram
+from hpcmmc.sampling.chains import Chains, Counts, Target
+from hpcmmc.sampling.estimate import CellMasses, estimate, level_masses
+from hpcmmc.sampling.step import PCN, WALK
+from hpcmmc.study import Study
+from hpcmmc.tuning import TUNING
+
+
+class Context:
+    def __init__(self, study: Study, world: World, pool: Pool) -> None:
+        self.study, self.world, self.pool = study, world, pool
+        self.inputs, self.settings, self.budget = study.inputs, study.run, study.run.budget
+        if study.run.method == "gp-mmc" and self.budget is None:
+            self.budget = TUNING.budget + TUNING.budget_per_input * self.inputs.dimension
+        self.steps_are_runs = study.run.method in ("mc", "mmc")
+        self.local_move = PCN if self.inputs.log_density is None else WALK
+        (bits,) = np.random.SeedSequence(self.settings.seed).generate_state(1, np.uint64)
+        self.key = int(bits) >> 1
+        fitting = TUNING.final_sample_numbers // self.inputs.dimension
+        self.final_sample = int(np.clip(fitting, TUNING.sample_size, TUNING.final_sample_size))
+
+    def rng(self, state: State, purpose: int = 0) -> np.random.Generator:
+        """Random numbers that depend only on the seed and on how far the study has come."""
+        return np.random.default_rng([self.key, state.step, len(state.runs.made), purpose])
+
+    def left(self, state: State) -> int:
+        """How many more runs the budget allows, should each need all its retries."""
+        if self.budget is None:
+            return UNLIMITED
+        return max(self.budget - state.spent, 0) // (1 + self.study.model.retries)
+
+    def affordable(self, state: State) -> int:
+        """How many more steps it allows."""
+        return self.left(state) if self.steps_are_runs else UNLIMITED
+
+    def planned(self, z: np.ndarray, role: str) -> RunTable:
+        return RunTable.of(z, self.inputs.to_physical(z), role)
+
+    def with_known(self, runs: RunTable, x: np.ndarray, y: np.ndarray, role: str) -> RunTable:
+        """`runs`, and those of (x, y) that are new and that the input law can give."""
+        seen = {row.tobytes() for row in runs.x}
+        z = self.inputs.to_normal(x)
+        new = np.array([row.tobytes() not in seen for row in x], bool) & np.isfinite(z).all(axis=1)
+        if self.study.model.on_failure == "stop":
+            new &= ~np.isnan(y)
+        return runs.plus(RunTable.of(z, x, role, y)[new])
+
+    def figures(self, state: State) -> Figures:
+        steps = state.pooled.steps if state.pooled else 0
+        counts = state.chain_count, state.iterations, steps, self.affordable(state)
+        return Figures(state.stage, *counts)
+
+    def warnings(self, state: State, reasons: Iterable[Reason]) -> tuple[str, ...]:
+        facts = {"calls": state.spent, "error": state.error, "precision": self.settings.precision}
+        texts = (WARNINGS[reason] for reason in dict.fromkeys(reasons) if reason in WARNINGS)
+        return tuple(text.format(steps=self.figures(state).steps, **facts) for text in texts)
+
+
+def new_iteration(state: State, chains: Chains, target: Target, steps: int, size: int) -> Iteration:
+    """An iteration of `steps` steps in all, which leaves a sample of about `size` points."""
+    count = state.chain_count
+    each = -(-steps // count)
+    stop = state.step + each
+    gap = max(1, 3 * each // 4 * count // size) | 1  # odd, so as to follow every kind of move
+    snapshots = np.arange(stop - 1, state.step - 1, -gap)[: -(-size // count)]
+    counts = Counts.empty(target.levels, target.grid)
+    return Iteration(chains, target, counts, stop, steps - (each - 1) * count, snapshots)
+
+
+def estimate_masses(state: State, ended: Iteration, size: int, flows: bool) -> CellMasses:
+    """Add an iteration's counts to the pooled ones, estimate from those, and weigh its sample."""
+    levels, grid = ended.target.levels, ended.target.grid
+    visits = ended.counts.visits.sum(axis=0)
+    histogram = np.bincount(levels.cell_levels(grid), visits, len(levels.log_theta))
+    state.history += (Histogram(levels.edges, histogram.astype(np.int64), levels.log_theta),)
+    state.pooled = state.pooled.plus(ended.counts) if state.pooled else ended.counts
+    masses = estimate(state.pooled, ended.target, flows)
+    sample = ended.sample.take(np.arange(len(ended.sample))[-size:])
+    state.sample = sample.weighted(levels, level_masses(masses, levels))
+    state.iterations += 1
+    return masses

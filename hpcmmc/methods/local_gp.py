@@ -1,0 +1,93 @@
+"""The learner of `gp-mmc-2016`: the paper's Algorithm 1, with a local GP at every proposal."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from hpcmmc.methods.context import Context
+from hpcmmc.methods.learner import Errors, require_a_value
+from hpcmmc.methods.rules import Reason
+from hpcmmc.methods.runs import RunTable
+from hpcmmc.methods.state import State
+from hpcmmc.sampling.chains import Function, Levels
+from hpcmmc.sampling.weighted_sample import WeightedSample
+from hpcmmc.surrogate import nearest
+from hpcmmc.surrogate.design import latin
+from hpcmmc.tuning import TUNING
+
+SAMPLING_ONLY = "The standard errors of gp-mmc-2016 leave out the error of its surrogate."
+UNREFINED = "The budget ended before the schedule: from then on the surrogate was not refined."
+
+
+def _uniforms(z: np.ndarray) -> np.ndarray:
+    """One for each proposal, hashed from it: a stream would depend on where the loop pauses."""
+    bits = np.ascontiguousarray(z[:, 0]).view(np.uint64)
+    return bits * np.uint64(0x9E3779B97F4A7C15) / 2.0**64
+
+
+class LocalLearner:
+    """Each rank refines its own surrogate, and the ranks share their runs after each iteration."""
+
+    def __init__(self, context: Context) -> None:
+        self.context, self.inputs, self.settings = context, context.inputs, context.settings
+        self._made: list[RunTable] = []  # on this rank in this iteration: a table a step
+
+    def ask(self, state: State, errors: Errors | None) -> RunTable:
+        size = min(self.settings.design_size - len(state.runs), self.context.left(state))
+        if size <= 0:
+            return state.runs[:0]
+        rng = self.context.rng(state)
+        if self.settings.design == "law" or self.inputs.log_density is not None:
+            return self.context.planned(self.inputs.draw(rng, size), "design")
+        return self.context.planned(latin(size, self.inputs.dimension, rng), "design")
+
+    def tell(self, state: State, runs: RunTable) -> None:
+        """Fit the lengths, once, and start the chains from draws of the input law."""
+        require_a_value(runs.y)
+        state.lengths = nearest.fit_lengths(runs.z, runs.y, self.settings.kernel_power)
+        z = self.inputs.draw(self.context.rng(state), state.chain_count)
+        state.sample = WeightedSample.of_starts(z, self._predict(z, runs, state)[0])
+
+    def _predict(self, z: np.ndarray, runs: RunTable, state: State) -> tuple[np.ndarray, ...]:
+        count = self.settings.neighbours or nearest.default_neighbours(self.inputs.dimension)
+        return nearest.predict(z, runs.z, runs.y, state.lengths, self.settings.kernel_power, count)
+
+    def response(self, state: State) -> Function:
+        world, settings = self.context.world, self.settings
+        allowance = (self.context.left(state) + world.rank) // world.size
+        known = state.runs.plus(*self._made)
+
+        def refined(z: np.ndarray) -> np.ndarray:
+            nonlocal known, allowance
+            y, std = self._predict(z, known, state)
+            uncertain = nearest.misassignment(y, std, state.events.edges) > settings.beta_max
+            if np.isnan(known.y).any() and len(z):
+                votes = np.isnan(known.y)[cdist(z, known.z).argsort(axis=1)[:, : TUNING.voters]]
+                uncertain = np.where(votes.any(axis=1), ~votes.all(axis=1), uncertain)
+                y[votes[:, 0]] = np.nan
+            rows = np.flatnonzero(uncertain | (_uniforms(z) < settings.gamma))[:allowance]
+            x = self.inputs.to_physical(z[rows]) if len(rows) else known.x[:0]
+            values = self.context.pool.local(x, log=True)
+            if len(rows):
+                made = RunTable.of(z[rows], x, "chain", values)
+                self._made.append(replace(made, predicted=y[rows], predicted_std=std[rows]))
+                known, y[rows], allowance = known.plus(self._made[-1]), values, allowance - len(x)
+            return y
+
+        return refined
+
+    def exchange(self, state: State, steps: int, ended: bool) -> None:
+        world, pool = self.context.world, self.context.pool
+        pool.check(may_stop=False)
+        state.calls = pool.calls()[0]
+        if ended:
+            state.runs = state.runs.plus(*world.gather(state.runs[:0].plus(*self._made)))
+            state.waves, self._made = state.waves + max(world.gather(len(self._made))), []
+
+    def conclude(self, state: State, levels: Levels) -> None:
+        state.warnings += (SAMPLING_ONLY,)
+        if self.context.left(state) < self.context.world.size:
+            state.reason, state.warnings = Reason.BUDGET, (UNREFINED, *state.warnings)

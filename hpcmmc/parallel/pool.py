@@ -1,0 +1,258 @@
+"""The pool of model groups: who makes each true run, and that none is made twice."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from hpcmmc.errors import HpcmmcError, ModelError, StorageError
+from hpcmmc.parallel.group import Batch, Group, Stuck
+from hpcmmc.parallel.stopping import GRACE, CutShort, Stopped
+from hpcmmc.parallel.tickets import Tickets
+from hpcmmc.parallel.world import World
+from hpcmmc.store.log import CALLS, SECONDS, LogWriter, Y, new_runs, settled
+
+CHUNK_SECONDS = 0.01  # unlogged runs go to the model in chunks that last about this long
+COSTLY = 0.1  # seconds; a run that took longer is written even if the engine did not ask for it
+
+
+class Pool:
+    """Runs the model for the engine, from the log where it can.
+
+    With a `wave_size` it is external: the user makes the runs, and the log is all that it has.
+    """
+
+    def __init__(
+        self,
+        world: World,
+        group: Group,
+        names: tuple[str, ...],
+        earlier_jobs: np.ndarray,
+        writer: LogWriter | None,
+        tickets: Path | None,
+        wave_size: int | None = None,
+    ) -> None:
+        self.wave_size, self._submitted = wave_size, np.zeros((0, len(names)))
+        self.groups, self.group, self.leader = group.count, group.index, group.leader
+        self._world, self._group, self.stop = world, group, group.stop
+        self._names, self._writer, self._tickets = names, writer, tickets
+        self._policy = group.spec.on_failure
+        self._shared = [earlier_jobs[earlier_jobs[:, CALLS] > 0]]  # logged runs that all ranks have
+        self._unshared: list[np.ndarray] = []  # this group's since then
+        self._known: dict[bytes, float] = {}
+        self._learn(earlier_jobs)
+        self._waves = 0
+        self._retries = 0
+        self._chunk = 1
+        self._costly = False  # whether the last run was
+        self._started = False  # whether this group has run anything in this job
+        self._cut_short = False
+        self._error: HpcmmcError | None = None
+
+    def submit(self, x: np.ndarray) -> None:
+        """Ask for a run at each row of x. Collective, with the same x everywhere."""
+        self._submitted = np.vstack([self._submitted, x])
+
+    def wave(self, x: np.ndarray) -> np.ndarray:
+        self.submit(x)
+        return self.finished()
+
+    def finished(self) -> np.ndarray:
+        """y for each submitted row, NaN where the model fails; else Stopped. Collective.
+
+        A vectorized model too gets one row at a time: each run is logged as it ends, and its
+        rounding cannot depend on how many groups there are.
+        """
+        x, self._submitted = self._submitted, self._submitted[:0]
+        self._share()
+        keys = [row.tobytes() for row in x]
+        wanted = list({key: at for at, key in enumerate(keys) if key not in self._known}.values())
+        self._waves += 1
+        tickets = Tickets(self._tickets, self._waves, len(wanted), self.group, self.groups)
+        while (ticket := self._group.members.broadcast(self._take(tickets))) is not None:
+            self._run(x[[wanted[ticket]]], log=True)
+        self._share()
+        tickets.clear()
+        self._world.raise_any(self._error)
+        if not all(key in self._known for key in keys):
+            raise Stopped
+        return np.array([self._known[key] for key in keys], float)
+
+    def local(self, x: np.ndarray, log: bool) -> np.ndarray:
+        """y for this rank's own rows. Collective over its group; trouble waits for `check`.
+
+        Without `log` the caller counts the runs. Costly ones are written all the same, so that a
+        resumed job, which asks for the same rows again, finds them.
+        """
+        x = np.ascontiguousarray(x, float)
+        if self._group.alone:
+            return self._in_turn(x, log)
+        members = self._group.members
+        parts = members.gather(x.reshape(-1, len(self._names)))
+        start = sum(map(len, parts[: members.rank]))
+        return self._in_turn(np.concatenate(parts), log)[start : start + len(x)]
+
+    def check(self, may_stop: bool = True) -> None:
+        """Raise, on every rank, the error or the stop that any rank has met. Collective.
+
+        Where the caller's state is not fit to be saved, `may_stop=False` holds Stopped back.
+        """
+        flags = [self._error is not None, self._cut_short, self.stop.asked()]
+        failed, cut_short, asked = self._world.sum(flags)
+        if failed:
+            self._world.raise_any(self._error)
+        if cut_short:
+            raise CutShort
+        if asked and may_stop:
+            raise Stopped
+
+    def unlogged_retries(self) -> int:
+        """The further tries that this rank's unlogged runs took since it was last asked."""
+        count, self._retries = self._retries, 0
+        return count
+
+    def runs(self) -> np.ndarray:
+        """Every logged run, as the log's rows, those of earlier jobs too. Collective."""
+        self._share()
+        if len(self._shared) > 1:
+            self._shared = [np.concatenate(self._shared)]
+        return self._shared[0]
+
+    def logged(self) -> tuple[np.ndarray, np.ndarray]:
+        """x and y of every logged run that will not be tried again. Collective."""
+        runs = settled(self.runs(), self._policy)
+        return runs[:, :Y].copy(), runs[:, Y].copy()
+
+    def calls(self) -> tuple[int, int]:
+        """How many logged model calls were made, and how many of them failed. Collective."""
+        runs = self.runs()
+        total = int(runs[:, CALLS].sum())
+        return total, total - int(np.isfinite(runs[:, Y]).sum())
+
+    def _take(self, tickets: Tickets) -> int | None:
+        """The leader's next row of a wave, if its group may start one."""
+        if not self.leader or self.wave_size:
+            return None
+        try:
+            if self._error is None and not self.stop.asked(self._next_run()):
+                ticket = tickets.take()
+                if ticket is None or self._reserve(1):
+                    return ticket
+        except StorageError as error:
+            self._error = error
+        if self._error is not None or self.stop.signalled:
+            tickets.withdraw()
+        return None
+
+    def _next_run(self) -> float:
+        """The time to allow for another run. A job always tries one, or it might never advance."""
+        return self._group.longest if self._started else 0.0
+
+    def _in_turn(self, x: np.ndarray, log: bool) -> np.ndarray:
+        """Run the rows of x one after another on this group."""
+        y = np.full(len(x), np.nan)
+        wanted = np.arange(len(x))
+        if self._known:
+            found = [self._known.get(row.tobytes()) for row in x]
+            wanted = np.flatnonzero([value is None for value in found])
+            y[:] = [np.nan if value is None else value for value in found]
+        while len(wanted):
+            size = len(wanted) if self._group.spec.vectorized else 1 if log else self._chunk
+            size = size if self._group.alone else 1
+            rows, wanted = wanted[:size], wanted[size:]
+            go = self._group.members.broadcast(
+                self.leader and self._may_go_on(len(rows), log or self._costly)
+            )
+            if not go or (batch := self._run(x[rows], log)) is None:
+                self._cut_short = True
+                break
+            y[rows] = batch.y
+            fitting = CHUNK_SECONDS * len(rows) / max(batch.seconds, 1e-9)
+            self._chunk = max(1, int(min(fitting, 2 * self._chunk)))
+        return y
+
+    def _may_go_on(self, rows: int, log: bool) -> bool:
+        if self._error is not None or self._cut_short or self.stop.overdue():
+            return False
+        # Cutting a batch costs the sampling since the last checkpoint, and any unlogged runs. So
+        # it gets a moment to end by itself, and an unlogged one all the time that there is.
+        return not log or (not self.stop.asked(self._next_run() - GRACE) and self._reserve(rows))
+
+    def _reserve(self, rows: int) -> bool:
+        try:
+            if self._writer is not None:
+                self._writer.reserve(rows)
+        except StorageError as error:
+            self._error = error
+        return self._error is None
+
+    def _run(self, x: np.ndarray, log: bool) -> Batch | None:
+        self._started = True
+        try:
+            batch = self._group.run(x)
+        except Stuck as stuck:
+            self._write(_as_runs(x, stuck.batch, log))
+            self._world.abort(
+                f"{self._failure(x, stuck.batch)}\nThe other ranks of its group did not return "
+                "from that run, so the job must end. A solver should fail on all its ranks "
+                "together. Finished runs are logged: go on with --resume.",
+                ModelError.exit_status,
+            )
+        if not isinstance(batch, Batch):
+            self._error = self._error or batch
+            return None
+        if log:
+            runs = _as_runs(x, batch, counted=True)
+            self._learn(runs)
+            if self.leader:
+                self._unshared.append(runs)
+                self._write(runs)
+        elif self.leader:
+            self._retries += batch.calls - len(x)
+        self._costly = batch.seconds > COSTLY * len(x)
+        if self._costly and self.leader and not log:
+            self._write(_as_runs(x, batch, counted=False))
+        if batch.causes and self._policy == "stop" and self._error is None:
+            advice = 'To go on past failures set model.on_failure to "exclude", "above" or "below".'
+            if self._writer is not None:
+                advice += (
+                    " --resume tries that run again. If you edit the model, keep its finished "
+                    "runs by naming this result in run.earlier."
+                )
+            self._error = ModelError(f"{self._failure(x, batch)}\n{advice}")
+        return batch
+
+    def _write(self, runs: np.ndarray) -> None:
+        try:
+            if self._writer is not None:
+                self._writer.append(runs)
+        except StorageError as error:
+            last = f"{self._inputs(runs[-1, :Y])} gave y = {float(runs[-1, Y])!r}"
+            self._error = StorageError(f"{error}\nThis run may not have been saved: {last}")
+
+    def _share(self) -> None:
+        """Give every rank the runs that other groups have logged."""
+        mine, self._unshared = self._unshared, []
+        for group_runs in self._world.gather(np.concatenate(mine) if mine else None):
+            if group_runs is not None:
+                self._shared.append(group_runs)
+                self._learn(group_runs)
+
+    def _learn(self, runs: np.ndarray) -> None:
+        self._known.update((run[:Y].tobytes(), run[Y]) for run in settled(runs, self._policy))
+        self._group.longest = runs[:, SECONDS].max(initial=self._group.longest)
+
+    def _failure(self, x: np.ndarray, batch: Batch) -> str:
+        row = min(batch.causes)
+        return f"the model failed at {self._inputs(x[row])}: {batch.causes[row]}"
+
+    def _inputs(self, x: np.ndarray) -> str:
+        pairs = zip(self._names, x.tolist(), strict=True)
+        return ", ".join(f"{name} = {value!r}" for name, value in pairs)
+
+
+def _as_runs(x: np.ndarray, batch: Batch, counted: bool) -> np.ndarray:
+    runs = new_runs(x, batch.y, batch.calls, batch.seconds)
+    runs[:, CALLS] *= counted
+    return runs

@@ -1,0 +1,1 @@
+"""What users write, read with errors that name the cause: keys, text, code and its digests."""

@@ -1,0 +1,80 @@
+"""Regions of the inputs learned from yes-or-no labels: where a model fails, jumps or sticks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcmmc.surrogate.kernel import Kernel
+from hpcmmc.surrogate.process import GaussianProcess, Inflation, Node, Observations
+from hpcmmc.tuning import TUNING
+
+
+@dataclass(frozen=True)
+class Piecewise:
+    """One function where the classifier's is positive, and another elsewhere."""
+
+    classifier: GaussianProcess
+    inside: Node
+    outside: Node
+    labels: np.ndarray  # of the runs
+
+    @property
+    def score(self) -> float:
+        boundary = self.classifier.evidence - TUNING.jump_penalty
+        return boundary + self.inside.score + self.outside.score
+
+    def mean(self, u: np.ndarray) -> np.ndarray:
+        return np.where(self.classifier.mean(u) > 0, self.inside.mean(u), self.outside.mean(u))
+
+    def draws(
+        self, u: np.ndarray, rng: np.random.Generator, pairs: int, inflation: Inflation
+    ) -> np.ndarray:
+        inside, outside = (s.draws(u, rng, pairs, inflation) for s in (self.inside, self.outside))
+        return np.where(self.classifier.draws(u, rng, pairs, 1.0) > 0, inside, outside)
+
+
+@dataclass(frozen=True)
+class Constant:
+    value: float
+    score: float = 0.0
+
+    def mean(self, u: np.ndarray) -> np.ndarray:
+        return np.full(len(u), self.value)
+
+    def draws(
+        self, u: np.ndarray, rng: np.random.Generator, pairs: int, inflation: Inflation
+    ) -> np.ndarray:
+        return np.full((2 * pairs, len(u)), self.value)
+
+
+def classify(u: np.ndarray, labels: np.ndarray) -> GaussianProcess:
+    """A process that is positive where `labels` are true, with the likeliest of a few kernels.
+
+    They run from a plane, through a quadric, to a boundary that winds.
+    """
+    d = u.shape[1]
+    runs = Observations(u, np.zeros(len(u)), np.where(labels, 1, -1))
+    start, plane = Kernel.start(d), np.log(0.3 * min(d, 4))
+    if len(u) > TUNING.most_labels:  # the runs far from the boundary say nothing more
+        rough = classify(*(a[:: -(-len(u) // TUNING.most_labels)] for a in (u, labels)))
+        mean, std = rough.moments(u)
+        nearest = np.argsort(runs.side * mean / std, kind="stable")
+        rare = np.flatnonzero(labels == (labels.mean() < 0.5))[:50]
+        runs = runs.take(np.union1d(nearest[: TUNING.most_labels - 100], np.r_[rare, :50]))
+    choices = [
+        (plane, -12, -12, 0),
+        (plane, -7, -7, 0),
+        (plane, -3, -3, 0),
+        (-3, -1, -6, 0),
+        (plane, -5, 0, 0),
+        (plane, -5, 1, 1),
+        (-3, -5, 2, 2),
+    ]
+    kernels = [
+        Kernel(np.array([linear, bend, bend, rough, -16.0]), start.log_rates + rate, start.stretch)
+        for linear, bend, rough, rate in choices
+    ]
+    best = max(kernels, key=lambda kernel: GaussianProcess.fit(kernel, runs, sweeps=1).evidence)
+    return GaussianProcess.fit(best, runs, sweeps=5)

@@ -1,0 +1,1 @@
+"""Tables of model runs, however a program or a spreadsheet saved them."""

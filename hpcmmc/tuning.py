@@ -1,0 +1,193 @@
+"""The numbers that tune the method, each with its reason. None is a setting of a study.
+
+The reasons give each one's size. The exact values were set by trial on `hpcmmc.problems`.
+"""
+
+from dataclasses import dataclass
+
+Pair = tuple[float, float]
+Several = tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Tuning:
+    # Chains, and the length of an iteration
+    chains: int = 1024  # of gp-mmc and mc: a batch large enough to hide Python's overhead
+    chains_per_rank: int = 32  # of gp-mmc, so that a batch stays worth a call on many ranks
+    chains_on_model: int = 128  # of mmc: fewer, since each must travel far on true runs
+    scheduled_chains: int = 64  # of mmc on a schedule: one for each group of the sampling error
+    paper_chains: int = 32  # of gp-mmc-2016: fewer chains learn sooner from each other's runs
+    paper_schedule: tuple[int, int] = (10, 100_000)  # iterations and samples of its Example 1
+    scheduled_each: int = 200  # steps that a schedule should leave each chain, to move at all
+    learning_steps: int = 60_000  # in an iteration: several hundred visits to each level
+    learning_steps_on_model: int = 25_000  # fewer, where steps are true runs
+    learning_each: int = 80  # steps of each chain in such an iteration, to get past the last level
+    burn_in_each: int = 400  # steps of each chain, to leave the points that it was drawn at
+    sampling_each: int = 300  # steps of each chain before the first sampling error is believed
+    learning_precision: float = 0.2  # about what a learning iteration gives: it sizes the next
+    first_draws: int = 10_000  # of mc, before it first looks at its error
+    most_draws: int = 10_000_000  # of mc with no budget, so that it ends
+
+    # Stopping
+    budget: int = 500  # of gp-mmc by default: well above what a smooth model takes
+    budget_per_input: int = 50  # since the axes and the trend grow with the inputs
+    surrogate_share: float = 0.6  # of the precision; in squares it leaves 0.8 for sampling
+    relearning_share: float = 0.8  # above this the surrogate leaves too little for sampling
+    relearning_margin: float = 0.7  # on its allowed error then, so that it does not return at once
+    sampling_share: float = 0.6  # of the precision is always granted, so that sampling ends
+    negligible_ratio: float = 3.0  # a sampling error this far below the surrogate's adds just 5%
+    overshoot: float = 1.1  # on the steps thought needed: cheaper than one more iteration
+    growth: Pair = (0.15, 4.0)  # of the pooled steps: worth a turn, yet safe from a noisy error
+    round_trips: int = 8  # a chain: till then their common start is an error that none shows
+    steps_to_forget: int = 25_000  # of each chain, after which slow trips are waited for no more
+    most_steps: float = 3e8  # at a precision of 0.01: minutes, beyond which more seldom helps
+    stray_depth: float = 3.0  # logits above the floor: a rarer stray is no cause for a warning
+    iterations_per_logit: float = 0.58  # that levels may take to settle: 40 down to 1e-30
+    iterations_before_a_wave: int = 8  # fewer, while the surrogate will still change
+
+    # The choice of runs
+    least_runs: int = 3  # for a surrogate: fewer show no slope with an error
+    design_extra: int = 4  # first runs beyond one an input: a linear fit, and its residual
+    design_width: float = 1.5  # standard deviations: a wider design pins slopes better
+    failures_to_give_up: int = 30  # beyond one an input: then nine runs in ten or more must fail
+    first_reach: float = 6.0  # of the axes at most, since a first surrogate extrapolates wildly
+    reach_slack: float = 0.7  # standard deviations: a smaller gain is not worth 2d more runs
+    past_tail: float = 0.5  # standard deviations past `tail`, to cover its CVaR
+    past_bins: float = 0.3  # standard deviations past the rarest bin, to cover its far edge
+    least_rare: float = 1e-3  # the axes go at least this far, for the moments
+    failure_reach: float = 5.0  # where failures are expected: they are sought down to 3e-7
+    unreached_reach: float = 7.0  # a bin that was not reached may be only rare: sought to 1e-12
+    least_wave: int = 4  # runs, so that a fit is not repeated for a single one
+    wave_divisor: int = 7  # a wave is this part of the runs so far, which bounds the waste
+    variance_left: float = 0.25  # of the allowed one ends a wave early: gains are overrated
+    urgency: float = 1.5  # events count in full from 2/3 of their allowed error, to be met in time
+    candidates: int = 600  # points for the greedy choice, whose cost goes as their square
+    candidate_draws: int = 400  # pairs: their correlations are then good to 0.05
+    level_run_every: int = 4  # one refining run in so many is from all levels, for calibration
+    far_runs: tuple[int, int] = (8, 40)  # of an audit: plus 2 an input; and at most, for the budget
+    level_runs: tuple[int, int] = (10, 24)  # of an audit: plus half an input; and at most
+    least_audit: tuple[int, int] = (2, 5)  # far and level runs: a head start is still checked
+    far_factor: int = 3  # more far runs if nothing has been found, fewer in a repeated audit
+    remote: Pair = (0.85, 2.5)  # an earlier run is far at this share of the reach, and past √d
+    typical_draws: int = 256  # of a log-density, towards which far runs are pulled
+    most_earlier: int = 20_000  # runs of a head start are fitted: time and memory grow with them
+    voters: int = 4  # nearest runs must all have failed for gp-mmc-2016 to spare a run
+    axis_cover: Pair = (0.8, 0.25)  # a run this near an axis point, along and aside, stands for it
+    axis_jitter: float = 0.7  # of the other inputs, so that an axis run teaches about them too
+    far_directions: int = 600  # to choose from: enough to find the gaps between known ones
+    far_jitter: float = 0.3  # keeps far runs off exact symmetries, which would fake atoms
+
+    # The surrogate's error
+    posterior_draws: int = 96  # pairs: their standard deviation is good to 7%
+    inflation: float = 1.2  # for the choice of kernel and structure, which is taken as known
+    least_common_share: float = 0.2  # of the error is common to a level, and never averages out
+    unaudited_inflation: float = 1.5  # further, if the budget ended before an audit passed
+    unaudited_common_share: float = 0.6  # likewise, and while there is nothing to calibrate by
+    unscored_inflation: float = 2.5  # before any prediction has been checked
+    least_scored: int = 4  # runs for a calibration or an audit to mean anything
+    recent_runs: int = 24  # calibrate, or a third of all: older ones judge another surrogate
+    prior_scores: int = 2  # the weight of all levels' mean, where few runs are near a level
+    score_caps: Pair = (6.0, 20.0)  # so that one wild miss does not set the calibration
+    level_range: float = 3.0  # logits over which the surrogate's errors are taken as alike
+    surprise: float = 4.0  # standard deviations: by chance, one run in 16,000
+    miss_that_matters: float = 5.0  # times the precision, in logits: less cannot spoil an answer
+    unseen_if_constant: float = 1e-5  # about what axes and far runs can rule out
+    overshoot_errors: float = 6.0  # by which a fit may pass a bound: it underrates sharp features
+    overshoot_share: float = 0.03  # of the way from the median, so that a false bound costs little
+    idle_probes: int = 192  # points at which an input is varied: several in each level
+    idle_logits: float = 0.03  # y moves less for an idle input: 1% of a normal y's deviation
+    idle_flips: float = 0.2  # of the most failures that an input flips: a boundary tilts to all
+    shift_nodes: float = 0.25  # logits apart: half the smoothing, which then loses nothing
+    shift_smoothing: float = 0.5  # logits: on a finer scale the sample's own noise dominates
+    counting_noise: float = 4.0  # variances of noise that a counted error must exceed: 2 errors
+
+    # Levels, moves and the grid
+    floor: float = 69.0  # logits: the search for a far edge ends at 1e-30, unless `tail` is less
+    floor_below_tail: float = 5.0  # logits, to leave room for the levels past `tail`
+    past_tail_logits: float = 3.0  # that the chains go past `tail`, for its CVaR
+    failure_slack: float = 4.0  # times `precision` for failing, whose edge only a classifier knows
+    notable_failure: float = 0.01  # of the rarest bin: a rarer failure can move no answer
+    spacing: float = 0.8  # logits between levels: Θ then varies about twofold within one
+    least_depth: float = 7.0  # logits: moments need both tails, asked for or not
+    past_last_edge: float = 1.5  # logits, so that the last bin does not lie in an open level
+    failure_share: float = 0.12  # of the chains' visits go to failed runs: enough for their slack
+    slowing: float = 0.6  # y nears a bound if its travel falls so; a normal tail keeps over 0.8
+    travel_logits: float = 2.5  # over which that travel is measured: long enough to be steady
+    hopeless_depth: float = 16.0  # logits, from which a tail's pace can rule out a far edge
+    trusted_draws: float = 4.0  # effective draws beyond a level for its depth to be believed
+    valley_share: float = 0.3  # of the visits are shared among bins, lest one in a valley starve
+    unseen_level: Pair = (3.0, 4.0)  # log Θ below its neighbours', and more at an end: it lures
+    wall: float = 3.0  # logits in one level: chains would seldom get across
+    tail_parts: Pair = (0.4, 0.9)  # of a tail's depth: the mean input beyond each is a direction
+    tail_start: float = 4.0  # logits: from about 2% on, a point belongs to a tail
+    tail_mean_weight: int = 4  # those directions are listed so often, beside the many gradients
+    gradient_lines: int = 32  # points in the tails, so that each mode gets its own direction
+    beyond_tail_means: float = 1.4  # times a tail's mean input: the next levels lie about there
+    extreme_runs: int = 4  # at each end anchor new points, since they may be of a new mode
+    smallest_step: float = 0.1  # of the local moves at first: right for a level 1e-12 deep
+    smallest_step_at_most: float = 0.3  # so that moves of mixed sizes remain
+    acceptance_marks: Several = (0.04, 0.12, 0.25)  # of the hardest level, about the best 0.23
+    step_factors: Several = (0.3, 0.6, 1.0, 1.5)  # on the smallest step, between those marks
+    few_chains: int = 16  # cannot give an error, so stretches of each stand in for chains
+    stretch: int = 512  # steps in such a stretch: many times a chain's memory
+    end_that_matters: float = 0.002  # of the proposals: an end with fewer needs no round trips
+    sample_size: int = 4096  # points: about a hundred in each level
+    final_sample_size: int = 16_384  # more for the result, to rank the inputs in a tail
+    final_sample_numbers: int = 200_000  # in it at most, which keeps the file small
+    widenings: Several = (0, 3, 5, 7, 10)  # radii of the wide normal laws: from the bulk to 1e-23
+    atom_mass: Pair = (0.2, 0.02)  # of its tail, or in all: a level could not be cut finer
+    unseen_visits: int = 30  # in an empty cell: three independent ones, of some ten steps each
+    sliver: float = 0.01  # of a bin's width: a y that gets no further in only grazes it
+    cells_per_level: int = 5  # so that log-odds are nearly straight within a cell
+    cells_in_bins: int = 240  # in all, for a smooth density in a plot
+    cell_growth: Pair = (1.04, 1.3)  # past the last level: 60 fine cells, then 80 for a heavy tail
+    newton_steps: int = 50  # each gains a factor e at worst, and flows span fewer than that
+    ridge: float = 1e-3  # holds levels that no flow ties to the rest; far below a single count
+
+    # The fit. A penalty is the log evidence that a more complex structure must earn.
+    search_growth: float = 1.3  # of the runs, after which the structure is chosen anew: it is slow
+    screen_runs: int = 200  # are enough to rank the transforms
+    warp_penalty: float = 3.0  # since the best of several transforms wins a little by chance
+    dummy_gap: float = 2.0  # times the others' range, for a y that repeats: a jump, not a clip
+    lone_dummy_gap: float = 1e8  # for one that does not, since a steep tail can put one far out
+    most_dummies: int = 3  # at each end: a wrapper may have a code for each way to fail
+    rounded_atom: Pair = (3.0, 8.0)  # times the next commonest y, and one run in so many: no step
+    hopeless_lag: float = 0.5  # log evidence a run: a rival further behind is not worth refining
+    tuning_steps: int = 30  # of the optimiser: more barely change a prediction
+    final_tuning_steps: int = 40  # for the structure that has won
+    retuning_steps: int = 12  # from a kernel that was the best a wave ago
+    search_runs: int = 400  # that a kernel is tuned on: the cost goes as their cube
+    exact: float = -20.0  # log variance of Matérn part and noise, below which the trend is all
+    own_kernel_runs: int = 8  # beyond 3 an input, for a part to support a kernel of its own
+    mode_rounds: int = 4  # of adding or dropping a mode in one search; the next goes on
+    mode_penalty: float = 8.0  # since any outlier could be a mode of its own
+    reassignments: tuple[int, int] = (5, 25)  # of runs to modes, and tuning steps in each
+    new_mode_score: float = 2.5  # standard deviations above its mode, for a run to seed another
+    mode_starts: int = 10  # guesses at a new mode, since reassigning finds only a local best
+    most_modes: int = 12  # each one slows every step
+    guess_gains: Pair = (0.2, 2.5)  # a run, for planes to suggest modes, or the rarer jump
+    jump_gap: float = 0.3  # of y's range with no run in it suggests a jump
+    jump_penalty: float = 10.0  # since a split with two fits can imitate much
+    most_labels: int = 500  # in a classifier: the cost goes as their cube
+    most_bounds: int = 300  # in a regression, likewise
+    loose_bound: float = 5.0  # standard deviations: a bound this far off says nothing
+    pivots: int = 192  # points on which draws are exact; others keep only their own variance
+    most_runs: int = 1000  # in one Gaussian process: a step's cost grows with them
+    patch_runs: int = 640  # a leaf's and the nearest outside, so that neighbours agree
+    leaf_runs: int = 400  # at most, which leaves room for that overlap
+    start_variances: Several = (0, -4, -4, -3, -16)  # logs: nearly linear, with no noise
+    variance_powers: Several = (0.15, 0.15, 0.15, 0.15, -0.3)  # gamma priors: noise comes last
+    variance_rates: Several = (0.1, 0.1, 0.1, 0.002, 0.1)  # a long Matérn needs a large one
+    usual_rate: float = 0.6  # over √d: the bulk is then about one length across
+    mean_length_std: float = 1.2  # of its log prior: a tenfold change is two deviations
+    length_std: float = 1.0  # of each log length about that mean: few runs cannot tell them apart
+    axis_penalty: float = 1.5  # for each input, on a further axis of the metric: it has d numbers
+    smoother_penalty: float = 2.0  # since a smoother kernel is the surer of itself
+    wild_input: float = 200.0  # deviations from -5σ to 5σ: such values are no use as coordinates
+    shape_runs: int = 12  # before y's skewness and kurtosis may suggest a transform
+    log_shifts: Pair = (0.2, 3.0)  # of y's core, below its least value: a strong log and a weak
+    outlying: float = 1e3  # interquartile ranges: a y further out would hide the others' steps
+    lattice_slack: float = 0.02  # of a step: a gap fits a lattice by chance one time in 25
+
+
+TUNING = Tuning()
