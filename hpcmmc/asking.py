@@ -82,7 +82,7 @@ def ask(study: Study, output: Path, n: int | None, progress: bool) -> tuple[np.n
     table = checkpoint.from_record(record).runs
     rows = _still_out(study, table, record.checkpoint[RUNS])[:n]
     if record.status == "stopped" and len(rows) == 0:
-        raise CutShort  # a signal: no rows would say that it has finished
+        raise CutShort("stopped early; ask again to go on")  # no rows would say it has finished
     return rows + 1, table.x[rows]
 
 
@@ -121,7 +121,8 @@ def _checked_rows(study: Study, table: RunTable, ids: np.ndarray, x: np.ndarray)
         raise InputError(f"no run with the id {wrong:.15g} was asked for; nothing has been stored")
     rows, inputs = ids.astype(int) - 1, study.inputs
     asked = table.x[rows]
-    low, middle, high = inputs.to_physical(np.outer([-1, 0, 1], np.ones(inputs.dimension)))
+    scores = np.outer([-1, 0, 1], np.ones(inputs.dimension))
+    low, middle, high = inputs.to_physical(inputs.from_scores(scores))
     std = np.abs(high - low) / 2
     coarsest = np.maximum(COARSEST[0] * std, COARSEST[1] * np.abs(asked - middle * (std > 0)))
     differs = np.abs(x - asked) > np.minimum(_rounding(x), coarsest) + SINGLE * np.abs(asked)

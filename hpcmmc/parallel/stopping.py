@@ -41,7 +41,7 @@ class CutShort(HpcmmcError):
     exit_status = 75
 
     def __str__(self) -> str:
-        return "stopped early; give the same command with --resume to go on"
+        return super().__str__() or "stopped early; give the same command with --resume to go on"
 
 
 class Abandoned(BaseException):

@@ -112,6 +112,15 @@ def test_a_row_that_does_not_match_its_id_changes_nothing(command, row, column, 
     assert Path("s.h5").read_bytes() == before
 
 
+def test_rounding_is_judged_by_each_inputs_own_deviation(tmp_path):
+    laws, opposed = [stats.norm(50, 1)] * 2, [[1, -0.707], [-0.707, 1]]
+    study = hpcmmc.AskTell(laws, correlation=opposed, output=tmp_path / "a.h5", range=(90, 110))
+    ids, x = study.ask()
+    study.tell(ids, x.sum(axis=1), x.round(1))
+    with pytest.raises(hpcmmc.InputError, match="rounded too far"):
+        study.tell(ids, x.sum(axis=1), x.round())
+
+
 def test_a_run_told_twice_must_agree_but_for_rounding(command):
     rows = asked(command)
     command("tell", write(rows[:1], [2.123456]))
