@@ -239,10 +239,10 @@ def test_failures_along_no_axis_and_beyond_the_bins_are_found():
     def model(x):
         return np.where(diagonal(x) > stats.norm.isf(1e-3), np.nan, x[:, 0] - x[:, 1])
 
-    result = run(model, [stats.norm()] * 4, range=(-2, 2), bins=4, on_failure="exclude")
-    # Failing is far rarer than any bin, so it is found but not held to the precision.
-    assert 0.25e-3 < result.failure_probability < 4e-3
-    assert_estimates(result.failure_probability, result.failure_error, 1e-3, within=1)
+    # Failing is held to the precision only beside an event that it could move, such as y > 3.
+    keys = {"range": (-2, 2), "bins": 4, "thresholds": [3], "on_failure": "exclude"}
+    result = run(model, [stats.norm()] * 4, **keys)
+    assert_estimates(result.failure_probability, result.failure_error, 1e-3, within=0.16)
     assert_has_law(result, lambda y: 0.999 * stats.norm.cdf(y / np.sqrt(2)), runs=250)
 
 
