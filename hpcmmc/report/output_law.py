@@ -73,7 +73,10 @@ class OutputLaw:
         beside = np.maximum(
             curve.between(starts - reach, starts), curve.between(ends, ends + reach)
         )
-        return curve.is_point & ((curve.mass > beside) | (curve.mass == 0))
+        # By two errors: a step at a bound holds the surrogate's overshoot, which is all error.
+        changes = self.distribution.surrogate[:, 1:-2] - curve.mass
+        error = np.hypot.reduce(changes, axis=0) / max(len(changes), 1) ** 0.5
+        return curve.is_point & ((curve.mass - 2 * error > beside) | (curve.mass == 0))
 
     @cached_property
     def unseen(self) -> np.ndarray:
