@@ -20,8 +20,9 @@ from hpcmmc.checkpoint import from_record
 from hpcmmc.job import run_job
 from hpcmmc.problems import PROBLEMS
 from hpcmmc.sampling.chains import Chains, Counts, advance
-from hpcmmc.surrogate.model import UNFITTED, learn
+from hpcmmc.surrogate.model import UNFITTED
 from hpcmmc.surrogate.nearest import default_neighbours
+from hpcmmc.surrogate.search import learn
 from hpcmmc.surrogate.transforms import Space
 
 

@@ -28,6 +28,7 @@ def run(
     parameters: Mapping[str, Any] | None = None,
     ranks: int | None = None,
     on_failure: str | None = None,
+    failure_values: Sequence[float] | None = None,
     timeout: float | None = None,
     retries: int | None = None,
     output: str | os.PathLike[str] | None = None,

@@ -90,7 +90,7 @@ def tell(
     study: Study, output: Path, ids: np.ndarray, x: np.ndarray, y: np.ndarray
 ) -> tuple[int, int]:
     """Log all the rows, or none. NaN in x is not checked. Returns how many are new, and out."""
-    y = np.where(np.isfinite(y), y, np.nan)
+    y = study.model.declared(np.where(np.isfinite(y), y, np.nan))
     with closing(OutputFiles(Path(os.path.realpath(output)))) as files:
         key, record, runs = files.open(study, resume=True, overwrite=False)
         if record is None:

@@ -22,7 +22,7 @@ import numpy as np
 from hpcmmc import checkpoint
 from hpcmmc.methods import Method, method_for, start
 from hpcmmc.methods.context import Context
-from hpcmmc.methods.rules import Stage
+from hpcmmc.methods.rules import Reason, Stage
 from hpcmmc.methods.state import Iteration, State
 from hpcmmc.parallel import CutShort, Pool, Stopped, World
 from hpcmmc.record import Progress, Record, Samples
@@ -113,6 +113,7 @@ def decide(state: State, method: Method) -> None:
     # 3. Apply the stopping rule (methods/rules.py).
     verdict = method.rule(method.goal, figures)
     state.enter(verdict.stage)
+    state.diagnostics = learner.diagnostics(state, Reason.BUDGET in verdict.reasons)
     state.warnings = context.warnings(state, verdict.reasons or figures.faults)
 
     # 4. Update Θ, for the next iteration. The verdict has none before a wave, which changes y.
@@ -121,7 +122,8 @@ def decide(state: State, method: Method) -> None:
 
     if verdict.reasons:
         state.reason, sample, inputs = verdict.reasons[0], state.sample, context.inputs
-        x, scores = inputs.to_physical(sample.z), inputs.scores(sample.z)
+        z = sample.z[:, : inputs.dimension].copy()
+        x, scores = inputs.to_physical(z), inputs.scores(z)
         y = np.clip(sample.y, *state.events.limits)
         state.input_samples = Samples(x, scores, y, sample.weight, sample.group)
         learner.conclude(state, ended.target.levels)
@@ -136,7 +138,7 @@ def advance_chains(state: State, iteration: Iteration, method: Method, pace: int
     pauses = {now + 1 for now in iteration.snapshots.tolist() if state.step <= now < stop}
 
     def take_steps() -> None:
-        law, first = (method.learner.response(state), context.inputs.log_density), state.step
+        law, first = (method.learner.response(state), context.log_density), state.step
         for pause in sorted({*pauses, stop}):
             active = iteration.last_active if pause == iteration.stop else None
             advance(mine, target, *law, context.key, range(first, pause), total, counts, active)

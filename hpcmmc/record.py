@@ -55,6 +55,12 @@ class Evaluations:
 
 ROLES = ("earlier", "design", "refine", "audit", "chain")
 POLICIES = ("stop", "exclude", "above", "below")  # for a run that fails
+DIAGNOSTICS = (
+    "guarantee",  # with 95% confidence, nothing that all runs missed is likelier than this
+    "explained",  # the share of the variance of y's rank that the surrogate explains
+    "noise",  # the standard deviation of the noise in y at its median, if there is any
+    "runs_needed",  # about how many more runs the study needs, if the budget ended it
+)
 
 
 @dataclass(frozen=True)
@@ -89,6 +95,7 @@ class Record:
     seconds: dict[str, float]  # "model", "fitting", "sampling", "waiting": means over the ranks
     reason: str = ""  # what ended the run, in more detail than `status`; older files have none
     idle_inputs: tuple[str, ...] = ()  # those that never moved y, where the method can tell
+    diagnostics: dict[str, float] = field(default_factory=dict)  # of DIAGNOSTICS, those known
     versions: dict[str, str] = field(default_factory=dict)
     checkpoint: dict[str, np.ndarray] = field(default_factory=dict)  # keys may hold "/"
 

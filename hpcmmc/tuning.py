@@ -41,6 +41,8 @@ class Tuning:
     round_trips: int = 8  # a chain: till then their common start is an error that none shows
     steps_to_forget: int = 25_000  # of each chain, after which slow trips are waited for no more
     most_steps: float = 3e8  # at a precision of 0.01: minutes, beyond which more seldom helps
+    most_steps_unsure: float = 8e6  # if the surrogate's error rules out convergence: seconds
+    unsure_round_trips: int = 2  # then too: what is left of the start is small beside that error
     stray_depth: float = 3.0  # logits above the floor: a rarer stray is no cause for a warning
     iterations_per_logit: float = 0.58  # that levels may take to settle: 40 down to 1e-30
     iterations_before_a_wave: int = 8  # fewer, while the surrogate will still change
@@ -58,12 +60,20 @@ class Tuning:
     failure_reach: float = 5.0  # where failures are expected: they are sought down to 3e-7
     unreached_reach: float = 7.0  # a bin that was not reached may be only rare: sought to 1e-12
     least_wave: int = 4  # runs, so that a fit is not repeated for a single one
-    wave_divisor: int = 7  # a wave is this part of the runs so far, which bounds the waste
+    wave_divisors: Pair = (7, 3)  # of the runs so far, smooth to rough: this bounds the waste
+    random_shares: Pair = (0.25, 0.85)  # of a wave, smooth to rough: only these measure residuals
+    smooth_runs: Pair = (50, 2.5)  # and more an input: a model that takes twice as many is rough
+    rough_spread: Pair = (0.02, 0.15)  # logits of a typical residual: it hardly counts; it rules
+    smooth_power: float = 2.0  # of the runs, as which a smooth model's error falls at the least
+    trail_span: float = 2.5  # times the runs, over which that power is measured: errors are noisy
+    random_mixture: Several = (0.15, 0.4, 0.45)  # input law, all levels, and those that need runs
+    hopeless_error: float = 0.3  # an event with more gets no more runs, or it would take them all
+    density_draws: int = 128  # of ε, over which a run's density is averaged: enough for 10%
+    unexplained_share: float = 0.5  # of the bins unreached: the user expected far more of y
     variance_left: float = 0.25  # of the allowed one ends a wave early: gains are overrated
     urgency: float = 1.5  # events count in full from 2/3 of their allowed error, to be met in time
     candidates: int = 600  # points for the greedy choice, whose cost goes as their square
     candidate_draws: int = 400  # pairs: their correlations are then good to 0.05
-    level_run_every: int = 4  # one refining run in so many is from all levels, for calibration
     far_runs: tuple[int, int] = (8, 40)  # of an audit: plus 2 an input; and at most, for the budget
     level_runs: tuple[int, int] = (10, 24)  # of an audit: plus half an input; and at most
     least_audit: tuple[int, int] = (2, 5)  # far and level runs: a head start is still checked
@@ -79,11 +89,14 @@ class Tuning:
 
     # The surrogate's error
     posterior_draws: int = 96  # pairs: their standard deviation is good to 7%
-    inflation: float = 1.2  # for the choice of kernel and structure, which is taken as known
-    least_common_share: float = 0.2  # of the error is common to a level, and never averages out
-    unaudited_inflation: float = 1.5  # further, if the budget ended before an audit passed
-    unaudited_common_share: float = 0.6  # likewise, and while there is nothing to calibrate by
-    unscored_inflation: float = 2.5  # before any prediction has been checked
+    unscored_factor: float = 2.5  # on the posterior's deviation, until predictions are scored
+    measuring_runs: int = 20  # random ones, which halve the doubt about how wide residuals are
+    linear_move: float = 0.3  # logits: draws that move y further would leave the sample behind
+    residual_blur: float = 0.7  # of its width smooths a change: the sample shows finer noise
+    boundary_share: float = 0.8  # of a classifier's doubt is common: the rest softens its edge
+    counted_together: int = 4  # bins, so that a count has hits enough to refute them
+    stakes: Several = (0.002, 0.008, 0.03, 0.12, 0.5)  # bets that suit from one hit to hundreds
+    refuting_odds: float = 500.0  # against a right estimate's being refuted, in any one test
     least_scored: int = 4  # runs for a calibration or an audit to mean anything
     recent_runs: int = 24  # calibrate, or a third of all: older ones judge another surrogate
     prior_scores: int = 2  # the weight of all levels' mean, where few runs are near a level
@@ -91,15 +104,39 @@ class Tuning:
     level_range: float = 3.0  # logits over which the surrogate's errors are taken as alike
     surprise: float = 4.0  # standard deviations: by chance, one run in 16,000
     miss_that_matters: float = 5.0  # times the precision, in logits: less cannot spoil an answer
-    unseen_if_constant: float = 1e-5  # about what axes and far runs can rule out
     overshoot_errors: float = 6.0  # by which a fit may pass a bound: it underrates sharp features
     overshoot_share: float = 0.03  # of the way from the median, so that a false bound costs little
+    white_share: float = 0.25  # of a residual's variance: a fit may hide less in its noise term
+    slight_noise: float = 1e-3  # of y's interquartile range: less can move no answer
     idle_probes: int = 192  # points at which an input is varied: several in each level
     idle_logits: float = 0.03  # y moves less for an idle input: 1% of a normal y's deviation
     idle_flips: float = 0.2  # of the most failures that an input flips: a boundary tilts to all
     shift_nodes: float = 0.25  # logits apart: half the smoothing, which then loses nothing
     shift_smoothing: float = 0.5  # logits: on a finer scale the sample's own noise dominates
+    valley_width: float = 12.0  # logits, shared by the bins: each of 20 outspans the smoothing
     counting_noise: float = 4.0  # variances of noise that a counted error must exceed: 2 errors
+
+    # The law of a residual. Levels are normal scores here.
+    level_points: int = 2000  # of the sample, which give levels and spreads: 50 to each knot
+    level_step: float = 0.5  # between knots: half the shortest length, so they lose nothing
+    valley_levels: float = 7.0  # at the least over the central 99% of s, which has 5 normal scores
+    level_lengths: Pair = (1.0, 3.0)  # over which the law may change: within a tail, or across y
+    location_sizes: Several = (0.1, 0.25, 0.6, 1.5)  # scales: a fit is seldom off by a whole one
+    boundary_shift_std: float = 0.8  # scales: a classifier cuts every corner the same way
+    boundary_scale_std: float = 0.5  # of the log: its deviation at the boundary is good to twofold
+    most_reweighting: float = 5.0  # log factor on a point's weight: more is one point's noise
+    local_doubt: Pair = (0.08, 0.7)  # size and length of changes that runs are too few to rule out
+    unsteady_scale: Pair = (0.45, 0.8)  # change of its log within ±2 scales: usual; a cusp's
+    log_scale_std: float = 0.7  # for all levels together: a fit's own deviation is good to twofold
+    log_scale_sizes: Several = (0.05, 0.15, 0.4, 1.0, 2.5)  # from level to level: none to tenfold
+    most_scale_doubt: float = 0.6  # in the log: about twofold, as far as fits are usually off
+    scoring_steps: int = 12  # each moves the log scale by up to 1, and it is seldom off by 10
+    shape_length: float = 1.5  # over which runs share a shape: about a quarter of them
+    shape_chance: float = 1.5  # mean squared score of a shape's change that chance often gives
+    usual_shape: Pair = (0.4, 0.6)  # skewness and excess kurtosis, as the largest of several has
+    usual_shape_change: Pair = (0.15, 0.2)  # in those from level to level: less than they are
+    seen_residuals: float = 2.0  # beyond the last so many, a residual's tail has not been seen
+    unseen_tail_std: float = 0.4  # of the log slope there: an exponential tail is within two
 
     # Levels, moves and the grid
     floor: float = 69.0  # logits: the search for a far edge ends at 1e-30, unless `tail` is less
@@ -146,10 +183,12 @@ class Tuning:
 
     # The fit. A penalty is the log evidence that a more complex structure must earn.
     search_growth: float = 1.3  # of the runs, after which the structure is chosen anew: it is slow
+    rival_growth: float = 1.9  # likewise, for kinks and jumps among many runs: slower still
     screen_runs: int = 200  # are enough to rank the transforms
     warp_penalty: float = 3.0  # since the best of several transforms wins a little by chance
     dummy_gap: float = 2.0  # times the others' range, for a y that repeats: a jump, not a clip
     lone_dummy_gap: float = 1e8  # for one that does not, since a steep tail can put one far out
+    fence: float = 1.0  # times the range, past its ends: any y further may be fitted apart
     most_dummies: int = 3  # at each end: a wrapper may have a code for each way to fail
     rounded_atom: Pair = (3.0, 8.0)  # times the next commonest y, and one run in so many: no step
     hopeless_lag: float = 0.5  # log evidence a run: a rival further behind is not worth refining
@@ -171,9 +210,13 @@ class Tuning:
     most_labels: int = 500  # in a classifier: the cost goes as their cube
     most_bounds: int = 300  # in a regression, likewise
     loose_bound: float = 5.0  # standard deviations: a bound this far off says nothing
+    single_error: float = 0.01  # of the least deviation of a run: it adds 1e-4 to a variance
     pivots: int = 192  # points on which draws are exact; others keep only their own variance
     most_runs: int = 1000  # in one Gaussian process: a step's cost grows with them
-    patch_runs: int = 640  # a leaf's and the nearest outside, so that neighbours agree
+    patch_overlap: float = 1.6  # times a leaf's runs: with those outside, neighbours agree
+    patch_penalty: float = 0.5  # for each number of a further kernel, tuned on the same runs
+    least_leaf_runs: int = 110  # fewer cannot tune a kernel of their own to any gain
+    miss_freedom: float = 4.0  # of the Student law that scores misses, lest one outlier decide
     leaf_runs: int = 400  # at most, which leaves room for that overlap
     start_variances: Several = (0, -4, -4, -3, -16)  # logs: nearly linear, with no noise
     variance_powers: Several = (0.15, 0.15, 0.15, 0.15, -0.3)  # gamma priors: noise comes last

@@ -14,7 +14,7 @@ from hpcmmc.methods.state import State
 from hpcmmc.record import Record
 from hpcmmc.study import Study
 
-VERSION = 2
+VERSION = 3
 OUTLINE = "state/outline"  # every version keeps its number here, as JSON
 
 
@@ -43,6 +43,7 @@ def to_record(state: State, study: Study, failed: int, seconds: dict[str, float]
         waves=state.waves,
         steps=state.steps,
         idle_inputs=state.idle,
+        diagnostics=state.diagnostics,
         seconds={phase: time + state.seconds.get(phase, 0.0) for phase, time in seconds.items()},
         checkpoint=arrays | {OUTLINE: np.frombuffer(text.encode(), np.uint8)},
     )
@@ -68,5 +69,5 @@ def from_record(record: Record) -> State:
         ) from None
     state.history, state.distribution = record.history, record.distribution
     state.input_samples, state.idle = record.samples, record.idle_inputs
-    state.seconds = record.seconds
+    state.seconds, state.diagnostics = record.seconds, record.diagnostics
     return state

@@ -16,20 +16,33 @@ from typing import Any
 import numpy as np
 
 from hpcmmc.methods.state import Learning
-from hpcmmc.sampling.surrogate_error import SurrogateError
+from hpcmmc.sampling.surrogate_error import SurrogateError, Valleys
+from hpcmmc.surrogate.boundary import BoundaryLaw
 from hpcmmc.surrogate.classifier import Constant, Piecewise
 from hpcmmc.surrogate.envelope import Envelope
 from hpcmmc.surrogate.kernel import Kernel
-from hpcmmc.surrogate.model import Surrogate
+from hpcmmc.surrogate.model import Branch, Surrogate
+from hpcmmc.surrogate.partition import Partition
 from hpcmmc.surrogate.patches import Patches
 from hpcmmc.surrogate.process import GaussianProcess, Observations
+from hpcmmc.surrogate.residual import ResidualLaw
 from hpcmmc.surrogate.rounding import Rounding
 from hpcmmc.surrogate.transforms import Warp
 from hpcmmc.tuning import Tuning
 
 _KINDS: tuple[type, ...] = (
-    *(SurrogateError, Surrogate, Warp, Rounding, Kernel, Observations),
-    *(GaussianProcess, Patches, Envelope, Piecewise, Constant),
+    *(SurrogateError, Valleys, Surrogate, Warp, Rounding, Kernel, Observations),
+    *(
+        GaussianProcess,
+        Patches,
+        Envelope,
+        Piecewise,
+        Constant,
+        Branch,
+        Partition,
+        ResidualLaw,
+        BoundaryLaw,
+    ),
 )
 _CLASSES = {kind.__name__: kind for kind in _KINDS}
 
@@ -44,14 +57,15 @@ def code_digest() -> str:
 def entries_of(learning: Learning) -> dict[str, Any]:
     # Two flat arrays, since thousands of small datasets would be slow to write.
     arrays = {"floats": _Joined(float), "integers": _Joined(int)}
-    outline = _pack((learning.surrogate, learning.surrogate_error), arrays)
+    outline = _pack((learning.surrogate, learning.residuals, learning.surrogate_error), arrays)
     entries = {f"fit/{name}": np.concatenate(joined.parts) for name, joined in arrays.items()}
     return entries | {"fit/code": code_digest(), "fit/outline": outline}
 
 
 def restore(learning: Learning, entries: dict[str, Any]) -> None:
     if entries.get("fit/code") == code_digest():
-        learning.surrogate, learning.surrogate_error = _unpack(entries["fit/outline"], entries)
+        stored = _unpack(entries["fit/outline"], entries)
+        learning.surrogate, learning.residuals, learning.surrogate_error = stored
 
 
 class _Joined:

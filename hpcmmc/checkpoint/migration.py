@@ -46,4 +46,10 @@ def _from_version_1(old: Entries) -> Entries:
     return new
 
 
-MIGRATIONS: dict[int, Callable[[Entries], Entries]] = {1: _from_version_1}
+def _from_version_2(old: Entries) -> Entries:
+    """Version 2 kept no density, so its runs count as chosen rather than drawn."""
+    unknown = np.full(len(old["runs/y"]), np.nan)
+    return old | {"runs/density": unknown, "runs/least_density": unknown, "learning/trail": None}
+
+
+MIGRATIONS: dict[int, Callable[[Entries], Entries]] = {1: _from_version_1, 2: _from_version_2}

@@ -35,16 +35,23 @@ _ITERATION = Group(
     counts=_COUNTS,
     sample=_SAMPLE,
 )
+_RUNS = Group(
+    RunTable,
+    *("z", "x", "y", "predicted", "predicted_std", "role", "finished", "density", "least_density"),
+)
+_LEARNING = Group(
+    Learning, "learned", "reach", "audits", "far", "audited", "margin", "sure", "trail"
+)
 STATE = Group(
     State,
     *("stage", "reason", "warnings", "unsettled", "error", "chain_count", "wave", "asked"),
     *("step", "steps", "iterations", "waves", "calls", "unlogged", "lengths"),
-    runs=Group(RunTable, "z", "x", "y", "predicted", "predicted_std", "role", "finished"),
+    runs=_RUNS,
     events=Group(Events, "edges", "thresholds", "depths", "limits"),
     iteration=_ITERATION,
     sample=_SAMPLE,
     pooled=_COUNTS,
-    learning=Group(Learning, "learned", "reach", "audits", "far", "audited", "margin", "sure"),
+    learning=_LEARNING,
 )
 
 

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtri
 
+from hpcmmc.methods import count
 from hpcmmc.methods.context import Context
 from hpcmmc.methods.learner import Errors
-from hpcmmc.methods.rules import Stage
+from hpcmmc.methods.random_runs import draw_at_random
+from hpcmmc.methods.rules import Stage, roughly
 from hpcmmc.methods.runs import RunTable
 from hpcmmc.methods.state import State
 from hpcmmc.sampling.surrogate_error import contributions
 from hpcmmc.surrogate import design
-from hpcmmc.surrogate.transforms import Space
+from hpcmmc.surrogate.emulator import Emulator
 from hpcmmc.tuning import TUNING
 
 _FAILED = 40  # the logit that stands for a failed run: beyond any level that is usual
@@ -33,34 +37,55 @@ def first_design(context: Context, state: State) -> np.ndarray:
     return np.zeros((0, d))
 
 
+def is_unexplained(state: State, masses: np.ndarray) -> bool:
+    """Whether y has been constant, or has reached so few bins that it may do more elsewhere."""
+    if state.learning.surrogate.is_constant:
+        return True
+    empty = masses[: len(state.events.edges) - 1] == 0
+    return not any(state.events.depths) and empty.mean() >= TUNING.unexplained_share
+
+
+def draws_to_search(context: Context, state: State, masses: np.ndarray) -> float:
+    """How many more draws of the input law the guarantee needs: for a constant y, all there are."""
+    goal = context.settings.guarantee
+    if goal is None and is_unexplained(state, masses):
+        goal = 0.0 if state.learning.surrogate.is_constant else context.settings.precision
+    return 0 if goal is None else max(np.ceil(count.draws_for(goal) - state.runs.draws), 0)
+
+
 class Acquisition:
     """One choice of runs."""
 
-    def __init__(self, context: Context, space: Space, state: State, errors: Errors) -> None:
-        self.context, self.space, self.state, self.errors = context, space, state, errors
+    def __init__(self, context: Context, emulator: Emulator, state: State, errors: Errors) -> None:
+        self.context, self.emulator, self.state, self.errors = context, emulator, state, errors
+        self.space, self.d = emulator.space, context.inputs.dimension
         self.learning, self.sample, self.left = state.learning, state.sample, context.left(state)
         self.runs, self.rng = training_runs(state.runs.made), context.rng(state, 6)
         # Then the probability of failing is asked for too, and where it happens must be sought.
         self.expects_failure = context.study.model.on_failure != "stop"
 
-    def choose(self) -> tuple[np.ndarray, str]:
-        """z and its role: the axes first, then refinements while they are needed, then an audit."""
-        learning, radius, z = self.learning, self._radius(), self.runs.z[:0]
+    def choose(self) -> RunTable:
+        """The axes first, then refinements while they are needed, an audit, and any search."""
+        learning, radius, none = self.learning, self._radius(), self.runs[:0]
         allowed = TUNING.surrogate_share * learning.margin * self.context.settings.precision
-        excess = float(self.errors.relative.max()) / allowed
-        learning.sure = excess <= 1
+        error, made = float(self.errors.relative.max()), len(self.state.runs.made)
+        learning.sure = error <= allowed
+        learning.trail = np.vstack([learning.trail[learning.trail[:, 0] < made], [made, error]])
         if not self.left:
-            return z, "design"
+            return none
         if not learning.reach or (learning.sure and radius > learning.reach + TUNING.reach_slack):
             known = learning.reach or self.context.study.output.tail
             learning.reach = radius if known else min(radius, TUNING.first_reach)
             learning.audited = False
             z = self._usable(design.axis_points(self.runs.z, learning.reach, self.rng))
             if len(z):
-                return z[: max(1, 2 * self.left // 3)], "design"
-        if not learning.sure and len(z := self._refinements(excess)):
-            return z, "refine"
-        return (z if learning.audited and learning.sure else self._audit()), "audit"
+                return self.context.planned(z[: max(1, 2 * self.left // 3)], "design")
+        if not learning.sure:
+            return self._refinements(error / allowed)
+        if not learning.audited:
+            return self._audit()
+        missing = draws_to_search(self.context, self.state, self.errors.masses)
+        return self._search(missing) if missing else none
 
     def _radius(self) -> float:
         """How far out, in standard deviations, the rarest probability asked for may arise."""
@@ -71,43 +96,76 @@ class Acquisition:
         radius = max(least, TUNING.past_bins - float(ndtri(rarest)))
         return radius if wanted[:-1].all() else max(radius, TUNING.unreached_reach)
 
-    def _refinements(self, excess: float) -> np.ndarray:
-        """Points of the sample whose y would take the most from an error `excess` times too large.
+    def _wave_size(self, divisor: float) -> int:
+        made, groups = len(self.state.runs.made), self.context.pool.groups
+        size = self.state.wave or -(-max(TUNING.least_wave, int(made / divisor)) // groups) * groups
+        return min(size, max(2 * TUNING.least_wave, made), self.left)
 
-        A share come from all levels alike, or kernel and calibration would fit one spot alone.
+    def _refinements(self, excess: float) -> RunTable:
+        """Runs against an error that is `excess` times too large.
+
+        Some are drawn at random, to measure the residual. The larger that is, the less a run can
+        tell of its neighbours, and the more are drawn so.
         """
-        sample, errors, wave, rng = self.sample, self.errors, self.state.wave, self.rng
-        count, groups = len(self.state.runs.made), self.context.pool.groups
-        size = wave or -(-max(TUNING.least_wave, count // TUNING.wave_divisor) // groups) * groups
-        size = min(size, max(2 * TUNING.least_wave, count), self.left)
-        free = size <= groups and not wave  # a smaller wave would take just as long
-        enough = 0.0 if free else TUNING.variance_left / excess**2
+        made, (few, each) = len(self.runs), TUNING.smooth_runs
+        many = np.clip(made / (few + each * self.d) - 1, 0, 1)
+        draws = self.errors.draws
+        spread = np.log(max(np.median(draws.spread), np.abs(draws.weight - 1).mean(), 1e-9))
+        rough = many * np.interp(spread, np.log(TUNING.rough_spread), [0, 1])
+        size = self._wave_size(np.interp(many, [0, 1], TUNING.wave_divisors))
+        share = np.interp(rough, [0, 1], TUNING.random_shares)
+        drawn = int((made + size) * share) - int(made * share)
+        free = (
+            size <= self.context.pool.groups and not self.state.wave
+        )  # a smaller wave is no faster
+        chosen = self._informative(size - drawn, excess, 0 if free else TUNING.variance_left)
+        if 0 < len(chosen) < size - drawn and share < 1 / 2:
+            drawn = int(len(chosen) * share / (1 - share))
+        else:
+            drawn = size - len(chosen)
+        random = self._random(drawn, "refine")
+        repeated = (chosen[:, None] == random.z).all(axis=2).any(axis=1)
+        return self.context.planned(chosen[~repeated], "refine").plus(random)
 
+    def _informative(self, size: int, excess: float, variance_left: float) -> np.ndarray:
+        """At most `size` inputs of the sample whose y would take the most from the error."""
+        sample, errors, rng = self.sample, self.errors, self.rng
         urgency = np.minimum(errors.relative / errors.relative.max() * TUNING.urgency * excess, 1)
-        draws = errors.draws[: TUNING.posterior_draws]
-        shares = contributions(sample, draws, self.state.events, errors.masses, urgency**2)
+        shares = contributions(sample, errors.draws, self.state.events, errors.masses, urgency**2)
         # Priority sampling: the points that add most, and a fair sample of the many others.
         priority = shares / rng.random(len(shares))
         most = min(max(TUNING.candidates, 2 * size), np.count_nonzero(shares))
-        if len(rows := np.argsort(-priority)[:most]) == 0:
-            return sample.z[rows]
+        rows = np.argsort(-priority)[:most]
+        rows = rows[np.sort(np.unique(sample.z[rows, : self.d], axis=0, return_index=True)[1])]
+        z = sample.z[rows, : self.d].copy()
+        if most == 0 or size == 0:
+            return z[:0]
         weight = np.maximum(shares[rows], priority[rows[-1]])
-        pairs = max(TUNING.candidate_draws, 2 * size)
-        draws = self.learning.surrogate.draws(self.space, sample.z[rows], rng, pairs)
+        draws = self.learning.surrogate.draws(
+            self.space, z, rng, max(TUNING.candidate_draws, 2 * size)
+        )
         logits = np.where(np.isnan(draws), _FAILED, sample.cdf.logit(draws))
-        every = TUNING.level_run_every
-        alike = (len(self.runs) + size) // every - len(self.runs) // every
-        chosen = rows[design.greedy_variance_reduction(logits, weight, size - alike, enough)]
-        if len(chosen) < size - alike:
-            alike = len(chosen) // (every - 1)
-        others = np.setdiff1d(sample.resample(errors.levels, alike, rng), chosen)
-        return sample.z[np.append(chosen, others)]
+        return z[design.greedy_variance_reduction(logits, weight, size, variance_left / excess**2)]
 
-    def _audit(self) -> np.ndarray:
-        """Far points that hunt for unseen modes, then points from all levels alike."""
+    def _random(self, size: int, role: str) -> RunTable:
+        found = draw_at_random(
+            self.emulator, self.sample, self.state.events, self.errors, size, self.rng
+        )
+        z, density, least = found
+        runs = self.context.planned(z, role)
+        return replace(runs, density=density, least_density=np.full(len(z), least))
+
+    def _search(self, missing: float) -> RunTable:
+        """Draws of the input law; and while y is constant, far points too."""
+        size = self._wave_size(TUNING.wave_divisors[1])
+        far = size // TUNING.far_factor * self.learning.surrogate.is_constant
+        drawn = self.context.drawn(self.rng, int(min(size - far, missing)), "audit")
+        return self._far(far).plus(drawn)
+
+    def _audit(self) -> RunTable:
+        """Far points that hunt for unseen modes, then random ones from all levels."""
         learning, sample, d = self.learning, self.sample, self.context.inputs.dimension
-        far = min(TUNING.far_runs[0] + 2 * d, TUNING.far_runs[1])
-        alike = min(TUNING.level_runs[0] + d // 2, TUNING.level_runs[1])
+        far, alike = _audit_size(d)
         unmet = self.expects_failure and not np.isnan(self.runs.y).any()
         if learning.surrogate.is_constant or (unmet and learning.audits == 0):
             far *= TUNING.far_factor
@@ -122,10 +180,12 @@ class Acquisition:
             far = max(TUNING.least_audit[0], far - max(remote - 2 * d, 0))
             alike = max(TUNING.least_audit[1], alike - deep)
         far = min(far, max(self.left - alike, self.left // 2))
-        outer = self._usable(design.far_points(self.runs.z, learning.reach, far, self.rng))
-        learning.far = len(outer)
-        rows = np.unique(sample.resample(self.errors.levels, alike, self.rng))
-        return np.vstack([outer, sample.z[rows]])
+        return self._far(far).plus(self._random(alike, "audit"))
+
+    def _far(self, size: int) -> RunTable:
+        z = self._usable(design.far_points(self.runs.z, self.learning.reach, size, self.rng))
+        self.learning.far = len(z)
+        return self.context.planned(z, "audit")
 
     def _usable(self, z: np.ndarray) -> np.ndarray:
         """Far points, less those where the input law is void or the model is known to fail."""
@@ -134,6 +194,25 @@ class Acquisition:
             typical = inputs.draw(self.rng, TUNING.typical_draws)
             z = design.within_law(z, inputs.log_density, typical, self.learning.reach)
         return z[~np.isnan(self.learning.surrogate.mean(self.space, z))]
+
+
+def runs_needed(context: Context, state: State) -> float:
+    """About how many more runs the study needs, by the power of the runs that its error has lately
+    fallen as. That of counting, 1/2, is the least."""
+    runs, error = np.log(state.learning.trail[state.learning.trail[:, 1] > 0]).T
+    recent, power = runs >= runs.max(initial=0) - np.log(TUNING.trail_span), 0.5
+    if recent.sum() >= 3:
+        power = np.clip(-np.polyfit(runs[recent], error[recent], 1)[0], 0.5, TUNING.smooth_power)
+    allowed = np.log(TUNING.surrogate_share * context.settings.precision)
+    growth = np.exp(np.max(error[-1:] - allowed, initial=0) / power) - 1
+    audit = 0 if state.learning.audited else sum(_audit_size(context.inputs.dimension))
+    return roughly(len(state.runs) * growth + audit)
+
+
+def _audit_size(d: int) -> tuple[int, int]:
+    """Its far runs, and its random ones."""
+    far, level = TUNING.far_runs, TUNING.level_runs
+    return min(far[0] + 2 * d, far[1]), min(level[0] + d // 2, level[1])
 
 
 def training_runs(runs: RunTable) -> RunTable:

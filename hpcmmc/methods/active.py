@@ -8,8 +8,14 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr
 
-from hpcmmc.methods import audit
-from hpcmmc.methods.acquisition import Acquisition, first_design, training_runs
+from hpcmmc.methods import audit, count
+from hpcmmc.methods.acquisition import (
+    Acquisition,
+    first_design,
+    is_unexplained,
+    runs_needed,
+    training_runs,
+)
 from hpcmmc.methods.context import Context
 from hpcmmc.methods.idle import idle_inputs
 from hpcmmc.methods.learner import Errors, require_a_value
@@ -17,11 +23,15 @@ from hpcmmc.methods.rules import Stage
 from hpcmmc.methods.runs import RunTable
 from hpcmmc.methods.state import State
 from hpcmmc.sampling.chains import Function, Levels
+from hpcmmc.sampling.estimate import CellMasses
 from hpcmmc.sampling.grid import grazed_limits, held_to_bounds
 from hpcmmc.sampling.levels import find_ends, tail_directions
-from hpcmmc.sampling.surrogate_error import assess
+from hpcmmc.sampling.surrogate_error import Draws, assess
 from hpcmmc.sampling.weighted_sample import NO_SAMPLE, WeightedSample, widen
-from hpcmmc.surrogate.model import learn
+from hpcmmc.surrogate.emulator import Emulator
+from hpcmmc.surrogate.measuring import measure
+from hpcmmc.surrogate.quality import fit_quality
+from hpcmmc.surrogate.search import learn
 from hpcmmc.surrogate.transforms import Space
 from hpcmmc.tuning import TUNING
 
@@ -29,10 +39,7 @@ EARLIER = (
     "If the runs in run.earlier came from another version of the model, or in other units, no "
     "budget will be enough: check that first."
 )
-FLAT = (
-    "Every model run gave the same y. An event that none of them met may still have a probability "
-    "of about 1e-5."
-)
+FLAT = "Every model run gave the same y."
 
 
 class ActiveLearner:
@@ -43,10 +50,10 @@ class ActiveLearner:
     def ask(self, state: State, errors: Errors | None) -> RunTable:
         """Each run comes with the surrogate's prediction, by which it is judged later."""
         if errors is None:
-            z, role = first_design(self.context, state), "design"
+            runs = self.context.planned(first_design(self.context, state), "design")
         else:
-            z, role = Acquisition(self.context, self.space, state, errors).choose()
-        runs = self.context.planned(z[: self.context.left(state)], role)
+            runs = Acquisition(self.context, self.emulator(state), state, errors).choose()
+        runs = runs[: self.context.left(state)]
         if not (len(runs) and (surrogate := state.learning.surrogate).is_fitted):
             return runs
         predicted = np.clip(surrogate.mean(self.space, runs.z), *surrogate.limits)
@@ -58,24 +65,49 @@ class ActiveLearner:
         learning, old = state.learning, state.learning.surrogate
         surprised = audit.score_new_runs(state, self.context.settings.precision)
         if not old.is_fitted or learning.learned < len(runs):
-            some, rng = training_runs(runs), self.rng(state)
-            learning.surrogate = learn(old, self.space, some.z, some.y, rng, surprised)
+            some, rng, asked = training_runs(runs), self.rng(state), state.events.span
+            learning.surrogate = learn(old, self.space, some.z, some.y, rng, surprised, asked)
             learning.learned = len(runs)
             if old.is_fitted and old.is_constant and not learning.surrogate.is_constant:
                 learning.audited, learning.audits = False, 0
-        sample = state.sample
-        if len(sample) == 0 or np.isnan(y := self.response(state)(sample.z)).all():
+            learning.residuals = ()
+            self._update_sample(state)
+            made, said = (some.z, some.y, some.density), (some.predicted, some.predicted_std)
+            misses = learning.surrogate.misses(self.space, some.z, some.y, *said)
+            optimism = audit.optimism(some, misses)
+            learning.residuals = measure(
+                learning.surrogate, self.space, state.sample, made, optimism, rng
+            )
+        self._update_sample(state)
+
+    def _update_sample(self, state: State) -> None:
+        """Give it as many values ε as the emulator takes, and the emulator's y."""
+        sample, emulator = state.sample, self.emulator(state)
+        if len(sample):
+            width = self.inputs.dimension + emulator.columns
+            fresh = self.rng(state, 9).standard_normal((len(sample), emulator.columns))
+            points = np.hstack([sample.z, fresh])[:, :width].copy()
+            state.sample = replace(sample, z=points, y=self.response(state)(points))
+        if np.isnan(state.sample.y).all():
             state.sample = self.widened(state, NO_SAMPLE, Levels(np.zeros(0), np.zeros(2)))
-        else:
-            state.sample = replace(sample, y=y)
+
+    def emulator(self, state: State) -> Emulator:
+        return Emulator(state.learning.surrogate, self.space, state.learning.residuals)
 
     def response(self, state: State) -> Function:
         """Once it has been learned, y is rounded as the model rounds it."""
-        rounded = state.stage in (Stage.BURN_IN, Stage.SAMPLING)
-        return partial(state.learning.surrogate.mean, self.space, rounded=rounded)
+        return partial(self.emulator(state), rounded=state.stage in (Stage.BURN_IN, Stage.SAMPLING))
 
     def exchange(self, state: State, steps: int, ended: bool) -> None:
         """The chains make no runs."""
+
+    def diagnostics(self, state: State, starved: bool) -> dict[str, float]:
+        found = {"guarantee": count.guarantee(state.runs.draws)}
+        if starved:
+            found["runs_needed"] = runs_needed(self.context, state)
+        if state.stage is Stage.DONE and not state.learning.surrogate.is_constant:
+            found |= fit_quality(self.emulator(state), state.sample, self.rng(state, 10))
+        return found
 
     def conclude(self, state: State, levels: Levels) -> None:
         learning, sample, runs = state.learning, state.sample, state.runs.made
@@ -85,22 +117,24 @@ class ActiveLearner:
             state.input_samples = replace(kept, y=kept.y.clip(*bounds))
         if self._has_probed(state):
             rows = sample.resample(levels, TUNING.idle_probes, self.rng(state, 7))
-            z = np.vstack([sample.z[rows], _extreme_runs(runs)])
+            z = np.vstack([sample.z[rows, : self.inputs.dimension], _extreme_runs(runs)])
             state.idle = idle_inputs(learning.surrogate, self.space, self.inputs, z, sample.cdf)
         if not (learning.sure and learning.audited) and runs.have_role("earlier").any():
             state.warnings += (EARLIER,)
         if learning.surrogate.is_constant:
-            state.warnings += (FLAT,)
+            state.warnings = (FLAT, *state.warnings)
 
     # The rest serves AdaptiveLevels, which has more to go by where there is a surrogate.
 
     def widened(self, state: State, sample: WeightedSample, levels: Levels) -> WeightedSample:
         """`sample`, with points far out that no chain has reached."""
-        anchors = _extreme_runs(state.runs.made)
+        anchors = np.pad(
+            _extreme_runs(state.runs.made), [(0, 0), (0, self.emulator(state).columns)]
+        )
         if len(sample):
             means = tail_directions(sample, find_ends(sample, state.events))
             anchors = np.vstack([anchors, means, TUNING.beyond_tail_means * means])
-        law = self.response(state), self.inputs.log_density
+        law = self.response(state), self.context.log_density
         return widen(sample, levels, *law, anchors, state.events.floor, self.rng(state, 3))
 
     def limits(self, state: State) -> tuple[float, float]:
@@ -112,36 +146,50 @@ class ActiveLearner:
         return max(low, grazed[0]), min(high, grazed[1])
 
     def gradients(self, state: State) -> np.ndarray:
-        """Of the surrogate in the tails: a line for the chains to slide along, for each mode."""
+        """Of the surrogate in the tails: a line to slide along for each mode. And each ε alone."""
         sample = state.sample
         logit = np.nan_to_num(sample.cdf.logit(sample.y))
         deep = np.flatnonzero((sample.group >= 0) & (np.abs(logit) > TUNING.tail_start))
         rows = self.rng(state, 4).permutation(deep)[: TUNING.gradient_lines]
-        points = np.vstack([sample.z[rows], _extreme_runs(state.runs.made)])
-        return state.learning.surrogate.slopes(self.space, points)
+        z = np.vstack([sample.z[rows, : self.inputs.dimension], _extreme_runs(state.runs.made)])
+        slopes = self.emulator(state).slopes(z)
+        alone = np.eye(slopes.shape[1])[self.inputs.dimension :]
+        return np.vstack([slopes, *[alone] * TUNING.tail_mean_weight])
 
-    def measure_error(self, state: State) -> np.ndarray:
-        """Set the surrogate's error from calibrated posterior draws on the sample; return those."""
+    def measure_error(self, state: State) -> Draws:
+        """Set the surrogate's error from calibrated draws on the sample; return those."""
         learning, sample, runs = state.learning, state.sample, state.runs.made
-        inflation, common = audit.calibration(runs, sample.cdf, sample.y)
-        never_audited = not (learning.audited or self.context.left(state))
-        if never_audited:
-            inflation = TUNING.unaudited_inflation * inflation
-            common = np.maximum(common, TUNING.unaudited_common_share)
-        rng, pairs = self.rng(state, 5), TUNING.posterior_draws
-        bias = common * audit.level_biases(sample.cdf, sample.y, pairs, rng)
-        draws = learning.surrogate.draws(self.space, sample.z, rng, pairs, inflation, bias)
+        factor = audit.calibration(runs, sample.cdf, sample.y)
+        draws = self.emulator(state).draws(
+            sample, factor, runs.are_random.sum(), self.rng(state, 5)
+        )
         learning.surrogate_error = error = assess(sample, draws, state.events)
-        if never_audited and not self._has_probed(state):
+        if not (learning.audited or self.context.left(state) or self._has_probed(state)):
             seen = np.array([np.nanmin(runs.y), np.nanmax(runs.y)])
-            learning.surrogate_error = error.unsure_beyond(sample.cdf.logit(seen))
+            learning.surrogate_error = error.unsure_beyond(seen, sample.cdf)
         return draws
+
+    def overruled(
+        self, state: State, found: CellMasses, replicates: np.ndarray
+    ) -> tuple[CellMasses, np.ndarray] | None:
+        """As `count.overruled`. A y that is rounded can be compared only once the chains' is too."""
+        runs, rounding = (
+            state.runs.made[state.runs.made.are_random],
+            state.learning.surrogate.rounding,
+        )
+        if rounding and state.stage is Stage.LEARNING:
+            return None
+        foreseen = self.emulator(state).left_out(
+            runs.z, self.context.rng(replace(state, step=0), 11)
+        )
+        return count.overruled(found, replicates, state.events.cuts, runs, foreseen)
 
     def unseen(self, state: State, masses: np.ndarray, stray: float) -> float:
         """The mass that might hide where the chains saw none."""
         learning = state.learning
-        flat = TUNING.unseen_if_constant * learning.surrogate.is_constant
-        unseen = max(stray, float(ndtr(-learning.reach)), flat)
+        unseen = max(stray, float(ndtr(-learning.reach)))
+        if is_unexplained(state, masses):
+            unseen = max(unseen, count.guarantee(state.runs.draws))
         if not (learning.sure and learning.audited):  # as much as the rarest bin that it reaches
             unseen = max(unseen, masses[:-1][masses[:-1] > 0].min(initial=1.0))
         return unseen

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpcmmc.methods.acquisition import draws_to_search
 from hpcmmc.methods.active import ActiveLearner
 from hpcmmc.methods.context import Context, estimate_masses, new_iteration
 from hpcmmc.methods.learner import Errors
@@ -62,6 +63,10 @@ class AdaptiveLevels:
         error, hidden = state.learning.surrogate_error, (events.limits, 0.0)
         rows = error.replicates(found.grid, found.mass) if error else found.replicates[:0]
         if learner and error:
+            if counted := learner.overruled(state, found, rows):
+                (found, rows), faults[Reason.REFUTED] = counted, True
+                masses = events.masses(found.grid, found.mass)
+            faults[Reason.UNSEARCHED] = draws_to_search(self.context, state, masses) > 0
             hidden = state.learning.surrogate.limits, learner.unseen(state, masses, error.stray)
         state.distribution = distribution(found, events, rows, *hidden)
         wanted = events.within_reach(found.grid, found.mass, levels.edges[[0, -1]])
@@ -74,11 +79,14 @@ class AdaptiveLevels:
             faults[Reason.UNMIXED] = not has_mixed(state.pooled, levels, state.chain_count)
             faults[Reason.STRAYS] = (~wanted & notable & (scatter > self.goal.precision))[:-1].any()
             enough = TUNING.steps_to_forget * max(state.chain_count, self.usual_chains)
-            trips = has_mixed(state.pooled, levels, TUNING.round_trips * state.chain_count)
+            wants_runs = bool(learner and learner.must_learn_more(state, surrogate))
+            trusted = not learner or (state.learning.sure and state.learning.audited)
+            trips = TUNING.round_trips if trusted else TUNING.unsure_round_trips
+            travelled = has_mixed(state.pooled, levels, trips * state.chain_count)
             figures = figures._replace(
-                travelled=trips or figures.steps > enough,
-                wants_runs=bool(learner and learner.must_learn_more(state, surrogate)),
-                trusted=not learner or (state.learning.sure and state.learning.audited),
+                travelled=travelled or figures.steps > enough,
+                wants_runs=wants_runs,
+                trusted=trusted,
             )
         figures = figures._replace(
             sampling_error=sampling,

@@ -17,38 +17,47 @@ def scores(runs: RunTable) -> np.ndarray:
         return (runs.y - runs.predicted) / runs.predicted_std
 
 
-def calibration(runs: RunTable, cdf: EmpiricalCdf, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What recent predictions near each y say of the posterior standard deviation there.
+def calibration(runs: RunTable, cdf: EmpiricalCdf, y: np.ndarray) -> np.ndarray:
+    """The factor that recent predictions near each y call for on the posterior standard deviation.
 
-    Returns a factor on it, and the share of it by which whole levels of y may be off together.
-    A Gaussian process takes its errors to average out; a wrong kernel's do not.
     One wild miss counts for little: it changed the surrogate, and it fails an audit by itself.
     """
+    recent, errors = _recent(runs)
+    nodes = np.arange(cdf.logits[0], cdf.logits[-1] + 1)
+    near = np.exp(-0.5 * ((nodes[:, None] - cdf.logit(recent.predicted)) / TUNING.level_range) ** 2)
+    prior, weight = TUNING.unscored_factor, TUNING.prior_scores
+    overall = (errors @ errors + weight * prior**2) / (len(errors) + weight)
+    squares = (near @ errors**2 + weight * overall) / (near.sum(axis=1) + weight)
+    return np.interp(np.nan_to_num(cdf.logit(y)), nodes, np.sqrt(np.maximum(squares, 1)))
+
+
+def optimism(runs: RunTable, misses: np.ndarray) -> float:
+    """The factor by which new runs miss more than left-out ones, from `Surrogate.misses`.
+
+    A kernel has about a number for each input, which all runs helped to tune. Modes and jumps have
+    far more. Then the predictions made beforehand miss more, by their own deviations and outright.
+    """
+    least = 1 + runs.z.shape[1] / len(runs)
+    rows = np.flatnonzero(runs.are_random & np.isfinite(misses).all(axis=(0, 1)))
+    rows = rows[-max(TUNING.recent_runs, len(rows) // 2) :]
+    if len(rows) < TUNING.least_scored:
+        return float(np.sqrt(least))
+    miss, std = misses[:, 0, rows], misses[:, 1, rows] + 1e-150
+    ratios = []
+    for unit in (std, std[1]):
+        new, old = np.minimum(np.abs(miss / unit), TUNING.score_caps[0]) ** 2
+        excess = np.mean(new - old) - np.std(new - old) / np.sqrt(len(rows))
+        ratios.append(1 + excess / max(old.mean(), 0.25))
+    return float(np.sqrt(max(least, min(ratios))))
+
+
+def _recent(runs: RunTable) -> tuple[RunTable, np.ndarray]:
+    """The latest runs that have a score, and those scores with the wild ones capped."""
     scored = runs[~np.isnan(scores(runs))]
     recent = scored[-max(TUNING.recent_runs, len(scored) // 3) :]
-    if len(recent) < TUNING.least_scored:
-        unscored = TUNING.unscored_inflation, TUNING.unaudited_common_share
-        return np.full(len(y), unscored[0]), np.full(len(y), unscored[1])
-    cap = np.clip(TUNING.surprise * np.median(np.abs(scores(recent))), *TUNING.score_caps)
-    errors = np.clip(scores(recent), -cap, cap)
-    nodes = np.arange(cdf.logits[0], cdf.logits[-1] + 1)
-    near, prior = _nearness(nodes, cdf.logit(recent.predicted)), TUNING.prior_scores
-    count = near.sum(axis=1) + prior
-    factor = np.sqrt(np.maximum((near @ errors**2 + prior * np.mean(errors**2)) / count, 1))
-    share = np.hypot(TUNING.least_common_share, near @ errors / count / factor)
-    logit = np.nan_to_num(cdf.logit(y))
-    return TUNING.inflation * np.interp(logit, nodes, factor), np.interp(logit, nodes, share)
-
-
-def level_biases(cdf: EmpiricalCdf, y: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
-    """(n, len(y)) standard normal values that change slowly from level to level."""
-    nodes = np.arange(cdf.logits[0], cdf.logits[-1] + TUNING.level_range, TUNING.level_range)
-    basis = _nearness(nodes, np.nan_to_num(cdf.logit(y)))
-    return rng.standard_normal((n, len(nodes))) @ (basis / np.linalg.norm(basis, axis=0))
-
-
-def _nearness(nodes: np.ndarray, logits: np.ndarray) -> np.ndarray:
-    return np.exp(-0.5 * ((nodes[:, None] - logits) / TUNING.level_range) ** 2)
+    typical = np.median(np.abs(scores(recent))) if len(recent) else 0
+    cap = np.clip(TUNING.surprise * typical, *TUNING.score_caps)
+    return recent, np.clip(scores(recent), -cap, cap)
 
 
 def score_new_runs(state: State, precision: float) -> bool:
@@ -61,14 +70,14 @@ def score_new_runs(state: State, precision: float) -> bool:
     if len(state.sample) == 0 or len(new) == 0:
         return False
     cdf = state.sample.cdf
-    factor = calibration(runs[: learning.learned], cdf, new.predicted)[0]
+    factor = calibration(runs[: learning.learned], cdf, new.predicted)
     true, predicted = (np.clip(y, *state.events.limits) for y in (new.y, new.predicted))
     ends = cdf.logit(cuts[(cuts > cdf.values[0]) & (cuts < cdf.values[-1])])
     span = ends.min(initial=0) - 1, ends.max(initial=0) + 1
     moved = np.abs(np.clip(cdf.logit(true), *span) - np.clip(cdf.logit(predicted), *span))
     crossed = np.searchsorted(cuts, true) != np.searchsorted(cuts, predicted)
     matters = (moved > TUNING.miss_that_matters * precision) | (crossed & cdf.is_beyond(true))
-    missed = matters & (np.abs(scores(new)) > TUNING.surprise * factor / TUNING.inflation)
+    missed = matters & (np.abs(scores(new)) > TUNING.surprise * factor)
     if new.have_role("audit")[0]:
         missed[learning.far :] |= (np.isnan(new.y) != np.isnan(new.predicted))[learning.far :]
         # Far out, only a miss that could be a new mode counts: one that lands in a tail.
@@ -89,8 +98,8 @@ def hard_bounds(state: State, space: Space, rng: np.random.Generator) -> tuple[f
     sample, runs = state.sample, state.runs.made
     rows = [np.nanargmin(sample.y), np.nanargmax(sample.y)]
     ends, seen = sample.y[rows], np.array([np.nanmin(runs.y), np.nanmax(runs.y)])
-    std = state.learning.surrogate.std(space, sample.z[rows], rng)
-    error = TUNING.overshoot_errors * (calibration(runs, sample.cdf, ends)[0] * std)
+    std = state.learning.surrogate.std(space, sample.z[rows, : runs.z.shape[1]].copy(), rng)
+    error = TUNING.overshoot_errors * calibration(runs, sample.cdf, ends) * std
     most = np.minimum(error, TUNING.overshoot_share * np.abs(ends - sample.cdf.value(0.0)))
     low, high = np.where(np.abs(ends - seen) <= most, seen, [-np.inf, np.inf])
     return low, high

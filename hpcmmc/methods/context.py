@@ -3,19 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
-from hpcmmc.methods.rules import UNLIMITED, WARNINGS, Figures, Reason
+from hpcmmc.atoms import dummies, repeats
+from hpcmmc.methods.rules import UNLIMITED, WARNINGS, Figures, Reason, roughly
 from hpcmmc.methods.runs import RunTable
 from hpcmmc.methods.state import Iteration, State
 from hpcmmc.parallel import Pool, World
 from hpcmmc.record import Histogram
-from hpcmmc.sampling.chains import Chains, Counts, Target
+from hpcmmc.sampling.chains import Chains, Counts, Function, Target
 from hpcmmc.sampling.estimate import CellMasses, estimate, level_masses
 from hpcmmc.sampling.step import PCN, WALK
 from hpcmmc.study import Study
 from hpcmmc.tuning import TUNING
+
+DUMMY = (
+    "Several runs gave exactly y = {0:.12g}, far from all other values. That looks like a dummy "
+    "for a failed run, yet it counts as a true y. If it is one, set model.failure_values = [{0!r}] "
+    "and model.on_failure; run.earlier takes these runs to the new study."
+)
 
 
 class Context:
@@ -30,6 +38,14 @@ class Context:
         self.key = int(bits) >> 1
         fitting = TUNING.final_sample_numbers // self.inputs.dimension
         self.final_sample = int(np.clip(fitting, TUNING.sample_size, TUNING.final_sample_size))
+
+    @property
+    def log_density(self) -> Function | None:
+        """Of the chains' points, unless it is normal. Columns after the inputs' always are."""
+        given, d = self.inputs.log_density, self.inputs.dimension
+        if given is None:
+            return None
+        return lambda points: given(points[:, :d].copy()) - (points[:, d:] ** 2).sum(axis=1) / 2
 
     def rng(self, state: State, purpose: int = 0) -> np.random.Generator:
         """Random numbers that depend only on the seed and on how far the study has come."""
@@ -48,10 +64,15 @@ class Context:
     def planned(self, z: np.ndarray, role: str) -> RunTable:
         return RunTable.of(z, self.inputs.to_physical(z), role)
 
+    def drawn(self, rng: np.random.Generator, size: int, role: str) -> RunTable:
+        """Runs at draws of the input law."""
+        runs = self.planned(self.inputs.draw(rng, size), role)
+        return replace(runs, density=np.ones(size), least_density=np.ones(size))
+
     def with_known(self, runs: RunTable, x: np.ndarray, y: np.ndarray, role: str) -> RunTable:
         """`runs`, and those of (x, y) that are new and that the input law can give."""
         seen = {row.tobytes() for row in runs.x}
-        z = self.inputs.to_normal(x)
+        z, y = self.inputs.to_normal(x), self.study.model.declared(y)
         new = np.array([row.tobytes() not in seen for row in x], bool) & np.isfinite(z).all(axis=1)
         if self.study.model.on_failure == "stop":
             new &= ~np.isnan(y)
@@ -65,7 +86,24 @@ class Context:
     def warnings(self, state: State, reasons: Iterable[Reason]) -> tuple[str, ...]:
         facts = {"calls": state.spent, "error": state.error, "precision": self.settings.precision}
         texts = (WARNINGS[reason] for reason in dict.fromkeys(reasons) if reason in WARNINGS)
-        return tuple(text.format(steps=self.figures(state).steps, **facts) for text in texts)
+        facts["more"] = state.diagnostics.get("runs_needed", runs_by_counting(state))
+        found = tuple(text.format(steps=self.figures(state).steps, **facts) for text in texts)
+        return found + tuple(DUMMY.format(value) for value in self._dummies(state))
+
+    def _dummies(self, state: State) -> list[float]:
+        """Values that repeat far from all others, and outside the bins that the user chose."""
+        runs, edges = state.runs.made if len(state.runs) else state.sample, self.study.output.edges
+        values, counts = repeats(runs.z, runs.y)
+        return [
+            value
+            for value in dummies(runs.z, runs.y)
+            if counts[values == value] > 1 and (edges is None or not edges[0] <= value <= edges[-1])
+        ]
+
+
+def runs_by_counting(state: State) -> float:
+    """How many more runs the precision needs, if the error falls as their square root."""
+    return roughly(state.spent * ((state.error / state.asked[1]) ** 2 - 1))
 
 
 def new_iteration(state: State, chains: Chains, target: Target, steps: int, size: int) -> Iteration:

@@ -7,10 +7,12 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from hpcmmc.errors import ModelError
-from hpcmmc.methods.context import Context
+from hpcmmc.methods.context import Context, runs_by_counting
+from hpcmmc.methods.count import guarantee
 from hpcmmc.methods.runs import RunTable
 from hpcmmc.methods.state import State
 from hpcmmc.sampling.chains import Function, Levels
+from hpcmmc.sampling.surrogate_error import Draws
 
 
 class Errors(NamedTuple):
@@ -20,7 +22,7 @@ class Errors(NamedTuple):
     masses: np.ndarray  # of the events that are asked for
     wanted: np.ndarray  # which of them the chains can reach
     relative: np.ndarray  # the surrogate's standard error in each
-    draws: np.ndarray  # of y on the sample, from the posterior
+    draws: Draws
 
 
 class Learner(Protocol):
@@ -37,6 +39,9 @@ class Learner(Protocol):
 
     def exchange(self, state: State, steps: int, ended: bool) -> None:
         """Share the runs that the chains made in their last `steps` steps. Collective."""
+
+    def diagnostics(self, state: State, starved: bool) -> dict[str, float]:
+        """Those of a Record, after an iteration. It is `starved` if the budget has ended it."""
 
     def conclude(self, state: State, levels: Levels) -> None:
         """Add what only the learner knows to a finished study."""
@@ -76,6 +81,12 @@ class NoSurrogate:
         state.unlogged = state.unlogged[0] + int(calls), state.unlogged[1] + int(failed)
         state.waves += steps * bool(calls)
         self._made, self._unlogged = [], np.zeros(2, np.int64)
+
+    def diagnostics(self, state: State, starved: bool) -> dict[str, float]:
+        """Only the chains' starting points are independent draws, unless every step is one."""
+        draws = state.steps if self.context.settings.method == "mc" else state.chain_count
+        needed = {"runs_needed": runs_by_counting(state)} if starved else {}
+        return {"guarantee": guarantee(draws), **needed}
 
     def conclude(self, state: State, levels: Levels) -> None:
         pass

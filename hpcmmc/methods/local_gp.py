@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from hpcmmc.methods.context import Context
+from hpcmmc.methods.count import guarantee
 from hpcmmc.methods.learner import Errors, require_a_value
 from hpcmmc.methods.rules import Reason
 from hpcmmc.methods.runs import RunTable
@@ -41,7 +42,7 @@ class LocalLearner:
             return state.runs[:0]
         rng = self.context.rng(state)
         if self.settings.design == "law" or self.inputs.log_density is not None:
-            return self.context.planned(self.inputs.draw(rng, size), "design")
+            return self.context.drawn(rng, size, "design")
         return self.context.planned(latin(size, self.inputs.dimension, rng), "design")
 
     def tell(self, state: State, runs: RunTable) -> None:
@@ -86,6 +87,9 @@ class LocalLearner:
         if ended:
             state.runs = state.runs.plus(*world.gather(state.runs[:0].plus(*self._made)))
             state.waves, self._made = state.waves + max(world.gather(len(self._made))), []
+
+    def diagnostics(self, state: State, starved: bool) -> dict[str, float]:
+        return {"guarantee": guarantee(state.runs.draws)}
 
     def conclude(self, state: State, levels: Levels) -> None:
         state.warnings += (SAMPLING_ONLY,)

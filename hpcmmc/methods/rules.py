@@ -44,6 +44,8 @@ class Reason(StrEnum):
     UNBALANCED = "unbalanced"
     UNMIXED = "unmixed"
     STRAYS = "strays"
+    REFUTED = "refuted"
+    UNSEARCHED = "unsearched"
 
     @property
     def status(self) -> str:
@@ -52,8 +54,8 @@ class Reason(StrEnum):
 
 WARNINGS = {
     Reason.BUDGET: "The budget ended after {calls} model calls, before the precision of "
-    "{precision:g} was confirmed: the largest relative standard error is {error:.2g}. Resume with "
-    "a larger run.budget to go on.",
+    "{precision:g} was confirmed: the largest relative standard error is {error:.2g}. About "
+    "{more:,.0f} more runs should do. Resume with a larger run.budget to go on.",
     Reason.STEPS: "Sampling ended after {steps:,} steps at a relative error of {error:.2g}.",
     Reason.UNSETTLED: "The levels of y did not settle, so a tail may go on beyond what was "
     "sampled. Bins that are marked as not reached may hold more than their bound.",
@@ -64,6 +66,11 @@ WARNINGS = {
     Reason.STRAYS: "Chains met values of y beyond what seemed to be its bound, and too seldom for "
     "the precision. The bins and thresholds out there are rough, and those not reached may not be "
     "empty.",
+    Reason.REFUTED: "The weighted count of the random runs refutes the surrogate's law for some "
+    "values of y. The count stands in its place there, with its wider error.",
+    Reason.UNSEARCHED: "The budget ended during the search for what the runs may have missed. Bins "
+    "that were not reached may hold as much as their bound. Resume with a larger run.budget to go "
+    "on, or say in run.guarantee what is enough.",
 }
 
 
@@ -126,10 +133,16 @@ def _while_sampling(goal: Goal, now: Figures) -> Verdict:
     """Pool iterations until the sampling error fits into the room that the surrogate's leaves."""
     least = TUNING.sampling_share * goal.precision
     room = np.sqrt(np.maximum(goal.precision**2 - now.surrogate_error**2, least**2))
-    room = np.maximum(room, now.surrogate_error / TUNING.negligible_ratio)
+    surrogate, most = now.surrogate_error, TUNING.most_steps
+    if not now.trusted:  # it cannot converge, so an error that is small beside the others will do
+        surrogate = np.maximum(surrogate, np.median(surrogate))
+        room, most = np.full_like(room, least), TUNING.most_steps_unsure
+    room = np.maximum(room, surrogate / TUNING.negligible_ratio)
     excess = float(np.max(now.sampling_error / room)) ** 2  # steps needed, over those taken
     slowest, fastest = TUNING.growth
     growth = np.clip(TUNING.overshoot * excess - 1, slowest if now.travelled else 1.0, fastest)
+    most *= max(1, (0.01 / goal.precision) ** 2)
+    growth = min(growth, max(most / max(now.steps, 1) - 1, slowest))
     steps = min(goal.samples or int(growth * now.steps), now.affordable)
     reasons: tuple[Reason, ...] = ()
     if goal.iterations:
@@ -138,8 +151,8 @@ def _while_sampling(goal: Goal, now: Figures) -> Verdict:
         reasons = now.faults or (Reason.PRECISION,)
     elif steps < min(goal.learning_steps // 2, growth * now.steps - 1):
         reasons = (Reason.BUDGET, *now.faults)
-    elif now.steps > TUNING.most_steps * max(1, (0.01 / goal.precision) ** 2):
-        reasons = (Reason.STEPS, *now.faults)
+    elif now.steps > most:
+        reasons = (Reason.STEPS, *now.faults) if now.trusted else (Reason.BUDGET, *now.faults)
     return _verdict(steps, (Reason.BUDGET, *reasons) if reasons and not now.trusted else reasons)
 
 
@@ -166,6 +179,11 @@ def plain_monte_carlo(goal: Goal, now: Figures) -> Verdict:
         if now.settled and now.sampling_error.max() <= goal.precision:
             return _verdict(steps, (Reason.PRECISION,))
     return _verdict(steps, (limit,) * (steps <= 0))
+
+
+def roughly(runs: float) -> float:
+    """A forecast of runs, to two digits and within what is worth saying."""
+    return float(f"{np.clip(np.nan_to_num(runs), 10, 1e12):.2g}")
 
 
 def _verdict(steps: int, reasons: tuple[Reason, ...]) -> Verdict:

@@ -21,13 +21,18 @@ class RunTable:
     predicted_std: np.ndarray
     role: np.ndarray  # why it was chosen: an index into ROLES
     finished: np.ndarray
+    # Of the law that a run was drawn from, over the input law's: at the run, and the least
+    # anywhere. Both are NaN for a run that was chosen rather than drawn at random.
+    density: np.ndarray
+    least_density: np.ndarray
 
     @staticmethod
     def of(z: np.ndarray, x: np.ndarray, role: str, y: np.ndarray | None = None) -> RunTable:
         """Runs that are waiting or, with y, made."""
         unknown, roles = np.full(len(z), np.nan), np.full(len(z), ROLES.index(role))
         finished = np.full(len(z), y is not None)
-        return RunTable(z, x, unknown if y is None else y, unknown, unknown, roles, finished)
+        y = unknown if y is None else y
+        return RunTable(z, x, y, unknown, unknown, roles, finished, unknown, unknown)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -51,6 +56,15 @@ class RunTable:
         """The table once the first len(y) waiting runs have given y."""
         done = replace(self.waiting[: len(y)], y=y, finished=np.ones(len(y), bool))
         return self.made.plus(done, self.waiting[len(y) :])
+
+    @property
+    def are_random(self) -> np.ndarray:
+        return ~np.isnan(self.density)
+
+    @property
+    def draws(self) -> float:
+        """To how many draws of the input law the finished runs amount, at the least."""
+        return float(np.nansum(self.made.least_density))
 
     def have_role(self, role: str) -> np.ndarray:
         return self.role == ROLES.index(role)

@@ -13,6 +13,7 @@ from hpcmmc.sampling.chains import Chains, Counts, Target
 from hpcmmc.sampling.events import Events
 from hpcmmc.sampling.surrogate_error import SurrogateError
 from hpcmmc.sampling.weighted_sample import NO_SAMPLE, WeightedSample
+from hpcmmc.surrogate.emulator import Residuals
 from hpcmmc.surrogate.model import UNFITTED, Surrogate
 
 
@@ -34,6 +35,7 @@ class Learning:
     """What the default method knows of its surrogate."""
 
     surrogate: Surrogate = UNFITTED
+    residuals: Residuals = ()
     surrogate_error: SurrogateError | None = None
     learned: int = 0  # how many of the runs it has been told
     reach: float = 0.0  # how far out the axes were probed
@@ -42,6 +44,8 @@ class Learning:
     audited: bool = False
     margin: float = 1.0  # on the error that it is allowed
     sure: bool = False  # whether its error is small enough
+    # (waves, 2): the runs so far, and the surrogate's largest relative error with them
+    trail: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
 
 
 @dataclass
@@ -72,6 +76,7 @@ class State:
     distribution: Distribution | None = None
     input_samples: Samples | None = None
     idle: tuple[str, ...] = ()  # the inputs that never moved y
+    diagnostics: dict[str, float] = field(default_factory=dict)  # as in a Record
 
     def __post_init__(self) -> None:
         self.stage, self.reason = Stage(self.stage), Reason(self.reason)
@@ -86,6 +91,7 @@ class State:
             raise RuntimeError(f"no study goes from {self.stage} to {stage}")
         if self.stage is Stage.DONE:
             self.reason, self.warnings, self.idle = Reason.STOPPED, (), ()
+            self.diagnostics = {}
         if self.stage is Stage.BURN_IN:
             self.iterations = 0
         self.stage = stage

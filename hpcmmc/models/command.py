@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 import re
 import shlex
@@ -63,7 +64,7 @@ class Command:
         inputs = values_of(names, np.zeros(len(names)))
         if shared := sorted(set(inputs) & set(spec.parameters)):
             raise InputError(f'model.parameters: "{shared[0]}" is an input too; rename one of them')
-        example, marks = self._fixed | inputs, spec.delimiters or BRACES
+        example, marks = {"seed": 1} | self._fixed | inputs, spec.delimiters or BRACES
 
         self._output = Path(spec.output or STDOUT)
         self._pattern = re.compile(spec.pattern, re.MULTILINE) if spec.pattern else None
@@ -83,7 +84,7 @@ class Command:
         self._launcher = Launcher()
 
     def __call__(self, x: np.ndarray) -> float:
-        values = self._fixed | values_of(self._names, x)
+        values = {"seed": seed_of(x)} | self._fixed | values_of(self._names, x)
         arguments = [self._program, *(w for a in self._arguments for w in a.arguments(values))]
         folder = self._prepare(values)
         try:
@@ -165,6 +166,12 @@ class Command:
         lines = [shlex.join(arguments), *(f"{n} = {values[n]!r}" for n in self._names), ending]
         with suppress(OSError):
             (folder / NOTE).write_text("\n".join(lines) + "\n", errors="replace")
+
+
+def seed_of(x: np.ndarray) -> int:
+    """For the program's own random numbers: the same in a repeated run, and a positive int32."""
+    digest = hashlib.sha256(np.asarray(x, "<f8").tobytes()).digest()
+    return 1 + int.from_bytes(digest[:8]) % (2**31 - 2)
 
 
 def _keep_failed(folder: Path) -> str:

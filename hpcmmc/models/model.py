@@ -32,6 +32,7 @@ class Model:
     vectorized: bool = False
     retries: int = 0
     warnings: tuple[str, ...] = ()  # for the user to see before any run, and in the result
+    failure_values: tuple[float, ...] = ()  # dummies that the model gives for a failed run
 
     def evaluate(self, x: np.ndarray) -> Outcome:
         """Run the model on each row of x (n, inputs). Only `Unavailable` and stops are raised."""
@@ -64,6 +65,8 @@ class Model:
                 self._fill_by_row(x, y, causes)
                 calls += len(x)
         finite = np.isfinite(y)
+        for dummy in self.failure_values:
+            finite &= y != dummy
         if not finite.all():
             causes = {
                 row: causes.get(row, f"the model returned {y[row]}".replace("nan", "NaN"))

@@ -29,11 +29,12 @@ def open_model(
     here. A program's runs go in `runs_folder`, or in a temporary folder.
     """
     leader = comm is None or comm.Get_rank() == 0
+    dummies = spec.failure_values or ()
     call: Call
     if spec.command is not None:
         command = Command(spec, names, runs_folder)
         call = command if leader else _idle
-        return Model(call, command.close, False, spec.retries, command.warnings)
+        return Model(call, command.close, False, spec.retries, command.warnings, dummies)
     if spec.timeout is not None and not can_interrupt():
         raise InputError("model.timeout needs the main thread, unless the model is a command")
     close: Callable[[], None] = _idle
@@ -54,7 +55,7 @@ def open_model(
     if spec.timeout is not None:
         call = _limited(call, spec.timeout)
     vectorized = spec.vectorized and spec.python is not None
-    return Model(_checked(call, vectorized, leader), close, vectorized, spec.retries)
+    return Model(_checked(call, vectorized, leader), close, vectorized, spec.retries, (), dummies)
 
 
 def _idle(*_: Any) -> Any:

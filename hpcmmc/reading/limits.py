@@ -6,6 +6,7 @@ INPUTS = 1_000
 JOINT_INPUTS = 100  # of a law given as a log-density
 CHAINS = 1_000_000
 WAVE = 100_000
+FAILURE_VALUES = 100  # each is compared with every y
 RANKS = 1_000_000
 COUNT = 10**15  # of anything else that is counted: budget, samples, iterations
 SMALLEST_TAIL = 1e-100

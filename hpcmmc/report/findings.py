@@ -27,6 +27,10 @@ class Findings:
         self.warnings = list(record.warnings)
         self.names = record.names
         self.idle_inputs = list(record.idle_inputs)
+        known = record.diagnostics
+        self.guarantee = known.get("guarantee", 1.0)
+        self.explained, self.noise = known.get("explained"), known.get("noise")
+        self.runs_needed = int(known["runs_needed"]) if "runs_needed" in known else None
         self.edges = record.edges
         self.true_evaluations = record.true_evaluations
         self.failed_evaluations = record.failed_evaluations

@@ -22,7 +22,7 @@ ATTRIBUTES = (
     *("edges", "probability", "standard_error", "sampling_error", "surrogate_error", "not_reached"),
     *("below", "below_error", "above", "above_error", "thresholds", "atoms"),
     *("failure_probability", "failure_error", "true_evaluations", "failed_evaluations"),
-    *("earlier_evaluations", "idle_inputs"),
+    *("earlier_evaluations", "idle_inputs", "guarantee", "explained", "noise", "runs_needed"),
     *("waves", "steps", "seconds", "warnings"),
 )
 

@@ -50,7 +50,7 @@ def as_text(summary: Row) -> str:
         sections = [_bins(summary), _answers(summary), *map(_causes, summary["causes"])]
     if idle := summary["idle_inputs"]:
         sections.append(_wrap(f"Inputs that never moved y noticeably: {', '.join(idle)}."))
-    sections += [_failures(summary), _cost(summary)]
+    sections += [_failures(summary), _evidence(summary), _cost(summary)]
     sections.append([line for text in summary["warnings"] for line in _wrap(f"Warning: {text}")])
     return "\n\n".join("\n".join(map(printable, lines)) for lines in sections if lines) + "\n"
 
@@ -196,6 +196,28 @@ def _failures(summary: Row) -> list[str]:
         POLICY[summary["on_failure"]],
         "Moments are those of the runs that succeed.",
     ]
+
+
+def _evidence(summary: Row) -> list[str]:
+    sentences = []
+    if (share := summary["explained"]) is not None:
+        words = "over 99.9%" if share > 0.999 else f"{share:.1%}"
+        sentences.append(f"The surrogate explains {words} of y's spread; the rest is measured.")
+    if noise := summary["noise"]:
+        sentences.append(
+            f"y has noise of about {noise:.2g} (one standard deviation, at its median): random "
+            "numbers, or detail finer than the runs can follow. All answers include it."
+        )
+    more = "; run.guarantee buys more" * (summary["method"] == "gp-mmc")
+    if summary["guarantee"] < 1:
+        bound = bound_text(summary["guarantee"], up=True, digits=2)
+        sentences.append(
+            "The runs alone guarantee, with 95% confidence, that a behaviour of the model which "
+            f"none of them met has a probability below {bound}{more}."
+        )
+    else:
+        sentences.append(f"The runs alone guarantee nothing: too few are known to be random{more}.")
+    return [line for sentence in sentences for line in _wrap(sentence)]
 
 
 def _cost(summary: Row) -> list[str]:

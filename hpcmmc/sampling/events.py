@@ -28,6 +28,12 @@ class Events:
         """How many logits deep a level may lie."""
         return max(TUNING.floor, max(self.depths) + TUNING.floor_below_tail)
 
+    @property
+    def span(self) -> tuple[float, float]:
+        """The least and the largest y that a question names; all y, if a tail's depth is asked."""
+        named = np.append(self.edges, self.thresholds)
+        return (-np.inf, np.inf) if any(self.depths) else (float(named.min()), float(named.max()))
+
     def mirrored(self) -> Events:
         limits = -self.limits[1], -self.limits[0]
         return Events(-self.edges[::-1], -self.thresholds, self.depths[::-1], limits)

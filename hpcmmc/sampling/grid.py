@@ -63,7 +63,7 @@ def found_edges(sample: WeightedSample, events: Events, bins: int, logarithmic: 
 def grazed_limits(
     sample: WeightedSample, events: Events, true_y: np.ndarray
 ) -> tuple[float, float]:
-    """The edges that the surrogate's y passes by a sliver and no true run has passed, if any.
+    """The edges that the surrogate's y ends a sliver from, and no true run has passed, if any.
 
     Where y is bounded at a bin edge, the least error of a surrogate puts mass in the bin beyond.
     """
@@ -73,9 +73,9 @@ def grazed_limits(
         sliver = TUNING.sliver * events.width_at(edge)
         asked = events.thresholds[np.abs(events.thresholds - edge) < sliver]
         known = np.append(true_y, asked[asked != edge])  # a threshold in the sliver is asked for
-        if edge - sliver < low < edge and not np.any(known < edge):
+        if abs(low - edge) < sliver and not np.any(known < edge):
             found[0] = float(edge)
-        if edge <= high < edge + sliver and not np.any(known >= edge):
+        if abs(high - edge) < sliver and not np.any(known >= edge):
             found[1] = float(np.nextafter(edge, -np.inf))
     return found[0], found[1]
 

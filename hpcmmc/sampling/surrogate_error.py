@@ -7,22 +7,49 @@ draw gives a smooth shift of logit F, which is then applied to the chains' much 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit, ndtr
 
 from hpcmmc.sampling.events import Events, cumulative
-from hpcmmc.sampling.lookup import bin_pairs, interpolate
+from hpcmmc.sampling.lookup import bin_places, interpolate
 from hpcmmc.sampling.step import locate
-from hpcmmc.sampling.weighted_sample import WeightedSample
+from hpcmmc.sampling.weighted_sample import EmpiricalCdf, WeightedSample
 from hpcmmc.tuning import TUNING
 
 _EMPTY = 1e-155  # stands in for no weight: far below that of any point
 
 
 @dataclass(frozen=True)
+class Valleys:
+    """What is added to logit F(y) to give a place: a valley of y's law then has room in its bins."""
+
+    edges: np.ndarray
+    added: np.ndarray
+
+    @staticmethod
+    def of(cdf: EmpiricalCdf, edges: np.ndarray) -> Valleys:
+        edges = np.unique(edges.clip(cdf.values[0], cdf.values[-1]))
+        least = TUNING.valley_width / max(len(edges), 20)
+        return Valleys(
+            edges, np.cumsum(np.append(0, np.maximum(least - np.diff(cdf.logit(edges)), 0)))
+        )
+
+    def place(self, y: np.ndarray, logit: np.ndarray) -> np.ndarray:
+        if not self.added.any():
+            return logit
+        return logit + interpolate(y.ravel(), self.edges, self.added).reshape(y.shape)
+
+    def nodes(self, cdf: EmpiricalCdf, margin: float) -> np.ndarray:
+        ends = cdf.logits[0] - margin, cdf.logits[-1] + self.added[-1] + margin
+        return np.arange(*ends, TUNING.shift_nodes)
+
+
+@dataclass(frozen=True)
 class SurrogateError:
-    nodes: np.ndarray  # (T,) logits
+    valleys: Valleys
+    nodes: np.ndarray  # (T,) places
     shifts: np.ndarray  # (draws, T)
     failing: np.ndarray  # (draws,) factors on the odds of failing
     cuts: np.ndarray  # (B - 1,) of y
@@ -34,7 +61,8 @@ class SurrogateError:
         below, above = cumulative(mass[:-1])
         with np.errstate(divide="ignore", invalid="ignore"):
             logit = np.nan_to_num(np.log(below) - np.log(above), posinf=700, neginf=-700)
-        moved = np.array([logit + np.interp(logit, self.nodes, shift) for shift in self.shifts])
+        place = self.valleys.place(np.concatenate([[-np.inf], grid, [np.inf]]), logit)
+        moved = np.array([logit + np.interp(place, self.nodes, shift) for shift in self.shifts])
         moved = np.sort(moved, axis=1)
         cells = np.where(moved[:, 1:] < 0, np.diff(expit(moved)), -np.diff(expit(-moved)))
         local = self.local[:, np.append(0, np.searchsorted(self.cuts, grid, side="right"))]
@@ -42,89 +70,149 @@ class SurrogateError:
         rows = np.column_stack([cells, mass[-1] * self.failing])
         return rows / rows.sum(axis=1, keepdims=True)
 
-    def unsure_beyond(self, logits: np.ndarray) -> SurrogateError:
-        """With some draws whose tails fall far more slowly past these two logits.
+    def unsure_beyond(self, y: np.ndarray, cdf: EmpiricalCdf) -> SurrogateError:
+        """With some draws whose tails fall far more slowly past these two y.
 
         That is for a surrogate with too few runs for its own variance to mean much out there.
         """
-        beyond = self.nodes - np.clip(self.nodes, *logits)
+        beyond = self.nodes - np.clip(self.nodes, *self.valleys.place(y, cdf.logit(y)))
         shifts = self.shifts.copy()
         shifts[::8] = 2 * np.arcsinh(beyond / 2) - beyond
         return replace(self, shifts=shifts)
 
 
-def assess(sample: WeightedSample, draws: np.ndarray, events: Events) -> SurrogateError:
-    """`draws` (2 R, n) come in pairs with opposite white noise, whose first order cancels."""
-    cdf = sample.cdf
-    nodes = np.arange(cdf.logits[0] - 3, cdf.logits[-1] + 3, TUNING.shift_nodes)
+class Draws(NamedTuple):
+    """A sample under R other truths that the runs allow.
+
+    Where a residual spans many levels, a draw would carry points to levels that the sample covers
+    with far lighter ones, and show only noise. So such a point goes a part `gain` of its way, and
+    what that changes counts 1 / `gain` times.
+    """
+
+    y: np.ndarray  # (2 R, n), in pairs with opposite white noise, whose first order cancels
+    weight: np.ndarray  # (R, n) factors on the points' weights
+    ends: np.ndarray  # (2, n) each point's y, less and plus the scale of its residual
+    spread: np.ndarray  # (n,) that scale in logits
+    unsteady: np.ndarray  # (n,) from 0 to 1: how far the residual may be other than a scatter
+    # Draws widen a law on average. That is an error only as far as no residual has been measured.
+    unmeasured: float
+
+    @property
+    def gain(self) -> np.ndarray:
+        return gain_for(self.spread)
+
+    def centred(self, changes: np.ndarray) -> np.ndarray:
+        return changes - (1 - self.unmeasured) * changes.mean(axis=0)
+
+
+def gain_for(spread: np.ndarray) -> np.ndarray:
+    return 1 / np.maximum(spread / TUNING.linear_move, 1)
+
+
+def assess(sample: WeightedSample, draws: Draws, events: Events) -> SurrogateError:
+    cdf, valleys = sample.cdf, Valleys.of(sample.cdf, events.edges)
+    nodes = valleys.nodes(cdf, 3)
     blur = ndtr(np.maximum((nodes[:, None] - nodes) / TUNING.shift_smoothing, -26))  # from 1e-149
 
-    def smooth_logits(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        places = (cdf.logit(rows) - nodes[0]) / TUNING.shift_nodes
-        binned = bin_pairs(places, sample.weight, len(nodes))
-        counts = binned[:, :-1] + _EMPTY
-        odds = binned[:, -1] / counts.sum(axis=1)
-        return np.log(counts @ blur.T) - np.log(counts @ blur), odds
+    def places(y: np.ndarray) -> np.ndarray:
+        return (valleys.place(y, cdf.logit(y)) - nodes[0]) / TUNING.shift_nodes
 
-    centre, odds = smooth_logits(sample.y[None])
-    logits, drawn_odds = smooth_logits(draws)
-    failing = drawn_odds / odds if odds[0] else np.ones(len(logits))
-    cuts, shifts = events.cuts, np.clip(logits - centre, -25, 25)
-    local = np.zeros((len(shifts), len(cuts) + 1))
-    smooth = SurrogateError(nodes, shifts, failing, cuts, local, 0.0)
-    return _with_counted_error(smooth, sample, draws[::2]) if len(cuts) else smooth
+    def binned(place: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """The mass below each node, above it, and of failing."""
+        counts = bin_places(place, weight, len(nodes))
+        failing = np.repeat(counts[:, -1:], len(nodes), axis=1)
+        return np.array([counts[:, :-1] @ blur.T, counts[:, :-1] @ blur, failing])
+
+    home, weight, heavy = (
+        places(sample.y[None]),
+        sample.weight[None],
+        sample.weight[None] / draws.gain,
+    )
+    centre, each = binned(home, weight) + _EMPTY, binned(places(draws.y), heavy)
+    moved = (each[:, ::2] + each[:, 1::2]) / 2 - binned(home, heavy)
+    moved += binned(home, weight * (draws.weight - 1))
+    # A linear change can exceed the mass: a loss is taken as the mirror image of a like gain.
+    logs = np.sign(moved) * np.log1p(np.abs(moved) / centre)
+    shifts = draws.centred(logs[0] - logs[1]) @ _smoothing(home[0], draws.spread, nodes).T
+    total = np.logaddexp(*(np.log(centre[:2]) + logs[:2]))[:, 0] - np.log(centre[:2, 0, 0].sum())
+    failing = np.exp(draws.centred(logs[2, :, 0] - total))
+    local = np.zeros((len(shifts), len(events.cuts) + 1))
+    smooth = SurrogateError(
+        valleys, nodes, np.clip(shifts, -25, 25), failing, events.cuts, local, 0.0
+    )
+    return _with_counted_error(smooth, sample, draws) if len(events.cuts) else smooth
+
+
+def _smoothing(home: np.ndarray, spread: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """A smoother over `nodes`: a residual blurs any change over its own width."""
+    finite = np.isfinite(home)
+    node = home[finite].astype(int)
+    totals = [np.bincount(node, each, len(nodes)) for each in (spread[finite], None)]
+    gaps = nodes - nodes[:, None]
+    near = np.exp(-np.abs(gaps / TUNING.shift_smoothing).clip(0, 400))
+    width = near @ totals[0] / (near @ totals[1]) - TUNING.linear_move
+    width = np.clip(TUNING.residual_blur * width, 1e-3, TUNING.level_range)
+    kernel = np.exp(-0.5 * (gaps / width[:, None]) ** 2)
+    return kernel / kernel.sum(axis=1, keepdims=True)
 
 
 def _with_counted_error(
-    smooth: SurrogateError, sample: WeightedSample, draws: np.ndarray
+    smooth: SurrogateError, sample: WeightedSample, draws: Draws
 ) -> SurrogateError:
     """Add what plain counting shows, where that stands well above its own noise.
 
     This finds errors that the smoothing hides, as in a deep valley between two modes of y.
     """
     columns = len(smooth.cuts) + 2
-    home = locate(smooth.cuts, sample.y)
+    home, heavy = locate(smooth.cuts, sample.y), sample.weight / draws.gain
     mass = np.bincount(home, sample.weight, columns)
-    counted, noise = np.empty((len(draws), columns)), np.zeros(columns)
-    for row, y in enumerate(draws):
+    changes, noise = np.empty((len(draws.weight), columns)), np.zeros(columns)
+    for row, (y, factor) in enumerate(zip(draws.y[::2], draws.weight, strict=True)):
         cell = locate(smooth.cuts, y)
-        counted[row] = np.bincount(cell, sample.weight, columns)
-        squares = (cell != home) * sample.weight**2 / len(draws)
-        noise += np.bincount(cell, squares, columns) + np.bincount(home, squares, columns)
-    variance = np.mean((counted - mass) ** 2, axis=0)
-    explained = np.mean((smooth.replicates(smooth.cuts, mass) - mass) ** 2, axis=0)
+        gained = heavy * (cell != home)
+        lost = gained - sample.weight * (factor - 1)
+        changes[row] = np.bincount(cell, gained, columns) - np.bincount(home, lost, columns)
+        noise += np.bincount(cell, gained**2, columns) + np.bincount(home, lost**2, columns)
     seen = mass > 0
-    unexplained = np.maximum(variance - explained - TUNING.counting_noise * noise, 0)
-    share = np.sqrt(unexplained / (variance + 1e-300)) * seen
-    local = share * (counted - mass) / np.where(seen, mass, 1)
-    stray = float(counted[:, 1:-2].mean(axis=0) @ ~seen[1:-2])
+    stray = float(changes[:, 1:-2].mean(axis=0) @ ~seen[1:-2])
+    changes = draws.centred(changes)
+    variance = np.mean(changes**2, axis=0)
+    explained = np.mean((smooth.replicates(smooth.cuts, mass) - mass) ** 2, axis=0)
+    unexplained = variance - explained - TUNING.counting_noise * noise / len(changes)
+    share = np.sqrt(np.maximum(unexplained, 0) / (variance + 1e-300)) * seen
+    # Where a residual is unsteady, all the mass that it can move between two bins is in doubt.
+    doubted = np.zeros(columns)
+    for y in draws.ends:
+        cell = locate(smooth.cuts, y)
+        moved = sample.weight * draws.unsteady * (cell != home) / 2
+        doubted += np.bincount(home, moved, columns) + np.bincount(cell, moved, columns)
+    signs = np.random.default_rng(0).choice([-1, 1], changes.shape)
+    local = (share * changes + signs * doubted / 2) / np.where(seen, mass, 1)
     return replace(smooth, local=local[:, :-1], stray=stray)
 
 
 def contributions(
     sample: WeightedSample,
-    draws: np.ndarray,
+    draws: Draws,
     events: Events,
     masses: np.ndarray,
     urgency: np.ndarray,
 ) -> np.ndarray:
     """How much each point's uncertainty adds to the relative errors of `masses`, by `urgency`."""
     urgency = np.divide(urgency, masses, out=np.zeros_like(masses), where=urgency > 0)
-    cdf = sample.cdf
-    nodes = np.arange(cdf.logits[0], cdf.logits[-1] + TUNING.shift_nodes, TUNING.shift_nodes)
+    cdf, valleys = sample.cdf, Valleys.of(sample.cdf, events.edges)
+    nodes = valleys.nodes(cdf, TUNING.shift_nodes)
     cuts, weights = events.intervals.ravel(), np.tile(urgency[:-1], 2)
     inner = (cuts > cdf.values[0]) & (cuts < cdf.values[-1]) & (weights > 0)
-    gaps = (nodes[:, None] - cdf.logit(cuts[inner])) / TUNING.shift_smoothing
+    gaps = (
+        nodes[:, None] - valleys.place(cuts[inner], cdf.logit(cuts[inner]))
+    ) / TUNING.shift_smoothing
     # A point pays each cut's weight for crossing it, measured from the bulk to keep the digits.
     crossing_cost = np.where(cdf.logit(cuts[inner]) > 0, ndtr(gaps), -ndtr(-gaps)) @ weights[inner]
-    logits = cdf.logit(sample.y), cdf.logit(draws)
-    here, there = (interpolate(t.ravel(), nodes, crossing_cost).reshape(t.shape) for t in logits)
-    change = np.abs(there - here)
-    flips = np.isnan(draws) != np.isnan(sample.y)
-    if flips.any():
-        low, high = events.intervals
-        values = np.where(np.isnan(draws), sample.y, draws)[flips][:, None]
-        lost = ((values >= low) & (values < high)) @ urgency[:-1]
-        change[flips] = lost + urgency[-1] / TUNING.failure_slack
-    change = np.nan_to_num(change) * sample.weight
-    return np.sqrt(np.mean(np.minimum(change, 1.0) ** 2, axis=0))
+    places = (valleys.place(y, cdf.logit(y)) for y in (sample.y, draws.y[::2]))
+    here, there = (interpolate(t.ravel(), nodes, crossing_cost).reshape(t.shape) for t in places)
+    low, high = events.intervals
+    held = ((sample.y[:, None] >= low) & (sample.y[:, None] < high)) @ urgency[:-1]
+    held[np.isnan(sample.y)] = urgency[-1] / TUNING.failure_slack
+    change = np.nan_to_num(np.abs(there - here)) / draws.gain + held * np.abs(draws.weight - 1)
+    return np.sqrt(np.mean(np.minimum(change * sample.weight, 1.0) ** 2, axis=0))

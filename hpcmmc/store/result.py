@@ -35,8 +35,9 @@ HEADER: dict[str, tuple[type, Any]] = {
     "versions": (dict, str),
     "idle_inputs": (list, str),
     "reason": (str, None),
+    "diagnostics": (dict, (int, float)),
 }
-OPTIONAL = ("idle_inputs", "reason")  # left out when they are empty
+OPTIONAL = ("idle_inputs", "reason", "diagnostics")  # left out when they are empty
 
 
 def write_record(path: str | os.PathLike[str], record: Record) -> None:

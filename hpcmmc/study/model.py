@@ -10,6 +10,8 @@ from pathlib import Path, PurePath
 from typing import Any
 from urllib.parse import urlsplit
 
+import numpy as np
+
 from hpcmmc.errors import InputError
 from hpcmmc.reading import fingerprint, limits
 from hpcmmc.reading.importing import read_python
@@ -39,6 +41,7 @@ class ModelSpec:
     # A key that decides y is None by default, so that a stored study which lacks it is the same.
     pick: str | None = None
     delimiters: tuple[str, str] | None = None
+    failure_values: tuple[float, ...] | None = None
     unused: tuple[str, ...] = ()
     print_limit: float = 256.0  # MiB: far above a solver's log, and seconds of a runaway one
 
@@ -56,6 +59,10 @@ class ModelSpec:
     @property
     def is_given(self) -> bool:
         return (self.python, self.command, self.umbridge) != (None, None, None)
+
+    def declared(self, y: np.ndarray) -> np.ndarray:
+        """y, with NaN in place of each value that stands for a failed run."""
+        return np.where(np.isin(y, self.failure_values or ()), np.nan, y)
 
     def describe(self) -> dict[str, Any]:
         described = {key: fingerprint.plain(getattr(self, key)) for key in KEYS}
@@ -80,8 +87,10 @@ _ONLY_FOR = {
 
 
 def read_model(table: Table, folder: Path, needed: bool) -> ModelSpec:
-    if not needed and set(table.entries) <= {"on_failure"}:
-        return ModelSpec(folder=folder, on_failure=table.choice("on_failure", POLICIES))
+    failure_values = tuple(table.numbers("failure_values", limits.FAILURE_VALUES).tolist()) or None
+    if not needed and set(table.entries) <= {"on_failure", "failure_values"}:
+        policy = table.choice("on_failure", POLICIES)
+        return ModelSpec(folder=folder, on_failure=policy, failure_values=failure_values)
     kind = table.one_of("python", "command", "umbridge")
     for key, owner in _ONLY_FOR.items():
         if kind != owner and table.entries.get(key) is not False:
@@ -104,6 +113,7 @@ def read_model(table: Table, folder: Path, needed: bool) -> ModelSpec:
         keep_runs=table.flag("keep_runs"),
         pick=_pick(table) if "pick" in table else None,
         delimiters=_delimiters(table) if "delimiters" in table else None,
+        failure_values=failure_values,
         unused=_unused(table),
         print_limit=table.number("print_limit", ModelSpec.print_limit, above=0),
     )

@@ -21,6 +21,7 @@ _MAY_CHANGE = {
     "model.print_limit",
     "run.budget",
     "run.precision",
+    "run.guarantee",
 }
 
 

@@ -31,6 +31,7 @@ class Settings:
     seed: int = 1
     precision: float = 0.01
     budget: int | None = None
+    guarantee: float | None = None
     wave: int | None = None
     chains: int | None = None
     iterations: int | None = None
@@ -59,6 +60,8 @@ def read_settings(table: Table, folder: Path) -> Settings:
         table.refuse(PAPER_KEYS, f'belongs to method "gp-mmc-2016", and the method is "{method}"')
     if method in ("mc", "mmc") and table.items("earlier"):
         table.refuse(["earlier"], f'trains a surrogate, and method "{method}" has none')
+    if method != "gp-mmc":
+        table.refuse(["guarantee"], f'belongs to method "gp-mmc", and the method is "{method}"')
     if ("iterations" in table) != ("samples" in table):
         raise InputError(
             "run.iterations and run.samples (per iteration) fix a schedule together; "
@@ -69,6 +72,7 @@ def read_settings(table: Table, folder: Path) -> Settings:
         seed=table.integer("seed", Settings.seed, least=0, most=2**63 - 1),
         precision=table.number("precision", Settings.precision, above=0, below=1),
         budget=table.integer("budget"),
+        guarantee=table.number("guarantee", above=0, below=1),
         wave=table.integer("wave", most=limits.WAVE),
         chains=table.integer("chains", least=2, most=limits.CHAINS),
         iterations=table.integer("iterations"),

@@ -20,7 +20,10 @@ from hpcmmc.study.file import apply_override, read_table
 
 _SECTIONS = ("model", "inputs", "correlation", "log_density", "output", "run")
 _KEYS = {"model": model.KEYS, "output": output.KEYS, "run": settings.KEYS}
-_MODEL_ARGUMENTS = ("vectorized", "parameters", "ranks", "on_failure", "timeout", "retries")
+_MODEL_ARGUMENTS = (
+    *("vectorized", "parameters", "ranks", "timeout", "retries"),
+    *("on_failure", "failure_values"),
+)
 _HOMES = {key: f"It belongs under [{name}]." for name, keys in _KEYS.items() for key in keys}
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcmmc.surrogate.kernel import Kernel
-from hpcmmc.surrogate.process import GaussianProcess, Inflation, Node, Observations
+from hpcmmc.surrogate.process import GaussianProcess, Moments, Node, Observations
 from hpcmmc.tuning import TUNING
 
 
@@ -28,11 +28,14 @@ class Piecewise:
     def mean(self, u: np.ndarray) -> np.ndarray:
         return np.where(self.classifier.mean(u) > 0, self.inside.mean(u), self.outside.mean(u))
 
-    def draws(
-        self, u: np.ndarray, rng: np.random.Generator, pairs: int, inflation: Inflation
-    ) -> np.ndarray:
-        inside, outside = (s.draws(u, rng, pairs, inflation) for s in (self.inside, self.outside))
-        return np.where(self.classifier.draws(u, rng, pairs, 1.0) > 0, inside, outside)
+    def held_out(self, u: np.ndarray) -> Moments:
+        inside = self.classifier.held_out(u)[0] > 0
+        mean, std = np.where(inside, self.inside.held_out(u), self.outside.held_out(u))
+        return mean, std
+
+    def draws(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> np.ndarray:
+        inside, outside = (side.draws(u, rng, pairs) for side in (self.inside, self.outside))
+        return np.where(self.classifier.draws(u, rng, pairs) > 0, inside, outside)
 
 
 @dataclass(frozen=True)
@@ -43,16 +46,18 @@ class Constant:
     def mean(self, u: np.ndarray) -> np.ndarray:
         return np.full(len(u), self.value)
 
-    def draws(
-        self, u: np.ndarray, rng: np.random.Generator, pairs: int, inflation: Inflation
-    ) -> np.ndarray:
+    def held_out(self, u: np.ndarray) -> Moments:
+        return self.mean(u), np.zeros(len(u))
+
+    def draws(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> np.ndarray:
         return np.full((2 * pairs, len(u)), self.value)
 
 
 def classify(u: np.ndarray, labels: np.ndarray) -> GaussianProcess:
     """A process that is positive where `labels` are true, with the likeliest of a few kernels.
 
-    They run from a plane, through a quadric, to a boundary that winds.
+    They run from a plane, through a quadric, to a boundary that winds; and on to labels that are
+    partly or wholly random.
     """
     d = u.shape[1]
     runs = Observations(u, np.zeros(len(u)), np.where(labels, 1, -1))
@@ -64,17 +69,19 @@ def classify(u: np.ndarray, labels: np.ndarray) -> GaussianProcess:
         rare = np.flatnonzero(labels == (labels.mean() < 0.5))[:50]
         runs = runs.take(np.union1d(nearest[: TUNING.most_labels - 100], np.r_[rare, :50]))
     choices = [
-        (plane, -12, -12, 0),
-        (plane, -7, -7, 0),
-        (plane, -3, -3, 0),
-        (-3, -1, -6, 0),
-        (plane, -5, 0, 0),
-        (plane, -5, 1, 1),
-        (-3, -5, 2, 2),
+        (plane, -12, -12, 0, -16),
+        (plane, -7, -7, 0, -16),
+        (plane, -3, -3, 0, -16),
+        (-3, -1, -6, 0, -16),
+        (plane, -5, 0, 0, -16),
+        (plane, -5, 1, 1, -16),
+        (-3, -5, 2, 2, -16),
+        (plane, -5, -5, 0, -2),
+        (-5, -8, -8, 0, 0),
     ]
     kernels = [
-        Kernel(np.array([linear, bend, bend, rough, -16.0]), start.log_rates + rate, start.stretch)
-        for linear, bend, rough, rate in choices
+        Kernel(np.array([linear, bend, bend, rough, noise]), start.log_rates + rate, start.stretch)
+        for linear, bend, rough, rate, noise in choices
     ]
     best = max(kernels, key=lambda kernel: GaussianProcess.fit(kernel, runs, sweeps=1).evidence)
     return GaussianProcess.fit(best, runs, sweeps=5)

@@ -14,7 +14,7 @@ from scipy.special import log_ndtr
 
 from hpcmmc.surrogate.kernel import Kernel, refine, tune
 from hpcmmc.surrogate.patches import Patches, condition
-from hpcmmc.surrogate.process import GaussianProcess, Inflation, Observations
+from hpcmmc.surrogate.process import GaussianProcess, Moments, Observations
 from hpcmmc.tuning import TUNING
 
 
@@ -36,10 +36,13 @@ class Envelope:
     def mean(self, u: np.ndarray) -> np.ndarray:
         return self.sign * reduce(np.maximum, (mode.mean(u) for mode in self.modes))
 
-    def draws(
-        self, u: np.ndarray, rng: np.random.Generator, pairs: int, inflation: Inflation
-    ) -> np.ndarray:
-        each = (mode.draws(u, rng, pairs, inflation) for mode in self.modes)
+    def held_out(self, u: np.ndarray) -> Moments:
+        each = np.array([mode.held_out(u) for mode in self.modes])
+        mean, std = each[each[:, 0].argmax(axis=0), :, np.arange(len(u))].T
+        return self.sign * mean, std
+
+    def draws(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> np.ndarray:
+        each = (mode.draws(u, rng, pairs) for mode in self.modes)
         return self.sign * reduce(np.maximum, each)
 
     def owners(self, runs: Observations) -> np.ndarray:
@@ -101,6 +104,11 @@ def assemble(
     return Envelope(sign, tuple(modes), owner, shared)
 
 
+def hopeless_lag(runs: int) -> float:
+    """The log evidence by which a structure may trail another, and yet be worth refining."""
+    return TUNING.hopeless_lag * min(runs, TUNING.screen_runs // 2)
+
+
 def fit_envelope(
     runs: Observations, sign: int, owner: np.ndarray, kernel: Kernel, rival: float = -np.inf
 ) -> Envelope:
@@ -113,10 +121,10 @@ def fit_envelope(
         stalled = len(found) > 1 and found[-1].score < found[-2].score + 0.5
         if stalled or len(runs.t) > TUNING.most_runs:
             break
-        if found[-1].score < rival - 10 - TUNING.hopeless_lag * len(owner):
+        if found[-1].score < rival - 10 - hopeless_lag(len(owner)):
             break
         owner, before = _reassign(kernel, runs, sign, owner), owner
-        if np.array_equal(owner, before):
+        if np.array_equal(owner, before) or owner.max() == 0:
             break
     return max(found, key=lambda envelope: envelope.score)
 

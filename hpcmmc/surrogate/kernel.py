@@ -200,11 +200,22 @@ def tune(kernel: Kernel, data: Data, iterations: int) -> tuple[Kernel, float]:
     return kernel.with_flat(found.x), -float(found.fun)
 
 
+def _left_out_log_variance(kernel: Kernel, data: Data) -> float:
+    """The median over the largest set of runs."""
+    u = max((u for u, _ in data), key=len)
+    factor = cholesky(kernel(u, u) + np.diag(kernel.noise(u)))
+    return float(-np.log(np.median(lapack.dpotri(factor, lower=True)[0].diagonal())))
+
+
 def refine(kernel: Kernel, data: Data, iterations: int) -> tuple[Kernel, float]:
-    """`tune`, also trying the other smoothnesses and one more axis of the metric."""
+    """`tune`, also trying noise, the other smoothnesses and one more axis of the metric."""
     best = tune(kernel, data, iterations)
     if best[0].log_variances[3] < -22:  # the trend alone explains the data
         return best
+    if best[0].log_variances[4] < TUNING.start_variances[4] + 4:  # no slope leads from so little
+        noisy = np.append(best[0].log_variances[:4], _left_out_log_variance(best[0], data) - 1)
+        trial = tune(replace(best[0], log_variances=noisy), data, iterations // 2)
+        best = trial if trial[1] > best[1] + 1 else best
     for other in (best[0].smoothness - 1, best[0].smoothness + 1):
         if 0 <= other < len(SHAPES):
             rates = best[0].log_rates + 0.7 * (other - best[0].smoothness)

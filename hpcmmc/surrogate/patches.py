@@ -1,4 +1,4 @@
-"""Local patches for many runs: a k-d tree with a process, and a metric, of its own in each leaf."""
+"""Local Gaussian processes: a k-d tree with a process, and a metric, of its own in each leaf."""
 
 from __future__ import annotations
 
@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.stats import t as student
 
 from hpcmmc.surrogate import predict
 from hpcmmc.surrogate.kernel import Kernel, tune
-from hpcmmc.surrogate.process import GaussianProcess, Inflation, Observations, pack
+from hpcmmc.surrogate.process import GaussianProcess, Moments, Observations, pack
 from hpcmmc.tuning import TUNING
 
 
@@ -31,44 +32,76 @@ class Patches:
     def mean(self, u: np.ndarray) -> np.ndarray:
         return predict.posterior_mean(u, predict.route(u, self.axis, self.cut), *self._packed)
 
-    def draws(
-        self, u: np.ndarray, rng: np.random.Generator, pairs: int, inflation: Inflation
-    ) -> np.ndarray:
+    def held_out(self, u: np.ndarray) -> Moments:
+        both, leaf = np.empty((2, len(u))), predict.route(u, self.axis, self.cut)
+        for number in np.unique(leaf):
+            both[:, leaf == number] = self.leaves[number].held_out(u[leaf == number])
+        return both[0], both[1]
+
+    def draws(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> np.ndarray:
         out, leaf = np.empty((2 * pairs, len(u))), predict.route(u, self.axis, self.cut)
-        scales = np.broadcast_to(inflation, len(u))
         for number in np.unique(leaf):
             rows = leaf == number
-            out[:, rows] = self.leaves[number].draws(u[rows], rng, pairs, scales[rows])
+            out[:, rows] = self.leaves[number].draws(u[rows], rng, pairs)
         return out
 
 
-def condition(kernel: Kernel, runs: Observations, old: object = None) -> GaussianProcess | Patches:
-    """One process if the runs fit in it, else patches, on the tree and kernels of any `old`."""
+def condition(kernel: Kernel, runs: Observations) -> GaussianProcess | Patches:
+    """One process if the runs fit in it, else patches."""
     u = runs.exact[0]
     if len(u) <= TUNING.most_runs:
         return GaussianProcess.fit(kernel, runs)
-    if isinstance(old, Patches):
-        axis, cut = old.axis, old.cut
-    else:
-        axis, cut = _tree(u, kernel)
+    return _patches(kernel, runs, *_tree(u, kernel, len(u) / TUNING.leaf_runs))
+
+
+def local_if_better(whole: GaussianProcess, runs: Observations) -> GaussianProcess | Patches:
+    """`whole`, or patches of the same runs if those predict left-out runs better."""
+    u, t = runs.exact
+    if len(t) < 2 * TUNING.least_leaf_runs:
+        return whole
+    leaves = 2 ** int(np.log2(len(t) / TUNING.least_leaf_runs))
+    local = _patches(whole.kernel, runs, *_tree(u, whole.kernel, leaves))
+
+    def skill(node: GaussianProcess | Patches) -> np.ndarray:
+        mean, std = node.held_out(u)
+        return student.logpdf(t, TUNING.miss_freedom, mean, std)
+
+    gain = skill(local) - skill(whole)
+    # Each further kernel is tuned on the very runs that judge it, which flatters it.
+    flattery = TUNING.patch_penalty * (leaves - 1) * len(whole.kernel.flat())
+    return local if gain.sum() > flattery + gain.std() * np.sqrt(len(t)) else whole
+
+
+def updated(old: Patches, runs: Observations) -> Patches:
+    """The same tree and kernels, conditioned on `runs`."""
+    return _patches(old.kernel, runs, old.axis, old.cut, [leaf.kernel for leaf in old.leaves])
+
+
+def _patches(
+    kernel: Kernel,
+    runs: Observations,
+    axis: np.ndarray,
+    cut: np.ndarray,
+    kernels: list[Kernel] | None = None,
+) -> Patches:
+    """Each leaf learns its own runs and the nearest outside, so that neighbours agree."""
     rates, leaves = np.exp(kernel.log_rates), []
-    for number, (low, high) in enumerate(_boxes(axis, cut, u.shape[1])):
+    for number, (low, high) in enumerate(_boxes(axis, cut, runs.u.shape[1])):
         outside = (np.maximum(low - runs.u, 0) + np.maximum(runs.u - high, 0)) * rates
         distance = (outside**2).sum(axis=1)
-        size = min(max(TUNING.patch_runs, np.sum(distance == 0) + 100), 2 * TUNING.most_runs)
+        size = min(round(TUNING.patch_overlap * np.sum(distance == 0)), 2 * TUNING.most_runs)
         near = runs.take(np.sort(np.argsort(distance, kind="stable")[:size]))
-        if isinstance(old, Patches):
-            own = old.leaves[number].kernel
+        if kernels:
+            own = kernels[number]
         else:
-            data = [near.thinned(TUNING.patch_runs // 2).exact]
-            own = tune(kernel, data, TUNING.retuning_steps)[0]
+            own = tune(kernel, [near.thinned(TUNING.search_runs).exact], TUNING.retuning_steps)[0]
         leaves.append(GaussianProcess.fit(own, near))
     return Patches(kernel, axis, cut, tuple(leaves))
 
 
-def _tree(u: np.ndarray, kernel: Kernel) -> tuple[np.ndarray, np.ndarray]:
+def _tree(u: np.ndarray, kernel: Kernel, leaves: float) -> tuple[np.ndarray, np.ndarray]:
     """Halve the runs again and again, along the axis on which they span the most lengths."""
-    nodes = 2 ** int(np.ceil(np.log2(len(u) / TUNING.leaf_runs))) - 1
+    nodes = 2 ** int(np.ceil(np.log2(leaves))) - 1
     axis, cut, held = np.zeros(nodes, np.int64), np.zeros(nodes), [u]
     for node in range(nodes):
         points = held[node]

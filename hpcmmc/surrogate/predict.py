@@ -8,9 +8,9 @@ import numpy as np
 
 from hpcmmc.compiled import jit
 
-LANES = 8  # centres are padded to a multiple of this, so no loop has a scalar remainder
-AXES = 6  # and the metric's axes to a multiple of this
-_BLOCK = 4  # points taken through each stage together, so that no stage waits for the last
+LANES = 32  # centres are padded to a multiple of this, so no loop has a scalar remainder
+AXES = 3  # and the metric's axes to a multiple of this
+_BLOCK = 4  # points taken together, so that each centre is loaded once for them all
 
 
 @jit
@@ -98,49 +98,112 @@ def posterior_mean(
     if size == 0:
         return out
 
-    # r^2 = |c|^2 + |v|^2 - 2 c.v is one product an axis, since `centres` holds |c|^2 and -2 c.
-    mapped, work = np.zeros(axes), np.empty((_BLOCK, size))
-    mapped[0] = 1.0
-    for start in range(0, count, _BLOCK):
-        block = min(_BLOCK, count - start)
+    mapped, work = np.zeros((_BLOCK, axes), centres.dtype), np.empty((_BLOCK, size), centres.dtype)
+    lanes, order, start = np.empty(LANES, centres.dtype), np.argsort(patch, kind="mergesort"), 0
+    while start < count:
+        p, block = patch[order[start]], 1
+        while block < _BLOCK and start + block < count and patch[order[start + block]] == p:
+            block += 1
         for b in range(block):
-            i = start + b
-            p, length = np.uint64(patch[i]), 0.0
-            for k in range(dimension):
-                mapped[1 + k] = u[i, k] * lengths[p, k]
-            for m in range(stretch.shape[1]):
-                row = 0.0
-                for k in range(dimension):
-                    row += stretch[p, m, k] * u[i, k]
-                mapped[1 + dimension + m] = row
-            for k in range(1, axes):
-                length += mapped[k] * mapped[k]
-            for j in range(size):
-                work[b, j] = length
-            for group in range(axes // AXES):
-                k = group * AXES
-                v0, v1, v2 = mapped[k], mapped[k + 1], mapped[k + 2]
-                v3, v4, v5 = mapped[k + 3], mapped[k + 4], mapped[k + 5]
-                for j in range(size):
-                    first = v0 * centres[p, k, j] + v1 * centres[p, k + 1, j]
-                    second = v2 * centres[p, k + 2, j] + v3 * centres[p, k + 3, j]
-                    third = work[b, j] + v4 * centres[p, k + 4, j] + v5 * centres[p, k + 5, j]
-                    work[b, j] = first + second + third
+            work[b] = _map(u[order[start + b]], lengths[p], stretch[p], mapped[b])
+        _add_products(mapped, centres[p], work[0], work[1], work[2], work[3])
         for b in range(block):
-            p = np.uint64(patch[start + b])
-            c2, c3, c4 = shape[p, 2], shape[p, 3], shape[p, 4]
-            for j in range(size):
-                r = math.sqrt(abs(work[b, j]))
-                bump = (1 + r * (1 + r * (c2 + r * (c3 + r * c4)))) * _decay(r)
-                work[b, j] = weights[p, j] * bump
-        for b in range(block):
-            s0 = s1 = s2 = s3 = 0.0
-            for group in range(size // 4):
-                j = 4 * group
-                s0, s1 = s0 + work[b, j], s1 + work[b, j + 1]
-                s2, s3 = s2 + work[b, j + 2], s3 + work[b, j + 3]
-            out[start + b] += (s0 + s1) + (s2 + s3)
+            if centres.itemsize == 4:
+                _weigh_single(work[b], shape[p], weights[p])
+            else:
+                _weigh(work[b], shape[p], weights[p])
+            out[order[start + b]] += _sum(work[b], lanes)
+        start += block
     return out
+
+
+@jit
+def _map(u: np.ndarray, lengths: np.ndarray, stretch: np.ndarray, mapped: np.ndarray) -> float:
+    """Fill `mapped` with 1 and then v, the point in the kernel's metric. Returns |v|^2."""
+    mapped[0], square = 1.0, 0.0
+    for k in range(len(u)):
+        mapped[1 + k] = u[k] * lengths[k]
+    for m in range(len(stretch)):
+        row = 0.0
+        for k in range(len(u)):
+            row += stretch[m, k] * u[k]
+        mapped[1 + len(u) + m] = row
+    for k in range(1, len(mapped)):
+        square += mapped[k] * mapped[k]
+    return square
+
+
+@jit
+def _add_products(
+    v: np.ndarray, centres: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray
+) -> None:
+    """Add the four rows of `v` @ `centres` to a, b, c and d.
+
+    r^2 = |v|^2 + |c|^2 - 2 c.v is one product an axis, since `centres` holds |c|^2 and -2 c.
+    """
+    for k in range(0, len(centres), AXES):
+        first, second, third = centres[k], centres[k + 1], centres[k + 2]
+        a0, a1, a2, b0, b1, b2 = (
+            v[0, k],
+            v[0, k + 1],
+            v[0, k + 2],
+            v[1, k],
+            v[1, k + 1],
+            v[1, k + 2],
+        )
+        c0, c1, c2, d0, d1, d2 = (
+            v[2, k],
+            v[2, k + 1],
+            v[2, k + 2],
+            v[3, k],
+            v[3, k + 1],
+            v[3, k + 2],
+        )
+        for j in range(len(a)):
+            x, y, z = first[j], second[j], third[j]
+            a[j] = a[j] + a0 * x + a1 * y + a2 * z
+            b[j] = b[j] + b0 * x + b1 * y + b2 * z
+            c[j] = c[j] + c0 * x + c1 * y + c2 * z
+            d[j] = d[j] + d0 * x + d1 * y + d2 * z
+
+
+@jit
+def _weigh(squares: np.ndarray, shape: np.ndarray, weights: np.ndarray) -> None:
+    """Replace each r^2 by its weight times p(r) exp(-r)."""
+    c2, c3, c4 = shape[2], shape[3], shape[4]
+    for j in range(len(squares)):
+        r = math.sqrt(abs(squares[j]))
+        squares[j] = weights[j] * (1 + r * (1 + r * (c2 + r * (c3 + r * c4)))) * _decay(r)
+
+
+@jit
+def _weigh_single(squares: np.ndarray, shape: np.ndarray, weights: np.ndarray) -> None:
+    """`_weigh` in single precision, to 2e-6 of each weight."""
+    single = np.float32
+    c2, c3, c4, one = single(shape[2]), single(shape[3]), single(shape[4]), single(1)
+    for j in range(len(squares)):
+        r = np.sqrt(min(abs(squares[j]), single(576)))
+        x = r * single(-1 / 16)
+        square = x * x
+        even = single(1 / 2) + square * (single(1 / 24) + square * single(1 / 720))
+        odd = one + square * (single(1 / 6) + square * single(1 / 120))
+        decay = one + (square * even + x * odd)
+        for _ in range(4):
+            decay *= decay
+        squares[j] = weights[j] * (one + r * (one + r * (c2 + r * (c3 + r * c4)))) * decay
+
+
+@jit
+def _sum(terms: np.ndarray, lanes: np.ndarray) -> float:
+    """In a fixed order that vectorises. `lanes` is room to work in."""
+    lanes[:] = 0
+    for group in range(len(terms) // LANES):
+        for j in range(LANES):
+            lanes[j] += terms[group * LANES + j]
+    total = 0.0
+    for j in range(LANES):
+        total += lanes[j]
+    return total
 
 
 @jit
@@ -174,3 +237,31 @@ def coordinates(z: np.ndarray, mixing: np.ndarray, table: np.ndarray, reach: flo
             node = int(min(max(place, 0.0), nodes - 2.0))
             u[i, k] = table[k, node] + (place - node) * (table[k, node + 1] - table[k, node])
     return u
+
+
+@jit
+def look_up(
+    x: np.ndarray, y: np.ndarray, knots: np.ndarray, marks: np.ndarray, tables: np.ndarray
+) -> np.ndarray:
+    """(R, n): each of `tables` (R, knots, marks), bilinear at the points (x, y).
+
+    A table is constant past its `knots`, and runs on straight past its evenly spaced `marks`.
+    """
+    out = np.empty((len(tables), len(x)))
+    per_mark = 1 / (marks[1] - marks[0])
+    for i in range(len(x)):
+        left, span = 0, len(knots) - 1
+        while span > 1:
+            half = span // 2
+            left += half * (knots[np.uint64(left + half)] <= x[i])
+            span -= half
+        right = min(left + 1, len(knots) - 1)
+        along = min(max((x[i] - knots[left]) / (knots[right] - knots[left] + 1e-300), 0.0), 1.0)
+        place = (y[i] - marks[0]) * per_mark
+        j = int(min(max(place, 0.0), len(marks) - 2.0))
+        for r in range(len(tables)):
+            first = tables[r, left, j] + along * (tables[r, right, j] - tables[r, left, j])
+            second = tables[r, left, j + 1]
+            second += along * (tables[r, right, j + 1] - second)
+            out[r, i] = first + (place - j) * (second - first)
+    return out

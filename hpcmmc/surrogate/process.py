@@ -15,7 +15,7 @@ from hpcmmc.surrogate.bounds import propagate, reflect
 from hpcmmc.surrogate.kernel import OFFSET, SHAPES, Kernel, cholesky
 from hpcmmc.tuning import TUNING
 
-Inflation = float | np.ndarray  # a factor on the standard deviation: for all points, or each
+Moments = tuple[np.ndarray, np.ndarray]  # a mean and a standard deviation at each point
 
 
 @dataclass(frozen=True)
@@ -49,10 +49,11 @@ class Node(Protocol):
 
     def mean(self, u: np.ndarray) -> np.ndarray: ...
 
-    def draws(
-        self, u: np.ndarray, rng: np.random.Generator, pairs: int, inflation: Inflation
-    ) -> np.ndarray:
-        """(2 `pairs`, n) posterior draws, their standard deviation times `inflation`.
+    def held_out(self, u: np.ndarray) -> Moments:
+        """Of a new run at each point, as if any run that was made there had been left out."""
+
+    def draws(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> np.ndarray:
+        """(2 `pairs`, n) posterior draws.
 
         The two of a pair share their smooth part and have opposite white noise.
         """
@@ -132,23 +133,29 @@ class GaussianProcess:
     def _variance(self, u: np.ndarray, known: np.ndarray) -> np.ndarray:
         return np.maximum(self.kernel.diagonal(u) - np.einsum("ij,ij->j", known, known), 0)
 
-    def moments(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the standard deviation of a new run."""
+    def moments(self, u: np.ndarray) -> Moments:
+        """Of a new run."""
         return self.mean(u), np.sqrt(self._variance(u, self._explained(u)) + self.kernel.noise(u))
 
-    def left_out(self) -> tuple[np.ndarray, np.ndarray]:
+    def left_out(self) -> Moments:
         """`moments` at each of its own points, had that point been left out."""
         precision = lapack.dpotri(self._factor, lower=True)[0].diagonal()
-        return self.t - self._alpha / precision, precision**-0.5
+        variance = np.maximum(1 / precision - self.extra, self.kernel.noise(self.u))
+        return self.t - self._alpha / precision, np.sqrt(variance)
 
-    def draws(
-        self, u: np.ndarray, rng: np.random.Generator, pairs: int, inflation: Inflation
-    ) -> np.ndarray:
+    def held_out(self, u: np.ndarray) -> Moments:
+        own = {point.tobytes(): row for row, point in enumerate(self.u)}
+        rows = np.array([own.get(point.tobytes(), -1) for point in u], np.int64)
+        both = np.empty((2, len(u)))
+        both[:, rows < 0] = self.moments(u[rows < 0])
+        if np.any(rows >= 0):
+            both[:, rows >= 0] = np.array(self.left_out())[:, rows[rows >= 0]]
+        return both[0], both[1]
+
+    def draws(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> np.ndarray:
         count, bounds = len(u), self.bounds
         if bounds is not None:
             u = np.vstack([u, bounds.u])
-            typical = np.full(len(bounds.t), np.mean(inflation))
-            inflation = np.append(np.broadcast_to(inflation, count), typical)
         known = self._explained(u)
         variance = self._variance(u, known)
         floor = self.kernel.noise(u) - self.kernel.variances[4]
@@ -162,9 +169,9 @@ class GaussianProcess:
             factor[:rank, :rank], across[order[:rank] - 1], lower=True, check_finite=False
         )
         carried = np.einsum("ij,ij->j", basis, basis)
-        basis *= inflation * np.sqrt(np.minimum(1, variance / np.maximum(carried, 1e-300)))
+        basis *= np.sqrt(np.minimum(1, variance / np.maximum(carried, 1e-300)))
         rest = np.maximum(variance - carried, 0) + self.kernel.variances[4]
-        mean, std = self.mean(u), inflation * np.sqrt(rest)
+        mean, std = self.mean(u), np.sqrt(rest)
         normals = rng.standard_normal((pairs, rank))
         if bounds is not None:
             room = bounds.side * (mean[count:] - bounds.t) + std[count:]
@@ -196,8 +203,18 @@ def pack(processes: list[GaussianProcess]) -> tuple[np.ndarray, ...]:
         weights[p, : len(u)] = rough * alpha
     if np.abs(weights).sum(axis=1).max() < 1e-6:
         centres, weights = centres[:, :, :0].copy(), weights[:, :0].copy()
+    elif all(map(_allows_single, processes)):
+        centres, weights = centres.astype(np.float32), weights.astype(np.float32)
     if np.abs(quadratic).max() * d < 1e-8:
         quadratic = np.zeros((count, 0, 0))
     rates = np.exp([p.kernel.log_rates for p in processes])
     shapes = SHAPES[[p.kernel.smoothness for p in processes]]
     return trend, quadratic, rates, stretch, shapes, centres, weights
+
+
+def _allows_single(process: GaussianProcess) -> bool:
+    """Whether single precision, which is thrice as fast, errs far less than the process itself."""
+    lengths = (process.kernel.mapped(process.u) ** 2).sum(axis=1)
+    terms = process.kernel.variances[3] * process._alpha * (1e-6 + 1e-7 * lengths)
+    least = process._factor.diagonal().min(initial=np.inf)
+    return bool(np.linalg.norm(terms) < TUNING.single_error * least)

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from hpcmmc.surrogate import envelope, planes
-from hpcmmc.surrogate.classifier import Constant, Piecewise, classify
+from hpcmmc.surrogate.classifier import Piecewise, classify
 from hpcmmc.surrogate.envelope import Envelope
 from hpcmmc.surrogate.kernel import Kernel, refine, tune
-from hpcmmc.surrogate.patches import Patches, condition
+from hpcmmc.surrogate.patches import Patches, condition, updated
 from hpcmmc.surrogate.process import GaussianProcess, Node, Observations
 from hpcmmc.tuning import TUNING
 
@@ -121,20 +121,18 @@ def update(node: Node, runs: Observations, rng: np.random.Generator) -> Node:
         data = [runs.thinned(TUNING.search_runs).exact]
         return condition(tune(node.kernel, data, TUNING.retuning_steps)[0], runs)
     if isinstance(node, Patches):
-        return condition(node.kernel, runs, node)
+        return updated(node, runs)
     return node
 
 
 def _labels(piecewise: Piecewise, runs: Observations) -> np.ndarray:
     """The sides' labels, run on over later runs: each goes to the side that it fits best."""
     new = runs.take(np.arange(len(piecewise.labels), len(runs.t)))
-    if isinstance(piecewise.inside, Constant):
-        return np.append(piecewise.labels, new.t == piecewise.inside.value)
     if len(new.t) == 0:
         return piecewise.labels
     rng, fits = np.random.default_rng(0), []
     for side in (piecewise.inside, piecewise.outside):
-        width = side.draws(new.u, rng, 16, 2.0).std(axis=0) + 1e-9
+        width = 2 * side.draws(new.u, rng, 16).std(axis=0) + 1e-9
         fits.append(-2.5 * np.log1p(((side.mean(new.u) - new.t) / width) ** 2 / 4) - np.log(width))
-    chance = np.mean(piecewise.classifier.draws(new.u, rng, 16, 1.0) > 0, axis=0).clip(0.05, 0.95)
+    chance = np.mean(piecewise.classifier.draws(new.u, rng, 16) > 0, axis=0).clip(0.05, 0.95)
     return np.append(piecewise.labels, fits[0] + np.log(chance) > fits[1] + np.log1p(-chance))

@@ -49,17 +49,13 @@ class Space:
         return predict.coordinates(z, self.mixing, self.table if physical else _NONE, _REACH)
 
 
-# Each kind's map, its inverse, its slope, and the open interval on which it is defined.
+# Each kind's map, its inverse, its slope, and the open interval on which it is defined. No inverse
+# leaves that interval, however far a fit overshoots.
 _KINDS: dict[str, tuple[Map, Map, Map, tuple[float, float]]] = {
     "same": (lambda r: r, lambda t: t, np.ones_like, (-np.inf, np.inf)),
     "log": (np.log, lambda t: np.exp(np.minimum(t, _HUGE)), np.reciprocal, (0, np.inf)),
-    "square": (
-        lambda r: r * r,
-        lambda t: np.copysign(np.sqrt(np.abs(t)), t),
-        lambda r: 2 * r,
-        (0, np.inf),
-    ),
-    "root": (np.sqrt, lambda t: t * np.abs(t), lambda r: 0.5 / np.sqrt(r), (0, np.inf)),
+    "square": (np.square, lambda t: np.sqrt(np.abs(t)), lambda r: 2 * r, (0, np.inf)),
+    "root": (np.sqrt, np.square, lambda r: 0.5 / np.sqrt(r), (0, np.inf)),
     "logit": (logit, expit, lambda r: 1 / (r * (1 - r)), (0, 1)),
     "asinh": (
         np.arcsinh,

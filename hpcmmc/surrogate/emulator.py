@@ -1,0 +1,122 @@
+"""The surrogate with its measured residuals: a random function whose law is that of y.
+
+A point is the inputs z followed by standard normal values ε: one for the residual of y, and one for
+that of each classifier. The chains move in all of them, so they find a tail that the residual makes
+as readily as one that the surrogate does.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcmmc.sampling.surrogate_error import Draws, gain_for
+from hpcmmc.sampling.weighted_sample import WeightedSample
+from hpcmmc.surrogate.boundary import BoundaryLaw
+from hpcmmc.surrogate.model import Branch, Surrogate
+from hpcmmc.surrogate.residual import ResidualLaw
+from hpcmmc.surrogate.transforms import Space
+from hpcmmc.tuning import TUNING
+
+# For each branch, those of its function and of its classifier. None stands for no residual.
+Residuals = tuple[tuple[ResidualLaw | None, BoundaryLaw | None], ...]
+
+
+@dataclass(frozen=True)
+class Emulator:
+    surrogate: Surrogate
+    space: Space
+    residuals: Residuals = ()  # with none it is the surrogate's mean
+
+    @property
+    def columns(self) -> int:
+        """How many values ε a point has."""
+        return len(self.surrogate.branches)
+
+    def __call__(self, points: np.ndarray, rounded: bool = False) -> np.ndarray:
+        """y at each point, `rounded` as the model's is; NaN where it fails."""
+        u, epsilon = self._split(points)
+        y = np.empty(len(u))
+        for (branch, law, _), rows in zip(self._parts, self._members(u, epsilon), strict=True):
+            t = branch.node.mean(u[rows])
+            found = branch.warp.backward(law(t, epsilon[0, rows]) if law else t)
+            y[rows] = self._rounded(branch, found) if rounded else found
+        return y
+
+    def _rounded(self, branch: Branch, y: np.ndarray) -> np.ndarray:
+        rounding = self.surrogate.rounding
+        return rounding(y) if rounding and branch.warp == self.surrogate.warp else y
+
+    @property
+    def _parts(self) -> list[tuple[Branch, ResidualLaw | None, BoundaryLaw | None]]:
+        laws = self.residuals or ((None, None),) * self.columns
+        return [(branch, *pair) for branch, pair in zip(self.surrogate.branches, laws, strict=True)]
+
+    def _split(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        z, epsilon = points[:, : -self.columns].copy(), points[:, -self.columns :].T.copy()
+        return self.space.coordinates(z, self.surrogate.physical), epsilon
+
+    def _members(self, u: np.ndarray, epsilon: np.ndarray) -> list[np.ndarray]:
+        """The rows that fall to each branch."""
+        members, left = [], np.arange(len(u))
+        for column, (branch, _, law) in enumerate(self._parts, start=1):
+            if branch.classifier:
+                score = branch.classifier.mean(u[left])
+                inside = (law.probit(score) + epsilon[column, left] if law else score) > 0
+                members.append(left[inside])
+                left = left[~inside]
+        return [*members, left]
+
+    def left_out(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """(draws, n): y at the inputs of runs, as if each had been left out."""
+        u = self.space.coordinates(z, self.surrogate.physical)
+        y = np.zeros((TUNING.density_draws, len(z)))
+        for branch, law, boundary in reversed(self._parts):
+            t, inside = np.tile(branch.node.held_out(u)[0], len(y)), np.ones(y.shape, bool)
+            t = law(t, rng.standard_normal(len(t))) if law else t
+            if branch.classifier and boundary:
+                inside = boundary.probit(branch.classifier.held_out(u)[0]) > rng.normal(
+                    size=y.shape
+                )
+            y = np.where(inside, self._rounded(branch, branch.warp.backward(t)).reshape(y.shape), y)
+        return y
+
+    def slopes(self, z: np.ndarray) -> np.ndarray:
+        """The gradient of the main region's t at these inputs, where every ε is 0."""
+        (count, d), (_, law, _) = z.shape, self._parts[-1]
+        probes = (z[:, None] + 0.01 * np.vstack([np.zeros(d), np.eye(d)])).reshape(-1, d)
+        u = self.space.coordinates(probes, self.surrogate.physical)
+        t = self.surrogate.node.mean(u).reshape(count, d + 1)
+        slopes = np.pad((t[:, 1:] - t[:, :1]) / 0.01, [(0, 0), (0, self.columns)])
+        slopes[:, d] = law.scale(t[:, 0].copy()) if law else 0
+        return slopes
+
+    def draws(
+        self, sample: WeightedSample, factor: np.ndarray, runs: int, rng: np.random.Generator
+    ) -> Draws:
+        """The sample under other truths that the runs allow, of which `runs` were random.
+
+        Each is a posterior draw of the functions, its standard deviation times `factor`, together
+        with one replicate of each residual's law.
+        """
+        (u, epsilon), pairs = self._split(sample.z), TUNING.posterior_draws
+        members, log_weight = self._members(u, epsilon), np.zeros((pairs, len(u)))
+        y, ends = np.tile(sample.y, (2 * pairs, 1)), np.tile(sample.y, (2, 1))
+        spread, unsteady = np.zeros((2, len(u)))
+        for number, (branch, law, boundary) in enumerate(self._parts):
+            rows = members[number]
+            if law and len(rows):
+                s = branch.node.mean(u[rows])
+                t, unsteady[rows] = law(s, epsilon[0, rows]), law.unsteadiness(s)
+                ends[:, rows] = branch.warp.backward(t + np.outer([-1, 1], law.scale(s)))
+                spread[rows] = np.ptp(sample.cdf.logit(ends[:, rows]), axis=0) / 2
+                change = factor[rows] * (branch.node.draws(u[rows], rng, pairs) - s)
+                change += np.repeat(law.resampled(s, epsilon[0, rows]), 2, axis=0)
+                y[:, rows] = branch.warp.backward(t + gain_for(spread[rows]) * change)
+            if boundary and branch.classifier and len(met := np.concatenate(members[number:])):
+                inside = np.arange(len(met)) < len(rows)
+                log_weight[:, met] += boundary.reweighted(branch.classifier, u[met], inside, rng)
+        weight = np.exp(log_weight.clip(max=TUNING.most_reweighting))
+        unmeasured = TUNING.measuring_runs / (TUNING.measuring_runs + runs)
+        return Draws(y, weight, ends, spread, unsteady, unmeasured)

@@ -1,0 +1,148 @@
+"""Set each function of a surrogate against the random runs, as predicted with each one left out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import median_filter
+from scipy.special import expit, ndtr, ndtri, softmax
+
+from hpcmmc.sampling.weighted_sample import EmpiricalCdf, WeightedSample
+from hpcmmc.surrogate.boundary import BoundaryLaw
+from hpcmmc.surrogate.classifier import Constant
+from hpcmmc.surrogate.emulator import Residuals
+from hpcmmc.surrogate.model import Branch, Surrogate
+from hpcmmc.surrogate.process import Node
+from hpcmmc.surrogate.residual import ResidualLaw
+from hpcmmc.surrogate.transforms import Space
+from hpcmmc.tuning import TUNING
+
+
+def measure(
+    surrogate: Surrogate,
+    space: Space,
+    sample: WeightedSample,
+    runs: tuple[np.ndarray, np.ndarray, np.ndarray],
+    optimism: float,
+    rng: np.random.Generator,
+) -> Residuals:
+    """The residuals' laws. `runs` has z, y and the density, or NaN, of all that it has learned.
+
+    A run that is left out still had its part in the choice of kernel and structure: `optimism` is
+    the factor for that.
+    """
+    z, y, density = runs
+    rows, random = rng.permutation(len(sample))[: TUNING.level_points], ~np.isnan(density)
+    u = space.coordinates(sample.z[rows, : z.shape[1]], surrogate.physical)
+    at, taken = space.coordinates(z[random], surrogate.physical), surrogate.branch_of(y)[random]
+    weight, y, density, laws = sample.weight[rows], y[random], density[random], []
+    for number, branch in enumerate(surrogate.branches):
+        mine, met = taken == number, taken >= number
+        boundary, law, share = None, None, np.ones(len(u))
+        if branch.classifier:
+            levels = _Levels.of(branch.classifier, u, weight)
+            boundary = _boundary_law(levels, at[met], mine[met], density[met], rng)
+            share = ndtr(boundary.probit(levels.s)).clip(1e-30, 1 - 1e-15)
+        if not isinstance(branch.node, Constant):
+            levels = _Levels.of(branch.node, u, weight * share)
+            law = _value_law(
+                levels, at[mine], _intervals(surrogate, branch, y[mine]), optimism, rng
+            )
+        laws.append((law, boundary))
+        weight = weight * (1 - share)
+    return tuple(laws)
+
+
+@dataclass(frozen=True)
+class _Levels:
+    """A function on a weighted sample, and knots evenly spaced in its normal score."""
+
+    node: Node
+    s: np.ndarray
+    std: np.ndarray
+    weight: np.ndarray
+    knots: np.ndarray
+    scores: np.ndarray  # of the knots
+
+    @staticmethod
+    def of(node: Node, u: np.ndarray, weight: np.ndarray) -> _Levels:
+        (s, std), weight = node.held_out(u), np.maximum(weight / weight.sum(), 1e-150)
+        cdf = EmpiricalCdf.of(s, weight)
+        scores = np.sign(cdf.logits) * -ndtri(expit(-np.abs(cdf.logits)))
+        marks = np.arange(scores[0], scores[-1] + TUNING.level_step, TUNING.level_step)
+        rows = np.unique(np.searchsorted(scores, marks).clip(max=len(scores) - 1))
+        return _Levels(node, s, std, weight, cdf.values[rows], scores[rows])
+
+    def __call__(self, s: np.ndarray) -> np.ndarray:
+        return np.interp(s, self.knots, self.scores)
+
+
+def _value_law(
+    levels: _Levels, at: np.ndarray, ends: np.ndarray, optimism: float, rng: np.random.Generator
+) -> ResidualLaw:
+    """Of a function that lies between `ends` (2, n) at the runs `at`."""
+    fitted, own = levels.node.held_out(at)
+    knots, marks = _stretched(levels)
+    gaps = np.abs(np.interp(levels.s, knots, marks) - marks[:, None]) / TUNING.level_step
+    bands = gaps <= gaps.min(axis=1, keepdims=True) + 1
+    spread = np.sqrt(bands @ (levels.weight * levels.std**2) / (bands @ levels.weight))
+    unit = np.interp(fitted, knots, spread)
+    # Later runs keep away from a run, so it leaves a larger gap than is usual at its level.
+    unit *= np.sqrt((np.sum((own / unit) ** 2) + 1) / (len(own) + 1))
+    (low, high), level = (ends - fitted) / unit, np.interp(fitted, knots, marks)
+    return ResidualLaw(knots, marks, optimism * spread, level, low, high, int(rng.integers(2**31)))
+
+
+def _stretched(levels: _Levels) -> tuple[np.ndarray, np.ndarray]:
+    """Knots and their levels, which are normal scores but for two things.
+
+    Where s crosses a valley of its law a residual changes fast, so levels keep pace with s itself.
+    And they do not tell apart values of s that the residual hides. Those differ mostly by which run
+    was left out, and would seem to foretell that run's residual.
+    """
+    low, median, high = np.interp([-2.5, 0, 2.5], levels.scores, levels.knots)
+    fine = np.union1d(levels.knots, np.linspace(low, high, 41))
+    by_value = np.diff(fine) * TUNING.valley_levels / (high - low + 1e-300) * (fine[1:] <= high)
+    steps = np.maximum(np.diff(levels(fine)), by_value * (fine[:-1] >= low))
+    order = np.argsort(levels.s)
+    std = np.interp(fine[1:], levels.s[order], median_filter(levels.std[order], 31))
+    marks = np.cumsum(np.append(0, np.minimum(steps, np.diff(fine) / std) + 1e-9))
+    even = np.linspace(0, marks[-1], int(np.ceil(marks[-1] / TUNING.level_step)) + 1)
+    return np.interp(even, marks, fine), even - np.interp(median, fine, marks)
+
+
+def _boundary_law(
+    levels: _Levels,
+    at: np.ndarray,
+    inside: np.ndarray,
+    density: np.ndarray,
+    rng: np.random.Generator,
+) -> BoundaryLaw:
+    """Of a classifier. The runs were drawn by levels of y, not of it, so they are weighted."""
+    # Only at the boundary is its deviation about where that lies, rather than about its own size.
+    least = width = float(np.abs(levels.s).min()) + 1e-9
+    for _ in range(4):
+        near = softmax(np.log(levels.weight) - (levels.s / width) ** 2 / 2)
+        spread = float(np.sqrt(near @ levels.std**2))
+        width = max(spread, least)
+    fitted = levels.node.held_out(at)[0]
+    level = levels(fitted)
+    alike = np.exp(-0.5 * ((level[:, None] - level) / TUNING.level_step) ** 2) / density
+    effective = alike.sum(axis=1) / (alike @ (1 / density) + 1e-300) / density
+    return BoundaryLaw.measured(spread, fitted, inside, effective.clip(max=1), rng)
+
+
+def _intervals(surrogate: Surrogate, branch: Branch, y: np.ndarray) -> np.ndarray:
+    """What each y says of t: one that is rounded, or in an atom at an end, gives an interval."""
+    ends = np.array([branch.warp.forward(y)] * 2)
+    if branch.warp != surrogate.warp:
+        return ends
+    if surrogate.rounding:
+        half = surrogate.rounding.step_at(y) / 2
+        with np.errstate(invalid="ignore", divide="ignore"):
+            widened = branch.warp.forward(np.array([y - half, y + half]))
+        ends = np.where(np.diff([widened[0], ends[0], widened[1]], axis=0) >= 0, widened, ends)
+    return np.where(
+        [y <= surrogate.limits[0], y >= surrogate.limits[1]], [[-np.inf], [np.inf]], ends
+    )

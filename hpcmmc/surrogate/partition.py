@@ -1,0 +1,65 @@
+"""Which runs one smooth function cannot hold: failures, atoms, and values far beyond the range."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcmmc.atoms import dummies, repeats
+from hpcmmc.surrogate.rounding import Rounding
+from hpcmmc.tuning import TUNING, Pair
+
+NO_LIMITS = (-np.inf, np.inf)
+
+
+@dataclass(frozen=True)
+class Partition:
+    """A sorting of runs, by their y, into regions of the inputs. The last is the main one."""
+
+    values: tuple[float, ...] = ()  # each has a region
+    fences: Pair = NO_LIMITS  # so has all y below the first, and all above the second
+    limits: Pair = NO_LIMITS  # atoms in which the main region's y stops
+
+    def members(self, y: np.ndarray) -> np.ndarray:
+        """(regions, n): failed runs, those of each value, the two far sides, and the rest."""
+        tests = [np.isnan(y), *(y == value for value in self.values)]
+        tests += [y < self.fences[0], y > self.fences[1], np.ones(len(y), bool)]
+        return np.argmax(tests, axis=0) == np.arange(len(tests))[:, None]
+
+
+def candidate_partitions(z: np.ndarray, y: np.ndarray, asked: Pair) -> list[Partition]:
+    """The plainest first. `asked` is the span of y that the study's questions cover."""
+    plainest = [Partition(tuple(dummies(z, y)))]
+    rest = y[plainest[0].members(y)[-1]]
+    low, high = min(asked[0], np.median(rest)), max(asked[1], np.median(rest))
+    fences = low - TUNING.fence * (high - low), high + TUNING.fence * (high - low)
+    if np.any(rest < fences[0]) or np.any(rest > fences[1]):
+        within = rest[(rest >= asked[0]) & (rest <= asked[1])]
+        plainest += [replace(plainest[0], fences=fences)] * (len(within) >= TUNING.least_runs)
+    return [found for start in plainest for found in _with_atoms(start, z, y)]
+
+
+def _with_atoms(start: Partition, z: np.ndarray, y: np.ndarray) -> list[Partition]:
+    """An atom at an end of y may be where y is clipped, or where it jumps to.
+
+    Where many values repeat, y was rounded, and only a far commoner value is an atom.
+    """
+    main = start.members(y)[-1]
+    values, counts = repeats(z[main], y[main])
+    if len(values) < 3:  # a yes-or-no model has no smooth part to run on
+        rarer = values[np.argsort(counts, kind="stable")[:-1]]
+        return [replace(start, values=(*start.values, *rarer.tolist()))]
+    inner = np.sort(counts[1:-1])
+    usual = inner[-2] if len(inner) > 1 else 1
+    commoner = max(TUNING.rounded_atom[0] * usual, main.sum() / TUNING.rounded_atom[1])
+    atom = counts >= (commoner if usual > 1 or Rounding.of(y[main]) else 2)
+    between = values[1:-1][atom[1:-1] & (counts[1:-1] >= 3)][:1].tolist()
+    low, high = float(values[0]), float(values[-1])
+    lows = [([], low), ([low], -np.inf)] if atom[0] else [([], -np.inf)]
+    highs = [([], high), ([high], np.inf)] if atom[-1] else [([], np.inf)]
+    return [
+        replace(start, values=(*start.values, *between, *below, *above), limits=(bottom, top))
+        for below, bottom in lows
+        for above, top in highs
+    ]

@@ -1,0 +1,59 @@
+"""What a report says of a surrogate: how much of y it explains, and whether y has noise."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import expit
+
+from hpcmmc.sampling.weighted_sample import WeightedSample
+from hpcmmc.surrogate.classifier import Piecewise
+from hpcmmc.surrogate.emulator import Emulator
+from hpcmmc.surrogate.envelope import Envelope
+from hpcmmc.surrogate.patches import Patches
+from hpcmmc.surrogate.process import GaussianProcess, Node
+from hpcmmc.tuning import TUNING
+
+
+def fit_quality(
+    emulator: Emulator, sample: WeightedSample, rng: np.random.Generator
+) -> dict[str, float]:
+    """The diagnostics "explained" and, if there is any, "noise"."""
+    noise = _noise(emulator, sample)
+    return {"explained": _explained(emulator, sample, rng)} | ({"noise": noise} if noise else {})
+
+
+def _explained(emulator: Emulator, sample: WeightedSample, rng: np.random.Generator) -> float:
+    """The share of the variance of F(y) that does not come from ε. No outlier can sway a rank."""
+    again = sample.z.copy()
+    again[:, -emulator.columns :] = rng.standard_normal((len(again), emulator.columns))
+    ranks = expit(sample.cdf.logit(np.array([sample.y, emulator(again, rounded=True)])))
+    both = ~np.isnan(ranks).any(axis=0)
+    if not both.any():
+        return 0.0
+    weight = sample.weight[both] / sample.weight[both].sum()
+    first, second = ranks[:, both] - ranks[0, both] @ weight
+    return float(
+        np.clip(1 - (first - second) ** 2 @ weight / (2 * first**2 @ weight + 1e-300), 0, 1)
+    )
+
+
+def _noise(emulator: Emulator, sample: WeightedSample) -> float:
+    """The residual's scale at the median of y, if most of it is white and more than a rounding."""
+    surrogate, law = emulator.surrogate, emulator.residuals[-1][0]
+    if law is None:
+        return 0.0
+    s = np.interp([0.0], law.levels, law.knots)
+    white = _white_variance(surrogate.node) / np.interp(s, law.knots, law.spread) ** 2
+    low, high = surrogate.warp.backward(s + np.outer([-1, 1], law.scale(s)))
+    noise = (np.sqrt(white.clip(max=1)) * np.abs(high - low) / 2).item()
+    step = surrogate.rounding.step_at(high)[0] if surrogate.rounding else 0
+    slight = TUNING.slight_noise * np.ptp(sample.cdf.value(np.array([-1, 1])))
+    return noise if white > TUNING.white_share and noise > max(step / 2, slight) else 0.0
+
+
+def _white_variance(node: Node) -> float:
+    if isinstance(node, Piecewise):
+        return _white_variance(node.outside)
+    if isinstance(node, Envelope):
+        return float(node.shared.variances[4])
+    return float(node.kernel.variances[4]) if isinstance(node, GaussianProcess | Patches) else 0.0

@@ -1,0 +1,196 @@
+"""Fit a surrogate to runs: choose its partition, its view and its structure by evidence."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from hpcmmc.surrogate import envelope, structure
+from hpcmmc.surrogate.classifier import Constant, Piecewise, classify
+from hpcmmc.surrogate.envelope import Envelope, fit_envelope
+from hpcmmc.surrogate.kernel import Kernel, tune
+from hpcmmc.surrogate.model import UNFITTED, Branch, Surrogate
+from hpcmmc.surrogate.partition import NO_LIMITS, Partition, candidate_partitions
+from hpcmmc.surrogate.patches import Patches, condition, local_if_better
+from hpcmmc.surrogate.process import GaussianProcess, Observations
+from hpcmmc.surrogate.rounding import Rounding
+from hpcmmc.surrogate.transforms import Space, Warp, candidate_warps
+from hpcmmc.tuning import TUNING, Pair
+
+
+def learn(
+    old: Surrogate,
+    space: Space,
+    z: np.ndarray,
+    y: np.ndarray,
+    rng: np.random.Generator,
+    surprised: bool = False,
+    asked: Pair = NO_LIMITS,
+) -> Surrogate:
+    """A surrogate of all runs (z, y), of which `old` knew the first. At least one y is not NaN.
+
+    `asked` is the span of y that the study's questions cover.
+    """
+    choices, partition = candidate_partitions(z, y, asked), old.partition
+    grown = len(y) >= TUNING.search_growth * old.searched and not structure.is_exact(old.node)
+    due = surprised or grown or len(choices) != old.partitions
+    if due or partition not in choices:
+        partition = _likeliest(choices, space, z, y)
+    main = partition.members(y)[-1]
+    if np.ptp(y[main]) == 0:
+        new = Surrogate(False, _at(y[main][0]), Constant(0.0))
+    else:
+        new = replace(UNFITTED, partition=partition)
+        valid = partition == old.partition and old.warp.covers(y[main])
+        if valid := valid and not isinstance(old.node, Constant):
+            node = structure.update(old.node, old.runs(space, z[main], y[main]), rng)
+            new = replace(old, node=node)
+        if (due and not structure.is_exact(new.node)) or not valid:
+            new = replace(_search(new, space, z[main], y[main], rng, surprised), searched=len(y))
+    regions = _regions(partition, space.coordinates(z, new.physical), y)
+    new = replace(new, partition=partition, partitions=len(choices), regions=regions)
+    return replace(new, rounding=Rounding.of(y[main]))
+
+
+def _at(value: float) -> Warp:
+    """The warp under which a function that is 0 gives this y."""
+    return Warp("same", float(value), 1.0)
+
+
+def _regions(partition: Partition, u: np.ndarray, y: np.ndarray) -> tuple[Branch, ...]:
+    """Each region's classifier learns from the runs that no earlier region has taken."""
+    regions, left = [], np.ones(len(y), bool)
+    for inside in partition.members(y)[:-1]:
+        if inside.any():
+            branch = Branch(_at(y[inside][0]), Constant(0.0))
+            if np.ptp(y[inside]) > 0:
+                branch = _beyond_fence(partition.fences, u[inside], y[inside])
+            regions.append(replace(branch, classifier=classify(u[left], inside[left])))
+            left &= ~inside
+    return tuple(regions)
+
+
+def _beyond_fence(fences: Pair, u: np.ndarray, y: np.ndarray) -> Branch:
+    """One process of the logarithm of y's distance from the fence, which it thus never crosses."""
+    fence = float(np.clip(y[0], *fences))
+    warp = Warp("log", fence, float(np.median(y)) - fence).scaled_to(y)
+    runs = Observations(u, warp.forward(y), np.zeros(len(y), np.int64))
+    data = [runs.thinned(TUNING.screen_runs).exact]
+    return Branch(
+        warp, condition(tune(Kernel.start(u.shape[1]), data, TUNING.tuning_steps)[0], runs)
+    )
+
+
+def _likeliest(choices: list[Partition], space: Space, z: np.ndarray, y: np.ndarray) -> Partition:
+    """The partition with the most evidence, on some runs of each region and one process in each."""
+    if len(choices) == 1:
+        return choices[0]
+    regions = [np.flatnonzero(inside) for choice in choices for inside in choice.members(y)]
+    most = TUNING.screen_runs // 2
+    rows = np.unique(np.concatenate([part[:: len(part) // most + 1] for part in regions]))
+    z, y = z[rows], y[rows]
+
+    def evidence(partition: Partition) -> float:
+        members = partition.members(y)
+        main, total = members[-1], 0.0
+        if np.ptp(y[main]) > 0:
+            views = _ranked_views(replace(UNFITTED, partition=partition), space, z[main], y[main])
+            total = views[0][0].score(y[main])
+        regions = _regions(partition, space.coordinates(z, False), y)
+        for region, inside in zip(regions, members[members.any(axis=1)], strict=False):
+            total += region.classifier.evidence - TUNING.jump_penalty if region.classifier else 0
+            if not isinstance(region.node, Constant):
+                total += region.node.score + region.warp.log_slope(y[inside])
+            elif inside.sum() == 1 and y[inside][0] not in partition.values:
+                # A lone value has no fit. It is as if its distance were log-uniform.
+                total -= np.nan_to_num(np.log(abs(y[inside][0] - np.median(y[main]))))
+        return total
+
+    return max(choices, key=evidence)
+
+
+def _search(
+    incumbent: Surrogate,
+    space: Space,
+    z: np.ndarray,
+    y: np.ndarray,
+    rng: np.random.Generator,
+    surprised: bool,
+) -> Surrogate:
+    """Choose the view and the structure of the main region. `incumbent` may be unfitted."""
+    rows = np.linspace(0, len(y) - 1, min(len(y), TUNING.search_runs)).astype(int)
+    some_z, some_y, few = z[rows], y[rows], len(y) <= TUNING.search_runs
+    views = _ranked_views(incumbent, space, some_z, some_y)
+    best, first = views[0]
+    plain = structure.improve_process(first, best.runs(space, some_z, some_y))
+    best, rivalled = replace(best, node=plain), incumbent.rivalled
+    trials = [incumbent] * (few and isinstance(incumbent.node, Envelope | Piecewise))
+    # Rivals cost most of a search. Once there are many runs, they are tried less often.
+    due = surprised or len(y) <= TUNING.screen_runs / 2 or len(y) >= TUNING.rival_growth * rivalled
+    if due and not structure.is_exact(plain):
+        unwarped = [(view, node) for view, node in views[1:] if view.warp.kind == "same"]
+        if len(y) > TUNING.screen_runs / 2:
+            unwarped = unwarped[: best.warp.kind != "same"]
+        for view, process in [(best, plain), *unwarped]:
+            runs, rivalled = view.runs(space, some_z, some_y), len(y)
+            found = structure.rivals(runs, process, rng, jumps=view.warp.kind == "same")
+            trials += [replace(view, node=node) for node in found]
+    rival = max(trials, key=lambda trial: trial.score(some_y), default=best)
+    hopeless = best.score(some_y) - envelope.hopeless_lag(len(some_y))
+    if rival is not best and rival.score(some_y) > hopeless:
+        rival = _in_best_view(rival, [view for view, _ in views], space, some_z, some_y)
+        node = structure.improve(rival.node, rival.runs(space, some_z, some_y), rng)
+        best = max(best, replace(rival, node=node), key=lambda trial: trial.score(some_y))
+    if not few:
+        best = replace(
+            best, node=structure.condition_on_all(best.node, best.runs(space, z, y), rng)
+        )
+        scored = isinstance(incumbent.node, GaussianProcess | Envelope | Piecewise)
+        if scored and len(y) <= TUNING.most_runs:
+            best = max(best, incumbent, key=lambda trial: trial.score(y))
+    if isinstance(best.node, GaussianProcess) and not structure.is_exact(best.node):
+        best = replace(best, node=local_if_better(best.node, best.runs(space, z, y)))
+    return replace(best, kernel=plain.kernel, rivalled=rivalled)
+
+
+def _in_best_view(
+    found: Surrogate, views: list[Surrogate], space: Space, z: np.ndarray, y: np.ndarray
+) -> Surrogate:
+    """Modes that are told apart may be simplest in another view than the whole model is."""
+    node, trials = found.node, [found]
+    if isinstance(node, Envelope) and not structure.is_exact(node):
+        start = Kernel.start(z.shape[1])
+        for view in views:
+            if view.warp.kind == "same" or view.warp.origin == 0:
+                modes = fit_envelope(view.runs(space, z, y), node.sign, node.owner, start, np.inf)
+                trials.append(replace(view, node=modes))
+    return max(trials, key=lambda trial: trial.score(y))
+
+
+def _ranked_views(
+    incumbent: Surrogate, space: Space, z: np.ndarray, y: np.ndarray
+) -> list[tuple[Surrogate, GaussianProcess]]:
+    """One smooth process in each view, roughly tuned, the likeliest first."""
+
+    def fitted(physical: bool, warp: Warp) -> tuple[Surrogate, GaussianProcess]:
+        view = Surrogate(physical, warp, Constant(0.0), incumbent.partition)
+        runs = view.runs(space, z, y)
+        start = Kernel.start(z.shape[1])
+        if incumbent.kernel and len(y) > TUNING.screen_runs / 2:
+            variances = np.append(start.log_variances[:4], incumbent.kernel.log_variances[4])
+            start = replace(incumbent.kernel, stretch=start.stretch)
+            start = replace(start, log_variances=np.maximum(variances, TUNING.start_variances[4]))
+        data = [runs.thinned(max(TUNING.screen_runs, 3 * z.shape[1])).exact]
+        process = GaussianProcess.fit(tune(start, data, TUNING.tuning_steps)[0], runs)
+        return replace(view, node=process), process
+
+    warps, kinds = candidate_warps(y), (False, True) if len(space.table) else (False,)
+    views = [fitted(physical, warp) for physical in kinds for warp in warps[:2]]
+    best = max(views, key=lambda pair: pair[0].score(y))[0]
+    if not structure.is_exact(best.node):
+        views += [fitted(best.physical, warp) for warp in warps[2:]]
+    if isinstance(incumbent.node, GaussianProcess | Patches):  # its tuning goes on from there
+        process = GaussianProcess.fit(incumbent.node.kernel, incumbent.runs(space, z, y))
+        views.append((replace(incumbent, node=process), process))
+    return sorted(views, key=lambda pair: -pair[0].score(y))
