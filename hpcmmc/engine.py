@@ -113,7 +113,8 @@ def decide(state: State, method: Method) -> None:
     # 3. Apply the stopping rule (methods/rules.py).
     verdict = method.rule(method.goal, figures)
     state.enter(verdict.stage)
-    state.diagnostics = learner.diagnostics(state, Reason.BUDGET in verdict.reasons)
+    starved = Reason.BUDGET in verdict.reasons or Reason.UNSEARCHED in verdict.reasons
+    state.diagnostics = learner.diagnostics(state, starved)
     state.warnings = context.warnings(state, verdict.reasons or figures.faults)
 
     # 4. Update Θ, for the next iteration. The verdict has none before a wave, which changes y.

@@ -63,6 +63,7 @@ class Tuning:
     wave_divisors: Pair = (7, 3)  # of the runs so far, smooth to rough: this bounds the waste
     random_shares: Pair = (0.25, 0.85)  # of a wave, smooth to rough: only these measure residuals
     smooth_runs: Pair = (50, 2.5)  # and more an input: a model that takes twice as many is rough
+    late_in_budget: Pair = (0.2, 0.5)  # of it: what is still rough then must be measured instead
     rough_spread: Pair = (0.02, 0.15)  # logits of a typical residual: it hardly counts; it rules
     smooth_power: float = 2.0  # of the runs, as which a smooth model's error falls at the least
     trail_span: float = 2.5  # times the runs, over which that power is measured: errors are noisy
@@ -126,10 +127,11 @@ class Tuning:
     boundary_scale_std: float = 0.5  # of the log: its deviation at the boundary is good to twofold
     most_reweighting: float = 5.0  # log factor on a point's weight: more is one point's noise
     local_doubt: Pair = (0.08, 0.7)  # size and length of changes that runs are too few to rule out
-    unsteady_scale: Pair = (0.45, 0.8)  # change of its log within ±2 scales: usual; a cusp's
+    unsteady_scale: Pair = (0.35, 0.7)  # fall of its log within ±2 scales: usual; a cusp's
     log_scale_std: float = 0.7  # for all levels together: a fit's own deviation is good to twofold
     log_scale_sizes: Several = (0.05, 0.15, 0.4, 1.0, 2.5)  # from level to level: none to tenfold
     most_scale_doubt: float = 0.6  # in the log: about twofold, as far as fits are usually off
+    scatter_runs: float = 3.0  # random ones show half of a scatter: fewer leave y as the fit has it
     scoring_steps: int = 12  # each moves the log scale by up to 1, and it is seldom off by 10
     shape_length: float = 1.5  # over which runs share a shape: about a quarter of them
     shape_chance: float = 1.5  # mean squared score of a shape's change that chance often gives
@@ -207,6 +209,7 @@ class Tuning:
     guess_gains: Pair = (0.2, 2.5)  # a run, for planes to suggest modes, or the rarer jump
     jump_gap: float = 0.3  # of y's range with no run in it suggests a jump
     jump_penalty: float = 10.0  # since a split with two fits can imitate much
+    noise_penalty: float = 6.0  # for random labels: a first few of a kind are rather a region
     most_labels: int = 500  # in a classifier: the cost goes as their cube
     most_bounds: int = 300  # in a regression, likewise
     loose_bound: float = 5.0  # standard deviations: a bound this far off says nothing

@@ -111,7 +111,8 @@ class Acquisition:
         many = np.clip(made / (few + each * self.d) - 1, 0, 1)
         draws = self.errors.draws
         spread = np.log(max(np.median(draws.spread), np.abs(draws.weight - 1).mean(), 1e-9))
-        rough = many * np.interp(spread, np.log(TUNING.rough_spread), [0, 1])
+        late = np.interp(made / (made + self.left), TUNING.late_in_budget, [0, 1])
+        rough = max(many, late) * np.interp(spread, np.log(TUNING.rough_spread), [0, 1])
         size = self._wave_size(np.interp(many, [0, 1], TUNING.wave_divisors))
         share = np.interp(rough, [0, 1], TUNING.random_shares)
         drawn = int((made + size) * share) - int(made * share)
@@ -197,8 +198,11 @@ class Acquisition:
 
 
 def runs_needed(context: Context, state: State) -> float:
-    """About how many more runs the study needs, by the power of the runs that its error has lately
-    fallen as. That of counting, 1/2, is the least."""
+    """About how many more runs the study needs.
+
+    The error is taken to go on falling as the power of the runs that it lately has: at the least
+    1/2, as in counting.
+    """
     runs, error = np.log(state.learning.trail[state.learning.trail[:, 1] > 0]).T
     recent, power = runs >= runs.max(initial=0) - np.log(TUNING.trail_span), 0.5
     if recent.sum() >= 3:
@@ -206,7 +210,8 @@ def runs_needed(context: Context, state: State) -> float:
     allowed = np.log(TUNING.surrogate_share * context.settings.precision)
     growth = np.exp(np.max(error[-1:] - allowed, initial=0) / power) - 1
     audit = 0 if state.learning.audited else sum(_audit_size(context.inputs.dimension))
-    return roughly(len(state.runs) * growth + audit)
+    search = count.draws_for(context.settings.guarantee or 1) - state.runs.draws
+    return roughly(len(state.runs) * growth + audit + max(search, 0))
 
 
 def _audit_size(d: int) -> tuple[int, int]:

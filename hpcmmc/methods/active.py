@@ -103,7 +103,7 @@ class ActiveLearner:
 
     def diagnostics(self, state: State, starved: bool) -> dict[str, float]:
         found = {"guarantee": count.guarantee(state.runs.draws)}
-        if starved:
+        if starved and not state.learning.surrogate.is_constant:  # whose search has no end
             found["runs_needed"] = runs_needed(self.context, state)
         if state.stage is Stage.DONE and not state.learning.surrogate.is_constant:
             found |= fit_quality(self.emulator(state), state.sample, self.rng(state, 10))
@@ -172,7 +172,7 @@ class ActiveLearner:
     def overruled(
         self, state: State, found: CellMasses, replicates: np.ndarray
     ) -> tuple[CellMasses, np.ndarray] | None:
-        """As `count.overruled`. A y that is rounded can be compared only once the chains' is too."""
+        """As `count.overruled`. A rounded y can be compared only once the chains' is too."""
         runs, rounding = (
             state.runs.made[state.runs.made.are_random],
             state.learning.surrogate.rounding,

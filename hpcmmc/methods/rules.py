@@ -70,7 +70,7 @@ WARNINGS = {
     "values of y. The count stands in its place there, with its wider error.",
     Reason.UNSEARCHED: "The budget ended during the search for what the runs may have missed. Bins "
     "that were not reached may hold as much as their bound. Resume with a larger run.budget to go "
-    "on, or say in run.guarantee what is enough.",
+    "on, or say in run.guarantee how rare an event may be missed.",
 }
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpcmmc.errors import InputError
-from hpcmmc.methods import Method
+from hpcmmc.methods import Method, count
 from hpcmmc.methods.context import Context, new_iteration
 from hpcmmc.methods.rules import Reason, Stage
 from hpcmmc.methods.state import State
@@ -69,6 +69,10 @@ def resume(method: Method, state: State) -> State:
     if settings.method == "gp-mmc":
         # Judge the surrogate again. A checkpoint of other code has none, so it is fitted again.
         refit = not state.learning.surrogate.is_fitted and state.stage is not Stage.DONE
+        goal = settings.guarantee or 1.0
+        unmet = count.guarantee(state.runs.draws) > goal and context.left(state) > 0
+        eased = state.reason is Reason.UNSEARCHED and count.guarantee(state.runs.draws) <= goal < 1
+        changed |= state.stage is Stage.DONE and (unmet or eased)
         if refit or (changed and state.stage is not Stage.LEARNING):
             state.enter(Stage.LEARNING)
             state.iteration = None

@@ -229,6 +229,8 @@ def _cost(summary: Row) -> list[str]:
         f"Cost:   {summary['true_evaluations']:,} true evaluations{failed} in "
         f"{summary['waves']:,} wave{'s' * (summary['waves'] != 1)}; {summary['steps']:,} steps.",
     ]
+    if needed := summary["runs_needed"]:
+        lines.append(f"        The study needs about {needed:,} more.")
     if earlier := summary["earlier_evaluations"]:
         lines.append(f"        {earlier:,} earlier runs were used besides.")
     if (total := sum(summary["seconds"].values())) > 0:

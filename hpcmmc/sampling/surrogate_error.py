@@ -23,7 +23,7 @@ _EMPTY = 1e-155  # stands in for no weight: far below that of any point
 
 @dataclass(frozen=True)
 class Valleys:
-    """What is added to logit F(y) to give a place: a valley of y's law then has room in its bins."""
+    """What is added to logit F(y) for a place: bins in a valley of y's law then have room."""
 
     edges: np.ndarray
     added: np.ndarray

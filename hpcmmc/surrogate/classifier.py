@@ -83,5 +83,9 @@ def classify(u: np.ndarray, labels: np.ndarray) -> GaussianProcess:
         Kernel(np.array([linear, bend, bend, rough, noise]), start.log_rates + rate, start.stretch)
         for linear, bend, rough, rate, noise in choices
     ]
-    best = max(kernels, key=lambda kernel: GaussianProcess.fit(kernel, runs, sweeps=1).evidence)
-    return GaussianProcess.fit(best, runs, sweeps=5)
+
+    def score(kernel: Kernel) -> float:
+        noisy = kernel.log_variances[4] > -16
+        return GaussianProcess.fit(kernel, runs, sweeps=1).evidence - TUNING.noise_penalty * noisy
+
+    return GaussianProcess.fit(max(kernels, key=score), runs, sweeps=5)

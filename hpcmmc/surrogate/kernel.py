@@ -212,7 +212,9 @@ def refine(kernel: Kernel, data: Data, iterations: int) -> tuple[Kernel, float]:
     best = tune(kernel, data, iterations)
     if best[0].log_variances[3] < -22:  # the trend alone explains the data
         return best
-    if best[0].log_variances[4] < TUNING.start_variances[4] + 4:  # no slope leads from so little
+    # No slope leads away from next to no noise. But on a few runs, all of y could pass for noise.
+    enough = sum(len(t) for _, t in data) > 4 * len(kernel.log_rates) + 8
+    if enough and best[0].log_variances[4] < TUNING.start_variances[4] + 4:
         noisy = np.append(best[0].log_variances[:4], _left_out_log_variance(best[0], data) - 1)
         trial = tune(replace(best[0], log_variances=noisy), data, iterations // 2)
         best = trial if trial[1] > best[1] + 1 else best
@@ -224,7 +226,7 @@ def refine(kernel: Kernel, data: Data, iterations: int) -> tuple[Kernel, float]:
                 best = trial
                 break
     kernel, d = best[0], len(kernel.log_rates)
-    if len(kernel.stretch) < min(d - 1, 3) and sum(len(t) for _, t in data) > 4 * d + 8:
+    if len(kernel.stretch) < min(d - 1, 3) and enough:
         by_metric = sum(negative_log_likelihood(kernel, u, t)[2] for u, t in data if len(t))
         axis = np.linalg.eigh(by_metric)[1][:, 0] * 2 * np.exp(kernel.log_rates.mean())
         trial = tune(replace(kernel, stretch=np.vstack([kernel.stretch, axis])), data, iterations)

@@ -98,15 +98,18 @@ class Surrogate:
     def misses(
         self, space: Space, z: np.ndarray, y: np.ndarray, predicted: np.ndarray, std: np.ndarray
     ) -> np.ndarray:
-        """(2, 2, n): each learned run's miss in t, and its standard deviation, as `predicted` before
-        it was made and as left out now. NaN for a run in an atom or a region."""
+        """(2, 2, n): each learned run's miss in t and its standard deviation, twice.
+
+        First as `predicted` before the run, then as left out now. NaN in an atom or a region.
+        """
         main, found = self.partition.members(y)[-1], np.full((2, 2, len(y)), np.nan)
         if not isinstance(self.node, Constant):
             runs, around = self.runs(space, z[main], y[main]), np.outer([-1, 0, 1], std[main])
             with np.errstate(invalid="ignore", divide="ignore"):
                 low, before, high = self.warp.forward(predicted[main] + around / 2)
+                width = high - low
             mean, own = self.node.held_out(runs.u)
-            both = [[runs.t - before, high - low], [runs.t - mean, own]]
+            both = [[runs.t - before, width], [runs.t - mean, own]]
             found[..., main] = np.where(runs.side == 0, both, np.nan)
         return found
 

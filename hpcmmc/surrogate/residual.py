@@ -3,7 +3,7 @@
     t = s + scale(level) (location(level) + shape(level, ε)),    ε standard normal
 
 The level is the normal score of s under the input law. Location and log scale are smooth in it,
-with priors from the fit's own variance, so they are that variance's normal law where runs are few.
+with priors from the fit's own variance.
 The shape is the runs' empirical law, as far as that differs from a normal one by more than chance.
 """
 
@@ -53,13 +53,13 @@ class ResidualLaw:
         return (self(s, np.ones(len(s))) - self(s, -np.ones(len(s)))) / 2
 
     def unsteadiness(self, s: np.ndarray) -> np.ndarray:
-        """From 0 to 1, as the scale changes within the span of the residuals themselves.
+        """From 0 to 1, as the scale falls off within the span of the residuals themselves.
 
-        What comes and goes so fast is a feature that the fit has rounded off, rather than a scatter.
+        What comes and goes so fast is no scatter, but a feature that the fit has rounded off.
         """
         scale = self.scale(s) + 1e-300
         changes = [np.log(self.scale(s + side * scale) / scale + 1e-9) for side in (-2, 2)]
-        return np.interp(np.abs(changes).sum(axis=0), TUNING.unsteady_scale, [0, 1])
+        return np.interp(-np.minimum(changes, 0).sum(axis=0), TUNING.unsteady_scale, [0, 1])
 
     @cached_property
     def tables(self) -> np.ndarray:
@@ -69,6 +69,8 @@ class ResidualLaw:
         location, log_scale = self._location_and_log_scale(ends, at_runs, rng)
         low, high = _standardised(ends, at_runs @ location[0], at_runs @ log_scale[0])
         shape = _shapes(self.levels, self.level, low, high, rng)
+        # Until runs show a scatter, the fit's deviation is a doubt about y, and no part of its law.
+        shape *= len(low) ** 2 / (len(low) ** 2 + TUNING.scatter_runs**2)
         return (self.spread * np.exp(log_scale))[..., None] * (location[..., None] + shape)
 
     def _location_and_log_scale(
@@ -236,7 +238,7 @@ def _shrunk(change: np.ndarray, runs: float, usual: Pair) -> np.ndarray:
     kept = signal / (signal + noise)
     seen = np.abs(SCORES) <= _last_score(runs)
     chance = float(np.mean(rest[0, seen] ** 2 / (rest[1:, seen].var(axis=0) + 1e-6)))
-    kept_rest = max(1 - TUNING.shape_chance / max(chance, 1e-9), 0)
+    kept_rest = 1 - TUNING.shape_chance / np.maximum(chance, TUNING.shape_chance)
 
     def shrunk(rows: np.ndarray, share: np.ndarray | float) -> np.ndarray:
         share = share * runs / (runs + TUNING.shape_runs)

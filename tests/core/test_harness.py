@@ -9,7 +9,7 @@ from harness import assert_agrees, assert_estimates, assert_matches
 import hpcmmc
 from hpcmmc.job import run_job
 from hpcmmc.problems import PROBLEMS
-from hpcmmc.surrogate.model import Surrogate
+from hpcmmc.surrogate.emulator import Emulator
 
 BEAM = PROBLEMS["beam"]
 LIMITS = {"within": 0.05, "runs": 90}
@@ -36,8 +36,8 @@ def test_a_starved_budget_fails_though_its_error_bars_hold():
 
 
 def test_a_surrogate_that_is_half_a_bin_off_fails(sound, monkeypatch):
-    runs, half = Surrogate.runs, np.diff(BEAM.edges)[0] / 2
-    monkeypatch.setattr(Surrogate, "runs", lambda self, space, z, y: runs(self, space, z, y + half))
+    call, half = Emulator.__call__, np.diff(BEAM.edges)[0] / 2
+    monkeypatch.setattr(Emulator, "__call__", lambda *given, **keys: call(*given, **keys) + half)
     shifted = solve(budget=sound.true_evaluations)
     with pytest.raises(AssertionError, match=r"errors off|the claimed error|the true error"):
         assert_matches(shifted, BEAM, status=shifted.status, **LIMITS)

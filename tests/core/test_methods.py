@@ -205,9 +205,13 @@ def test_a_hundred_inputs():
 
 
 def test_a_constant_model_says_what_it_cannot_rule_out():
-    result = run(lambda x: np.full(len(x), 0.25))
+    result = run(lambda x: np.full(len(x), 0.25), budget=200)
+    assert (result.status, result.reason, result.true_evaluations) == ("budget", "unsearched", 200)
     np.testing.assert_allclose(result.probability, np.arange(16) == 8)
-    assert "same y" in result.warnings[0] and result.standard_error[0] >= 1e-5
+    assert (
+        "same y" in result.warnings[0]
+        and 0.015 < result.standard_error[0] == result.guarantee < 0.05
+    )
 
 
 @pytest.mark.parametrize(

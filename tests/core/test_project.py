@@ -93,6 +93,10 @@ def test_every_tuning_constant_is_used_and_has_its_reason():
     ("arguments", "row"),
     [
         (["bench_step.py", "--quick"], r"OpenTURNS's batched kriging mean alone \| \d"),
+        (
+            ["bench_rough.py", "--only", "crack", "--budgets", 30, "--seeds", 1, 1],
+            r"crack \| 5 \| 30",
+        ),
         (["bench_accuracy.py", "--only", "RP28", "--seeds", 1, 1], r"RP28( \| \d[^|]*){7} \|"),
     ],
 )

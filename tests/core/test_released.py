@@ -138,7 +138,9 @@ def test_the_fit_is_kept_only_for_the_code_that_made_it(enter, monkeypatch):
     assert not state.learning.surrogate.is_fitted and len(state.runs) == record.true_evaluations
 
 
-@pytest.mark.parametrize(("change", "message"), [({"version": 3}, "newer hpcmmc"), ({}, "damaged")])
+@pytest.mark.parametrize(
+    ("change", "message"), [({"version": checkpoint.VERSION + 1}, "newer hpcmmc"), ({}, "damaged")]
+)
 def test_a_newer_or_damaged_checkpoint_is_refused(enter, change, message):
     enter("finished")
     record = resume().record
@@ -160,6 +162,7 @@ def test_the_schema_stores_every_field_and_the_manual_has_every_name():
     elsewhere = {
         "State": {
             "history",
+            "diagnostics",
             "distribution",
             "input_samples",
             "seconds",

@@ -1,5 +1,8 @@
 """The surrogate's fast paths against dense algebra, and the structures that it must find."""
 
+from dataclasses import replace
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 from harness import assert_agrees
@@ -12,13 +15,14 @@ from threadpoolctl import threadpool_limits
 from hpcmmc.surrogate import design, predict
 from hpcmmc.surrogate.classifier import Piecewise
 from hpcmmc.surrogate.envelope import Envelope
-from hpcmmc.surrogate.kernel import OFFSET, Kernel, negative_log_likelihood
+from hpcmmc.surrogate.kernel import OFFSET, Kernel, negative_log_likelihood, tune
 from hpcmmc.surrogate.model import UNFITTED
-from hpcmmc.surrogate.patches import Patches, condition
+from hpcmmc.surrogate.patches import Patches, condition, local_if_better
 from hpcmmc.surrogate.process import GaussianProcess, Observations
 from hpcmmc.surrogate.rounding import Rounding
 from hpcmmc.surrogate.search import learn
 from hpcmmc.surrogate.transforms import Space, candidate_warps
+from hpcmmc.tuning import TUNING
 
 QUICK = settings(derandomize=True, deadline=None, max_examples=25)
 SHAPES = st.integers(0, 999), st.integers(1, 8), st.integers(1, 40), st.integers(0, 2)
@@ -66,7 +70,10 @@ def test_prediction_and_likelihood_match_dense_algebra(seed, d, n, smoothness):
     variance = np.diag(twin(kernel, points, points) - across @ np.linalg.solve(matrix, across.T))
     process = GaussianProcess.fit(kernel, exactly(u, t))
     mean, spread = process.moments(points)
-    np.testing.assert_allclose(mean, across @ np.linalg.solve(matrix, t), atol=1e-6)
+    exact = across @ np.linalg.solve(matrix, t)
+    assert np.all(np.abs(mean - exact) < TUNING.single_error * spread)
+    with patch("hpcmmc.surrogate.process.TUNING", replace(TUNING, single_error=0)):
+        np.testing.assert_allclose(replace(process).mean(points), exact, atol=1e-6)
     np.testing.assert_allclose(spread**2, variance + kernel.noise(points), rtol=1e-6)
     evidence = stats.multivariate_normal(cov=matrix).logpdf(t)
     np.testing.assert_allclose(
@@ -189,6 +196,25 @@ def test_many_runs_go_to_patches_that_agree_at_their_borders():
     node = condition(Kernel.start(2), exactly(u, np.sin(u.prod(axis=1) / 2)))
     assert isinstance(node, Patches) and len(node.leaves) == 4
     np.testing.assert_allclose(node.mean(points), np.sin(points.prod(axis=1) / 2), atol=5e-3)
+
+
+@pytest.mark.parametrize(("noise", "kind"), [(1e-3, GaussianProcess), (0.3, Patches)])
+def test_a_few_hundred_runs_go_to_patches_only_if_those_predict_better(noise, kind):
+    rng = np.random.default_rng(0)
+    u = rng.uniform(-3, 3, (300, 2))
+    runs = exactly(u, np.sin(u[:, 0]) + np.where(u[:, 0] > 2, noise, 1e-3) * rng.normal(size=300))
+    whole = GaussianProcess.fit(tune(Kernel.start(2), [runs.exact], 40)[0], runs)
+    assert type(local_if_better(whole, runs)) is kind
+
+
+@QUICK
+@given(*SHAPES)
+def test_a_held_out_run_is_predicted_as_if_it_had_not_been_made(seed, d, n, smoothness):
+    kernel, u, t, points = example(seed, d, n + 1, smoothness)
+    process = GaussianProcess.fit(kernel, exactly(u, t))
+    others = GaussianProcess.fit(kernel, exactly(u[1:], t[1:]))
+    expected = np.hstack([others.moments(u[:1]), process.moments(points)])
+    np.testing.assert_allclose(process.held_out(np.vstack([u[:1], points])), expected, atol=1e-3)
 
 
 def test_a_wave_does_not_pay_twice_for_one_fact():

@@ -108,3 +108,15 @@ def test_the_warning_is_in_check_before_the_first_run_and_in_the_result(tmp_path
     done = command_line(2, "run", "s.toml", "-q", "--overwrite", cwd=tmp_path)
     assert done.returncode == 0 and done.stderr.count(warning) == 1
     assert warning in hpcmmc.load(tmp_path / "s.h5").warnings[0]
+
+
+def test_each_run_gets_a_seed_of_its_own_that_a_repeat_gets_again():
+    def seeds(**model):
+        model |= {"command": ["sh", "-c", ": {a}; echo {seed}"]}
+        keys = {"method": "mc", "budget": 6, "keep_evaluations": True, "progress": False}
+        return hpcmmc.run(model, {"a": NORMAL}, range=(0, 2**31), **keys).record.evaluations.y
+
+    first = seeds()
+    assert len(set(first)) == 6 and np.all((first % 1 == 0) & (first > 0) & (first < 2**31))
+    np.testing.assert_array_equal(seeds(), first)
+    assert set(seeds(parameters={"seed": 7})) == {7}
