@@ -1,96 +1,158 @@
-"""The default method on rough models, and plain Monte Carlo beside it. Prints Markdown.
+"""The default method on rough models, and its rivals beside it. Prints Markdown.
 
-python drivers/bench_rough.py [--only NAME ...] [--budgets RUNS ...] [--seeds FIRST COUNT]
+python drivers/bench_rough.py [--only NAME ...] [--cases CASE ...] [--budgets RUNS ...]
+                              [--seeds FIRST COUNT]
 
 Finished studies are kept in the output folder: it can be restarted, and copies can share the work.
+A rival that is not installed is left out.
 """
 
 import argparse
 import json
 import sys
 import time
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
+import rough_rivals
 from rough_models import MODELS
+from threadpoolctl import threadpool_limits
 
 import hpcmmc
 
 REFERENCES = json.loads(Path(__file__).with_name("rough_references.json").read_text())
 PRECISION = 0.02
 RAREST = 1e-4  # of the bins that are judged: the reference is good to 3% there
+EVENT = 0.01  # for the adaptive rival, whose pool of 10,000 candidates then has 100 in it
+RIVAL_BUDGET, RIVAL_SEEDS = 500, 3
 
 
-def judged(name, probability, error=0.0):
-    """Each judged bin's relative error, and its miss in standard errors, the reference's too."""
-    counts, draws = np.array(REFERENCES[name]["counts"]), REFERENCES[name]["n"]
-    kept, gap = counts >= RAREST * draws, probability - counts / draws
-    scores = gap[kept] / np.hypot(error, np.sqrt(counts) / draws)[kept]
-    return {"errors": np.abs(gap[kept] * draws / counts[kept]).tolist(), "scores": scores.tolist()}
+def reference(name):
+    """The edges, each bin's probability, and its standard error."""
+    found = REFERENCES[name]
+    counts = np.array(found["counts"])
+    return np.array(found["edges"]), counts / found["n"], np.sqrt(counts) / found["n"]
+
+
+def event(name):
+    """The first bin of the upper tail that holds about EVENT, and the probability of those bins."""
+    tails = np.cumsum(reference(name)[1][::-1])[::-1]
+    first = int(np.argmin(np.abs(np.log(tails / EVENT))))
+    return first, tails[first]
+
+
+def bin_errors(name, probability):
+    exact = reference(name)[1]
+    return np.abs(probability / exact - 1)[exact >= RAREST].tolist()
 
 
 def ours(name, budget, seed):
-    keys = {"edges": REFERENCES[name]["edges"], "precision": PRECISION, "budget": budget}
+    (edges, exact, doubt), (first, tail) = reference(name), event(name)
+    keys = {"edges": edges, "precision": PRECISION, "budget": budget, "seed": seed}
     start = time.process_time()
-    result = hpcmmc.run(*MODELS[name], vectorized=True, seed=seed, progress=False, **keys)
+    result = hpcmmc.run(*MODELS[name], vectorized=True, progress=False, **keys)
     if result.status == "stopped":
         sys.exit("Stopped in the middle of a study, which is not kept. Start again to go on.")
-    return judged(name, result.probability, result.standard_error) | {
+    scores = (result.probability - exact) / np.hypot(result.standard_error, doubt)
+    return {
+        "errors": bin_errors(name, result.probability),
+        "scores": scores[exact >= RAREST].tolist(),
+        "event_error": abs(result.probability[first:].sum() / tail - 1),
         "converged": result.status == "converged",
         "runs": result.true_evaluations,
         "seconds": time.process_time() - start - result.seconds["model"],
     }
 
 
-def plain_monte_carlo(name, runs, seed):
-    (model, laws), rng = MODELS[name], np.random.default_rng(seed)
-    y = model(np.column_stack([law.rvs(runs, random_state=rng) for law in laws]))
-    return np.mean(judged(name, np.histogram(y, REFERENCES[name]["edges"])[0] / runs)["errors"])
+def kriging(name, budget, seed):
+    edges, exact, _ = reference(name)
+    ratios = rough_rivals.kriging(*MODELS[name], edges, exact, budget, seed)
+    return {"errors": bin_errors(name, ratios * exact)}
 
 
-def print_table(budget, studies):
-    """`studies[name][seed]` is what `ours` gave."""
-    heads = [f"Model (budget {budget})", "Inputs", "Runs", "Mean bin error", "RMS miss", "Coverage"]
-    heads += ["Converged", "CPU s", "Plain Monte Carlo"]
+def pystra(name, budget, seed):
+    (edges, exact, _), (first, tail) = reference(name), event(name)
+    found, runs = rough_rivals.active_learning(*MODELS[name], edges[first], budget, seed)
+    beyond = (1 - exact.sum()) / 2  # the edges leave out as much at each end
+    return {"event_error": abs(found / (tail + beyond) - 1), "runs": runs}
+
+
+CASES = {"ours": (ours, "hpcmmc"), "kriging": (kriging, "openturns"), "pystra": (pystra, "pystra")}
+
+
+def print_table(heads, rows):
     print("| " + " | ".join(heads) + " |\n" + "|---" * len(heads) + "|")
-    pooled = []
-    for name, by_seed in studies.items():
-        rows = list(by_seed.values())
-        scores = np.concatenate([row["scores"] for row in rows])
-        plain = [plain_monte_carlo(name, row["runs"], seed) for seed, row in by_seed.items()]
-        cells = [
-            name,
-            str(len(MODELS[name][1])),
-            f"{np.median([row['runs'] for row in rows]):.0f}",
-            f"{np.median([np.mean(row['errors']) for row in rows]):.1%}",
-            f"{np.sqrt(np.mean(scores**2)):.2f}",
-            f"{np.mean(np.abs(scores) <= 1.96):.1%}",
-            f"{sum(row['converged'] for row in rows)} of {len(rows)}",
-            f"{np.median([row['seconds'] for row in rows]):.0f}",
-            f"{np.median(plain):.0%}",
-        ]
-        print("| " + " | ".join(cells) + " |")
-        pooled.extend(scores)
-    print(f"\nPooled coverage: {np.mean(np.abs(pooled) <= 1.96):.1%}\n")
+    print("".join("| " + " | ".join(cells) + " |\n" for cells in rows))
+
+
+def median(rows, key, form):
+    return format(np.median([np.mean(row[key]) for row in rows.values()]), form) if rows else "-"
+
+
+def own_row(name, rows):
+    scores = np.concatenate([row["scores"] for row in rows.values()])
+    return [
+        name,
+        str(len(MODELS[name][1])),
+        median(rows, "runs", ".0f"),
+        median(rows, "errors", ".1%"),
+        f"{np.sqrt(np.mean(scores**2)):.2f}",
+        f"{np.abs(scores).max():.1f}",
+        f"{np.mean(np.abs(scores) <= 1.96):.1%}",
+        f"{sum(row['converged'] for row in rows.values())} of {len(rows)}",
+        median(rows, "seconds", ".0f"),
+    ]
+
+
+def rivals_row(name, kept):
+    edges, plain = reference(name)[0], {}
+    for seed in kept["ours"]:
+        found = rough_rivals.plain_monte_carlo(*MODELS[name], edges, RIVAL_BUDGET, seed)
+        plain[seed] = {"errors": bin_errors(name, found)}
+    cells = [median(rows, "errors", ".1%") for rows in (kept["ours"], plain, kept["kriging"])]
+    cells += [median(kept[case], "event_error", ".1%") for case in ("ours", "pystra")]
+    return [name, *cells, median(kept["pystra"], "runs", ".0f")]
+
+
+def print_tables(budget, kept):
+    """`kept[name][case][seed]` is what that case gave."""
+    own = {name: cases["ours"] for name, cases in kept.items() if cases["ours"]}
+    if not own:
+        return
+    heads = [f"Model (budget {budget})", "Inputs", "Runs", "Mean bin error", "RMS miss"]
+    heads += ["Worst miss", "Coverage", "Converged", "CPU s"]
+    print_table(heads, [own_row(name, rows) for name, rows in own.items()])
+    scores = np.concatenate([row["scores"] for rows in own.values() for row in rows.values()])
+    print(f"Pooled coverage: {np.mean(np.abs(scores) <= 1.96):.1%}\n")
+    if budget == RIVAL_BUDGET:
+        heads = ["Model", "Mean bin error", "Plain Monte Carlo", "Kriging"]
+        heads += ["Error in the event", "Pystra", "Its runs"]
+        print_table(heads, [rivals_row(name, kept[name]) for name in own])
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(MODELS), default=list(MODELS))
-    parser.add_argument("--budgets", nargs="+", type=int, default=(500, 100))
+    parser.add_argument("--cases", nargs="*", choices=list(CASES), default=list(CASES))
+    parser.add_argument("--budgets", nargs="+", type=int, default=(RIVAL_BUDGET, 100))
     parser.add_argument("--seeds", nargs=2, type=int, default=(1001, 10))
     parser.add_argument("-o", "--output", type=Path, default=Path("results/rough"))
     arguments = parser.parse_args()
     arguments.output.mkdir(parents=True, exist_ok=True)
+    seeds = range(arguments.seeds[0], sum(arguments.seeds))
     for budget in arguments.budgets:
-        studies = {name: {} for name in arguments.only}
-        for seed in range(arguments.seeds[0], sum(arguments.seeds)):
-            for name in arguments.only:
-                path = arguments.output / f"{name}-{budget}-{seed}.json"
-                if not path.exists():
-                    path.write_text(json.dumps(ours(name, budget, seed)))
-                studies[name][seed] = json.loads(path.read_text())
-        print_table(budget, studies)
+        kept = {name: {case: {} for case in CASES} for name in arguments.only}
+        for seed, name, case in ((s, n, c) for s in seeds for n in kept for c in CASES):
+            path = arguments.output / f"{case}-{name}-{budget}-{seed}.json"
+            study, package = CASES[case]
+            due = case == "ours" or (budget == RIVAL_BUDGET and seed in seeds[:RIVAL_SEEDS])
+            if due and case in arguments.cases and find_spec(package) and not path.exists():
+                with threadpool_limits(1):
+                    path.write_text(json.dumps(study(name, budget, seed)))
+            if path.exists():
+                kept[name][case][seed] = json.loads(path.read_text())
+        print_tables(budget, kept)
 
 
 if __name__ == "__main__":

@@ -32,12 +32,16 @@ def kriging(z, y):
     return regression.getResult().getMetaModel()
 
 
+def fitted_kriging(z, y):
+    """A function of z (n, d), fitted to these runs."""
+    mean = kriging(z, (y - y.mean()) / y.std())
+    return lambda points: np.ravel(mean(sample(points))) * y.std() + y.mean()
+
+
 def hypercube_kriging(model, dimension, calls, seed):
     """A function of z (n, d) that stands in for `model`, fitted to `calls` runs of it."""
     z = REACH * (2 * qmc.LatinHypercube(dimension, seed=seed).random(calls) - 1)
-    y = model(z)
-    mean = kriging(z, (y - y.mean()) / y.std())
-    return lambda points: np.ravel(mean(sample(points))) * y.std() + y.mean()
+    return fitted_kriging(z, model(z))
 
 
 def subset_sampling(model, dimension, threshold, side, seed):

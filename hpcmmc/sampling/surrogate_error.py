@@ -75,9 +75,11 @@ class SurrogateError:
 
         That is for a surrogate with too few runs for its own variance to mean much out there.
         """
-        beyond = self.nodes - np.clip(self.nodes, *self.valleys.place(y, cdf.logit(y)))
-        shifts = self.shifts.copy()
-        shifts[::8] = 2 * np.arcsinh(beyond / 2) - beyond
+        within = np.clip(self.nodes, *self.valleys.place(y, cdf.logit(y)))
+        beyond, shifts = self.nodes - within, self.shifts.copy()
+        for shift in shifts[::8]:
+            slow = np.interp(within, self.nodes, shift) + 2 * np.arcsinh(beyond / 2) - beyond
+            shift[:] = np.where(beyond * (slow - shift) < 0, slow, shift)
         return replace(self, shifts=shifts)
 
 
@@ -137,9 +139,8 @@ def assess(sample: WeightedSample, draws: Draws, events: Events) -> SurrogateErr
     total = np.logaddexp(*(np.log(centre[:2]) + logs[:2]))[:, 0] - np.log(centre[:2, 0, 0].sum())
     failing = np.exp(draws.centred(logs[2, :, 0] - total))
     local = np.zeros((len(shifts), len(events.cuts) + 1))
-    smooth = SurrogateError(
-        valleys, nodes, np.clip(shifts, -25, 25), failing, events.cuts, local, 0.0
-    )
+    shifts = shifts.clip(-TUNING.floor, TUNING.floor)
+    smooth = SurrogateError(valleys, nodes, shifts, failing, events.cuts, local, 0.0)
     return _with_counted_error(smooth, sample, draws) if len(events.cuts) else smooth
 
 

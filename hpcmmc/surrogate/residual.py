@@ -190,7 +190,7 @@ def _shapes(
             local.append(common + _shrunk(change, _effective(near[0]), TUNING.usual_shape_change))
         shapes = np.einsum("kc,crj->rkj", _interpolation(levels, centres), np.array(local))
     # Past the largest residuals that were seen, a tail may well be lighter or heavier.
-    seen = -ndtri(min(TUNING.seen_residuals / max(np.sum(variance < 0.5), 1), 0.16))
+    seen = -ndtri(min(TUNING.seen_residuals / max(int(np.sum(variance < 0.5)), 1), 0.16))
     factors = np.exp(TUNING.unseen_tail_std * rng.standard_normal((1 + count, 1, 2)))
     factors[0] = 1
     steps = np.maximum(np.diff(shapes), 0)
