@@ -20,6 +20,7 @@ from hpcmmc.checkpoint import from_record
 from hpcmmc.job import run_job
 from hpcmmc.problems import PROBLEMS
 from hpcmmc.sampling.chains import Chains, Counts, advance
+from hpcmmc.surrogate.emulator import Emulator
 from hpcmmc.surrogate.model import UNFITTED
 from hpcmmc.surrogate.nearest import default_neighbours
 from hpcmmc.surrogate.search import learn
@@ -77,15 +78,21 @@ def beam_rows(steps):
     if state.reason == "stopped":
         sys.exit("Stopped in the middle of a run.")
     space = Space.of(study.inputs.dimension, None, study.inputs.marginals)
-    model, target = partial(state.learning.surrogate.mean, space), state.iteration.target
-    chains, z, y = state.iteration.chains, state.runs.z, state.runs.y
+    model = Emulator(state.learning.surrogate, space, state.learning.residuals)
+    chains, target, z, y = (
+        state.iteration.chains,
+        state.iteration.target,
+        state.runs.z,
+        state.runs.y,
+    )
     ours = seconds_a_step(chains, target, model, steps)
     rows = {
         "a whole `gp-mmc` step": ours,
         "a NumPy/SciPy step that fits a local GP": plain_loop(z, y, target.levels, steps),
     }
     if find_spec("openturns"):
-        rows["OpenTURNS's batched kriging mean alone"] = kriging_mean(z, y, state.sample.z)
+        points = state.sample.z[:, : z.shape[1]]
+        rows["OpenTURNS's batched kriging mean alone"] = kriging_mean(z, y, points)
     print(f"| Beam, {len(y)} stored runs | µs | Times ours |\n|---|---|---|")
     for name, seconds in rows.items():
         print(f"| {name} | {seconds * 1e6:.3g} | {seconds / ours:,.0f} |")

@@ -108,6 +108,7 @@ class Tuning:
     overshoot_errors: float = 6.0  # by which a fit may pass a bound: it underrates sharp features
     overshoot_share: float = 0.03  # of the way from the median, so that a false bound costs little
     white_share: float = 0.25  # of a residual's variance: a fit may hide less in its noise term
+    unresolved_share: float = 0.7  # of a Matérn variance left by all other runs: as good as white
     slight_noise: float = 1e-3  # of y's interquartile range: less can move no answer
     idle_probes: int = 192  # points at which an input is varied: several in each level
     idle_logits: float = 0.03  # y moves less for an idle input: 1% of a normal y's deviation
@@ -127,7 +128,8 @@ class Tuning:
     boundary_scale_std: float = 0.5  # of the log: its deviation at the boundary is good to twofold
     most_reweighting: float = 5.0  # log factor on a point's weight: more is one point's noise
     local_doubt: Pair = (0.08, 0.7)  # size and length of changes that runs are too few to rule out
-    unsteady_scale: Pair = (0.35, 0.7)  # fall of its log within ±2 scales: usual; a cusp's
+    unsteady_scale: Pair = (0.7, 1.4)  # fall of its log within ±4 scales: usual; a cusp's
+    unsteady_errors: float = 2.5  # that all the mass in doubt there makes: it is nearly a bound
     log_scale_std: float = 0.7  # for all levels together: a fit's own deviation is good to twofold
     log_scale_sizes: Several = (0.05, 0.15, 0.4, 1.0, 2.5)  # from level to level: none to tenfold
     most_scale_doubt: float = 0.6  # in the log: about twofold, as far as fits are usually off

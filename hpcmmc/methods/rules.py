@@ -152,8 +152,10 @@ def _while_sampling(goal: Goal, now: Figures) -> Verdict:
     elif steps < min(goal.learning_steps // 2, growth * now.steps - 1):
         reasons = (Reason.BUDGET, *now.faults)
     elif now.steps > most:
-        reasons = (Reason.STEPS, *now.faults) if now.trusted else (Reason.BUDGET, *now.faults)
-    return _verdict(steps, (Reason.BUDGET, *reasons) if reasons and not now.trusted else reasons)
+        reasons = (Reason.STEPS if now.trusted else Reason.BUDGET, *now.faults)
+    if reasons and not now.trusted:
+        reasons = tuple(dict.fromkeys((Reason.BUDGET, *reasons)))
+    return _verdict(steps, reasons)
 
 
 def on_schedule(goal: Goal, now: Figures) -> Verdict:

@@ -188,7 +188,7 @@ def _with_counted_error(
         moved = sample.weight * draws.unsteady * (cell != home) / 2
         doubted += np.bincount(home, moved, columns) + np.bincount(cell, moved, columns)
     signs = np.random.default_rng(0).choice([-1, 1], changes.shape)
-    local = (share * changes + signs * doubted / 2) / np.where(seen, mass, 1)
+    local = (share * changes + signs * doubted / TUNING.unsteady_errors) / np.where(seen, mass, 1)
     return replace(smooth, local=local[:, :-1], stray=stray)
 
 

@@ -43,17 +43,20 @@ def _noise(emulator: Emulator, sample: WeightedSample) -> float:
     if law is None:
         return 0.0
     s = np.interp([0.0], law.levels, law.knots)
-    white = _white_variance(surrogate.node) / np.interp(s, law.knots, law.spread) ** 2
+    white = _white_share(surrogate.node, np.interp(s[0], law.knots, law.spread) ** 2)
     low, high = surrogate.warp.backward(s + np.outer([-1, 1], law.scale(s)))
-    noise = (np.sqrt(white.clip(max=1)) * np.abs(high - low) / 2).item()
-    step = surrogate.rounding.step_at(high)[0] if surrogate.rounding else 0
+    noise = (np.sqrt(white) * np.abs(high - low) / 2).item()
+    step = surrogate.rounding.step_at(high).item() if surrogate.rounding else 0
     slight = TUNING.slight_noise * np.ptp(sample.cdf.value(np.array([-1, 1])))
     return noise if white > TUNING.white_share and noise > max(step / 2, slight) else 0.0
 
 
-def _white_variance(node: Node) -> float:
+def _white_share(node: Node, left_out: float) -> float:
+    """Of the variance `left_out`, which the node has at a run that it does not know."""
     if isinstance(node, Piecewise):
-        return _white_variance(node.outside)
-    if isinstance(node, Envelope):
-        return float(node.shared.variances[4])
-    return float(node.kernel.variances[4]) if isinstance(node, GaussianProcess | Patches) else 0.0
+        return _white_share(node.outside, left_out)
+    if not isinstance(node, Envelope | GaussianProcess | Patches):
+        return 0.0
+    rough, white = (node.shared if isinstance(node, Envelope) else node.kernel).variances[3:]
+    # A fit may as well take noise for lengths so short that no run tells of its neighbours.
+    return min((white + rough * (left_out > TUNING.unresolved_share * rough)) / left_out, 1.0)

@@ -58,7 +58,7 @@ class ResidualLaw:
         What comes and goes so fast is no scatter, but a feature that the fit has rounded off.
         """
         scale = self.scale(s) + 1e-300
-        changes = [np.log(self.scale(s + side * scale) / scale + 1e-9) for side in (-2, 2)]
+        changes = [np.log(self.scale(s + side * scale) / scale + 1e-9) for side in (-4, 4)]
         return np.interp(-np.minimum(changes, 0).sum(axis=0), TUNING.unsteady_scale, [0, 1])
 
     @cached_property

@@ -158,10 +158,10 @@ def test_a_model_that_moves_in_steps_keeps_its_uneven_bins():
 
 
 def test_a_mode_that_the_audit_finds_is_audited_in_its_turn():
-    result = run(lambda x: np.maximum(x.min(axis=1) - 2.5, 0), range=(0, 1.5), bins=5, budget=200)
+    result = run(lambda x: np.maximum(x.min(axis=1) - 2.5, 0), range=(0, 1.5), bins=5, budget=400)
     runs = result.record.evaluations
     assert np.any(runs.predicted[runs.role == ROLES.index("audit")] > 0)
-    assert_has_law(result, lambda y: (y > 0) * (1 - stats.norm.sf(y + 2.5) ** 2), runs=200)
+    assert_has_law(result, lambda y: (y > 0) * (1 - stats.norm.sf(y + 2.5) ** 2), runs=300)
 
 
 def test_monte_carlo_with_no_hit_has_not_converged():

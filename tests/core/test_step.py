@@ -10,7 +10,7 @@ from scipy import stats
 from hpcmmc.sampling import step
 from hpcmmc.sampling.chains import Chains, Counts, Levels, Moves, Target, advance, has_mixed
 from hpcmmc.sampling.estimate import estimate, histogram_update, transition_estimate
-from hpcmmc.sampling.lookup import bin_pairs, interpolate
+from hpcmmc.sampling.lookup import bin_places, interpolate
 
 QUICK = settings(derandomize=True, deadline=None, max_examples=40)
 EDGES = np.arange(-5.0, 5.5, 0.5)
@@ -92,9 +92,9 @@ def test_look_ups_match_numpy(knots, halves):
     np.testing.assert_allclose(interpolate(y, knots, knots**2), np.interp(y, knots, knots**2))
 
 
-def test_binning_pairs_keeps_each_weight_and_its_place():
-    counts = bin_pairs(np.array([[0.25, np.nan], [1.5, 1.0]]), np.array([4.0, 1.0]), 3)
-    np.testing.assert_allclose(counts, [[3, 4, 2, 1]])
+def test_binning_keeps_each_weight_and_its_place():
+    counts = bin_places(np.array([[0.25, np.nan], [1.5, 1.0]]), np.array([[4.0, 1.0]]), 3)
+    np.testing.assert_allclose(counts, [[3, 1, 0, 1], [0, 3, 2, 0]])
 
 
 @pytest.mark.parametrize("transitions", [False, True])
