@@ -122,6 +122,8 @@ class Tuning:
     level_points: int = 2000  # of the sample, which give levels and spreads: 50 to each knot
     level_step: float = 0.5  # between knots: half the shortest length, so they lose nothing
     valley_levels: float = 7.0  # at the least over the central 99% of s, which has 5 normal scores
+    forecast_share: float = 0.6  # of a deviation left: a forecast that was worse is of another fit
+    forecast_window: int = 41  # runs over which that share is taken: too many for one y to sway it
     level_lengths: Pair = (1.0, 3.0)  # over which the law may change: within a tail, or across y
     location_sizes: Several = (0.1, 0.25, 0.6, 1.5)  # scales: a fit is seldom off by a whole one
     boundary_shift_std: float = 0.8  # scales: a classifier cuts every corner the same way

@@ -13,7 +13,7 @@ from hpcmmc.surrogate.boundary import BoundaryLaw
 from hpcmmc.surrogate.classifier import Constant
 from hpcmmc.surrogate.emulator import Residuals
 from hpcmmc.surrogate.model import Branch, Surrogate
-from hpcmmc.surrogate.process import Node
+from hpcmmc.surrogate.process import GaussianProcess, Node
 from hpcmmc.surrogate.residual import ResidualLaw
 from hpcmmc.surrogate.transforms import Space
 from hpcmmc.tuning import TUNING
@@ -82,7 +82,7 @@ def _value_law(
     levels: _Levels, at: np.ndarray, ends: np.ndarray, optimism: float, rng: np.random.Generator
 ) -> ResidualLaw:
     """Of a function that lies between `ends` (2, n) at the runs `at`."""
-    fitted, own = levels.node.held_out(at)
+    fitted, own, left = _predictions(levels.node, at)
     knots, marks = _stretched(levels)
     gaps = np.abs(np.interp(levels.s, knots, marks) - marks[:, None]) / TUNING.level_step
     bands = gaps <= gaps.min(axis=1, keepdims=True) + 1
@@ -90,8 +90,22 @@ def _value_law(
     unit = np.interp(fitted, knots, spread)
     # Later runs keep away from a run, so it leaves a larger gap than is usual at its level.
     unit *= np.sqrt((np.sum((own / unit) ** 2) + 1) / (len(own) + 1))
-    (low, high), level = (ends - fitted) / unit, np.interp(fitted, knots, marks)
+    (low, high), level = (ends - fitted) * left / unit, np.interp(fitted, knots, marks)
     return ResidualLaw(knots, marks, optimism * spread, level, low, high, int(rng.integers(2**31)))
+
+
+def _predictions(node: Node, at: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each run, a prediction without it, its left-out deviation, and a factor on its miss.
+
+    A run whose y surprises draws later runs to it, and these then foretell it when it is left out.
+    That thins the residual's far tail. So where later runs have taught little, they go as well.
+    """
+    fitted, own = node.held_out(at)
+    if not (isinstance(node, GaussianProcess) and len(node.t)):
+        return fitted, own, np.ones(len(at))
+    mean, left = node.forecast(at)
+    alike = left > TUNING.forecast_share
+    return np.where(alike, mean, fitted), own, np.where(alike, left, 1)
 
 
 def _stretched(levels: _Levels) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,7 @@ from typing import Protocol
 
 import numpy as np
 from scipy.linalg import cho_solve, lapack, solve_triangular
+from scipy.ndimage import median_filter
 from scipy.special import log_ndtr
 
 from hpcmmc.surrogate import predict
@@ -143,10 +144,23 @@ class GaussianProcess:
         variance = np.maximum(1 / precision - self.extra, self.kernel.noise(self.u))
         return self.t - self._alpha / precision, np.sqrt(variance)
 
-    def held_out(self, u: np.ndarray) -> Moments:
+    def _rows(self, u: np.ndarray) -> np.ndarray:
+        """Of these among its own points; -1 for any other."""
         own = {point.tobytes(): row for row, point in enumerate(self.u)}
-        rows = np.array([own.get(point.tobytes(), -1) for point in u], np.int64)
-        both = np.empty((2, len(u)))
+        return np.array([own.get(point.tobytes(), -1) for point in u], np.int64)
+
+    def forecast(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At runs: the mean given the runs before each, and the share of its deviation now left.
+
+        That share is the usual one at about that time. It is 0 at a point that is no exact run.
+        """
+        std, rows = self._factor.diagonal(), self._rows(u)
+        mean = self.t - std * (self._alpha @ self._factor)
+        left = median_filter(self.left_out()[1] / std, TUNING.forecast_window, mode="nearest")
+        return mean[rows], (left * (self.extra == 0))[rows] * (rows >= 0)
+
+    def held_out(self, u: np.ndarray) -> Moments:
+        rows, both = self._rows(u), np.empty((2, len(u)))
         both[:, rows < 0] = self.moments(u[rows < 0])
         if np.any(rows >= 0):
             both[:, rows >= 0] = np.array(self.left_out())[:, rows[rows >= 0]]
