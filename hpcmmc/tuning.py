@@ -189,7 +189,7 @@ class Tuning:
 
     # The fit. A penalty is the log evidence that a more complex structure must earn.
     search_growth: float = 1.3  # of the runs, after which the structure is chosen anew: it is slow
-    rival_growth: float = 1.9  # likewise, for kinks and jumps among many runs: slower still
+    rival_growth: float = 2.5  # likewise, for kinks and jumps among many runs: slower still
     screen_runs: int = 200  # are enough to rank the transforms
     warp_penalty: float = 3.0  # since the best of several transforms wins a little by chance
     dummy_gap: float = 2.0  # times the others' range, for a y that repeats: a jump, not a clip
@@ -217,7 +217,7 @@ class Tuning:
     most_labels: int = 500  # in a classifier: the cost goes as their cube
     most_bounds: int = 300  # in a regression, likewise
     loose_bound: float = 5.0  # standard deviations: a bound this far off says nothing
-    single_error: float = 0.01  # of the least deviation of a run: it adds 1e-4 to a variance
+    single_error: float = 0.2  # of a run's least deviation, for a bound thrice the error: adds 0.2%
     pivots: int = 192  # points on which draws are exact; others keep only their own variance
     most_runs: int = 1000  # in one Gaussian process: a step's cost grows with them
     patch_overlap: float = 1.6  # times a leaf's runs: with those outside, neighbours agree

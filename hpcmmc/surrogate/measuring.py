@@ -82,30 +82,37 @@ def _value_law(
     levels: _Levels, at: np.ndarray, ends: np.ndarray, optimism: float, rng: np.random.Generator
 ) -> ResidualLaw:
     """Of a function that lies between `ends` (2, n) at the runs `at`."""
-    fitted, own, left = _predictions(levels.node, at)
+    fitted, own = levels.node.held_out(at)
     knots, marks = _stretched(levels)
     gaps = np.abs(np.interp(levels.s, knots, marks) - marks[:, None]) / TUNING.level_step
     bands = gaps <= gaps.min(axis=1, keepdims=True) + 1
     spread = np.sqrt(bands @ (levels.weight * levels.std**2) / (bands @ levels.weight))
-    unit = np.interp(fitted, knots, spread)
     # Later runs keep away from a run, so it leaves a larger gap than is usual at its level.
-    unit *= np.sqrt((np.sum((own / unit) ** 2) + 1) / (len(own) + 1))
-    (low, high), level = (ends - fitted) * left / unit, np.interp(fitted, knots, marks)
+    gap = np.sqrt((np.sum((own / np.interp(fitted, knots, spread)) ** 2) + 1) / (len(own) + 1))
+
+    def misses(s: np.ndarray, factor: np.ndarray | float = 1.0) -> np.ndarray:
+        """(3, n): the level of each prediction, and the least and the most that it missed by."""
+        unit = gap * np.interp(s, knots, spread)
+        return np.vstack([np.interp(s, knots, marks), (ends - s) * factor / unit])
+
+    found = misses(fitted)
+    if isinstance(levels.node, GaussianProcess) and len(levels.node.t):
+        # A run whose y surprises draws later runs to it, which foretell it when it is left out.
+        # That thins the residual's far tail. So where later runs have taught little, they go too.
+        forecast, left = levels.node.forecast(at)
+        rows = (left > TUNING.forecast_share) & np.isfinite(ends).all(axis=0)
+        found[:, rows] = _recentred(misses(forecast, left.clip(0.1))[:, rows], found[:, rows])
+    level, low, high = found
     return ResidualLaw(knots, marks, optimism * spread, level, low, high, int(rng.integers(2**31)))
 
 
-def _predictions(node: Node, at: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each run, a prediction without it, its left-out deviation, and a factor on its miss.
-
-    A run whose y surprises draws later runs to it, and these then foretell it when it is left out.
-    That thins the residual's far tail. So where later runs have taught little, they go as well.
-    """
-    fitted, own = node.held_out(at)
-    if not (isinstance(node, GaussianProcess) and len(node.t)):
-        return fitted, own, np.ones(len(at))
-    mean, left = node.forecast(at)
-    alike = left > TUNING.forecast_share
-    return np.where(alike, mean, fitted), own, np.where(alike, left, 1)
+def _recentred(misses: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """With the local means of `others`: where an early fit was off, the last one need not be."""
+    moved = misses.copy()
+    for sign, (level, low, high) in ((-1, misses), (1, others)):
+        near = np.exp(-0.5 * ((misses[0, :, None] - level) / TUNING.level_lengths[0]) ** 2)
+        moved[1:] += sign * near @ (low + high) / 2 / (near.sum(axis=1) + TUNING.scatter_runs)
+    return moved
 
 
 def _stretched(levels: _Levels) -> tuple[np.ndarray, np.ndarray]:

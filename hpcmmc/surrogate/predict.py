@@ -83,17 +83,18 @@ def posterior_mean(
     """
     count, dimension = u.shape
     axes, size = centres.shape[1:]
-    out = np.empty(count)
+    out, slopes = np.empty(count), np.empty(dimension)
     for i in range(count):
         p = np.uint64(patch[i])
+        for k in range(dimension):
+            slopes[k] = trend[p, 1, k] + trend[p, 2, k] * u[i, k]
+        for k in range(1, quadratic.shape[1]):
+            factor = u[i, k]
+            for m in range(k):
+                slopes[m] += quadratic[p, k, m] * factor
         total = trend[p, 0, 0]
         for k in range(dimension):
-            total += u[i, k] * (trend[p, 1, k] + trend[p, 2, k] * u[i, k])
-        for k in range(1, quadratic.shape[1]):
-            row = 0.0
-            for m in range(k):
-                row += quadratic[p, k, m] * u[i, m]
-            total += row * u[i, k]
+            total += slopes[k] * u[i, k]
         out[i] = total
     if size == 0:
         return out

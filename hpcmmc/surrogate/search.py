@@ -121,13 +121,15 @@ def _search(
     """Choose the view and the structure of the main region. `incumbent` may be unfitted."""
     rows = np.linspace(0, len(y) - 1, min(len(y), TUNING.search_runs)).astype(int)
     some_z, some_y, few = z[rows], y[rows], len(y) <= TUNING.search_runs
-    views = _ranked_views(incumbent, space, some_z, some_y)
+    # Other structures and views cost most of a search. Among many runs they are tried less often.
+    rivalled, many = incumbent.rivalled, len(y) > TUNING.screen_runs
+    due = surprised or len(y) <= TUNING.screen_runs / 2 or len(y) >= TUNING.rival_growth * rivalled
+    views = _own_view(incumbent, space, some_z, some_y) if many and not due else []
+    views = views or _ranked_views(incumbent, space, some_z, some_y)
     best, first = views[0]
     plain = structure.improve_process(first, best.runs(space, some_z, some_y))
-    best, rivalled = replace(best, node=plain), incumbent.rivalled
+    best = replace(best, node=plain)
     trials = [incumbent] * (few and isinstance(incumbent.node, Envelope | Piecewise))
-    # Rivals cost most of a search. Once there are many runs, they are tried less often.
-    due = surprised or len(y) <= TUNING.screen_runs / 2 or len(y) >= TUNING.rival_growth * rivalled
     if due and not structure.is_exact(plain):
         unwarped = [(view, node) for view, node in views[1:] if view.warp.kind == "same"]
         if len(y) > TUNING.screen_runs / 2:
@@ -137,7 +139,7 @@ def _search(
             found = structure.rivals(runs, process, rng, jumps=view.warp.kind == "same")
             trials += [replace(view, node=node) for node in found]
     rival = max(trials, key=lambda trial: trial.score(some_y), default=best)
-    hopeless = best.score(some_y) - envelope.hopeless_lag(len(some_y))
+    hopeless = best.score(some_y) - envelope.hopeless_lag(len(some_y)) * (not many)
     if rival is not best and rival.score(some_y) > hopeless:
         rival = _in_best_view(rival, [view for view, _ in views], space, some_z, some_y)
         node = structure.improve(rival.node, rival.runs(space, some_z, some_y), rng)
@@ -190,7 +192,14 @@ def _ranked_views(
     best = max(views, key=lambda pair: pair[0].score(y))[0]
     if not structure.is_exact(best.node):
         views += [fitted(best.physical, warp) for warp in warps[2:]]
-    if isinstance(incumbent.node, GaussianProcess | Patches):  # its tuning goes on from there
-        process = GaussianProcess.fit(incumbent.node.kernel, incumbent.runs(space, z, y))
-        views.append((replace(incumbent, node=process), process))
-    return sorted(views, key=lambda pair: -pair[0].score(y))
+    return sorted(views + _own_view(incumbent, space, z, y), key=lambda pair: -pair[0].score(y))
+
+
+def _own_view(
+    incumbent: Surrogate, space: Space, z: np.ndarray, y: np.ndarray
+) -> list[tuple[Surrogate, GaussianProcess]]:
+    """That of a smooth incumbent, with its kernel: the tuning goes on from there."""
+    if not isinstance(incumbent.node, GaussianProcess | Patches):
+        return []
+    process = GaussianProcess.fit(incumbent.node.kernel, incumbent.runs(space, z, y))
+    return [(replace(incumbent, node=process), process)]
