@@ -1,6 +1,7 @@
 """The numbers that tune the method, each with its reason. None is a setting of a study.
 
-The reasons give each one's size. The exact values were set by trial on `hpcmmc.problems`.
+The reasons give each one's size. The exact values were set by trial on `hpcmmc.problems`, and on
+the models of drivers/rough_models.py and drivers/bench_small.py.
 """
 
 from dataclasses import dataclass
@@ -123,6 +124,7 @@ class Tuning:
     level_step: float = 0.5  # between knots: half the shortest length, so they lose nothing
     valley_levels: float = 7.0  # at the least over the central 99% of s, which has 5 normal scores
     forecast_share: float = 0.6  # of a deviation left: a forecast that was worse is of another fit
+    forecast_runs: int = 100  # random ones: among fewer, forecasts add more noise than they mend
     forecast_window: int = 41  # runs over which that share is taken: too many for one y to sway it
     level_lengths: Pair = (1.0, 3.0)  # over which the law may change: within a tail, or across y
     location_sizes: Several = (0.1, 0.25, 0.6, 1.5)  # scales: a fit is seldom off by a whole one
@@ -134,6 +136,7 @@ class Tuning:
     unsteady_errors: float = 2.5  # that all the mass in doubt there makes: it is nearly a bound
     log_scale_std: float = 0.7  # for all levels together: a fit's own deviation is good to twofold
     log_scale_sizes: Several = (0.05, 0.15, 0.4, 1.0, 2.5)  # from level to level: none to tenfold
+    atypical_scale: float = 0.06  # in the log: runs that tuned the fit are not quite fresh ones
     most_scale_doubt: float = 0.6  # in the log: about twofold, as far as fits are usually off
     scatter_runs: float = 3.0  # random ones show half of a scatter: fewer leave y as the fit has it
     scoring_steps: int = 12  # each moves the log scale by up to 1, and it is seldom off by 10
@@ -142,6 +145,7 @@ class Tuning:
     usual_shape: Pair = (0.4, 0.6)  # skewness and excess kurtosis, as the largest of several has
     usual_shape_change: Pair = (0.15, 0.2)  # in those from level to level: less than they are
     seen_residuals: float = 2.0  # beyond the last so many, a residual's tail has not been seen
+    unseen_tail_slope: float = 1.1  # over the last seen: the heavier of the possible count more
     unseen_tail_std: float = 0.4  # of the log slope there: an exponential tail is within two
 
     # Levels, moves and the grid

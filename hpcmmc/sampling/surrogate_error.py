@@ -133,8 +133,7 @@ def assess(sample: WeightedSample, draws: Draws, events: Events) -> SurrogateErr
     centre, each = binned(home, weight) + _EMPTY, binned(places(draws.y), heavy)
     moved = (each[:, ::2] + each[:, 1::2]) / 2 - binned(home, heavy)
     moved += binned(home, weight * (draws.weight - 1))
-    # A linear change can exceed the mass: a loss is taken as the mirror image of a like gain.
-    logs = np.sign(moved) * np.log1p(np.abs(moved) / centre)
+    logs = _log_changes(moved / centre, centre / (binned(home, heavy) + _EMPTY))
     shifts = draws.centred(logs[0] - logs[1]) @ _smoothing(home[0], draws.spread, nodes).T
     total = np.logaddexp(*(np.log(centre[:2]) + logs[:2]))[:, 0] - np.log(centre[:2, 0, 0].sum())
     failing = np.exp(draws.centred(logs[2, :, 0] - total))
@@ -142,6 +141,18 @@ def assess(sample: WeightedSample, draws: Draws, events: Events) -> SurrogateErr
     shifts = shifts.clip(-TUNING.floor, TUNING.floor)
     smooth = SurrogateError(valleys, nodes, shifts, failing, events.cuts, local, 0.0)
     return _with_counted_error(smooth, sample, draws) if len(events.cuts) else smooth
+
+
+def _log_changes(relative: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    """The changes of the log of masses, from `relative` changes by moves of this `gain`.
+
+    A whole move gives the change itself; a loss, which may seem to exceed the mass, is taken as the
+    mirror image of a like gain. A small part of a move gives the slope of the log, which holds for
+    a factor of about three.
+    """
+    whole = np.sign(relative) * np.log1p(np.abs(relative))
+    logs = gain * whole + (1 - gain) * np.arcsinh(relative)
+    return logs.clip(-TUNING.floor, TUNING.floor)
 
 
 def _smoothing(home: np.ndarray, spread: np.ndarray, nodes: np.ndarray) -> np.ndarray:

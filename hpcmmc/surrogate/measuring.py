@@ -96,7 +96,10 @@ def _value_law(
         return np.vstack([np.interp(s, knots, marks), (ends - s) * factor / unit])
 
     found = misses(fitted)
-    if isinstance(levels.node, GaussianProcess) and len(levels.node.t):
+    if (
+        isinstance(levels.node, GaussianProcess)
+        and min(len(at), len(levels.node.t)) >= TUNING.forecast_runs
+    ):
         # A run whose y surprises draws later runs to it, which foretell it when it is left out.
         # That thins the residual's far tail. So where later runs have taught little, they go too.
         forecast, left = levels.node.forecast(at)

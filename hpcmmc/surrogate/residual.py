@@ -97,6 +97,7 @@ class ResidualLaw:
             location = locations.mean
         # Where no run has measured it, a lognormal scale's rare huge draws would be all the error.
         doubt, most = scales.with_draws(rng) - log_scale, TUNING.most_scale_doubt
+        doubt[1:] += TUNING.atypical_scale * rng.standard_normal((len(doubt) - 1, 1))
         return locations.with_draws(rng), log_scale + most * np.tanh(doubt / most)
 
 
@@ -193,6 +194,7 @@ def _shapes(
     seen = -ndtri(min(TUNING.seen_residuals / max(int(np.sum(variance < 0.5)), 1), 0.16))
     factors = np.exp(TUNING.unseen_tail_std * rng.standard_normal((1 + count, 1, 2)))
     factors[0] = 1
+    factors *= TUNING.unseen_tail_slope
     steps = np.maximum(np.diff(shapes), 0)
     middles = (SCORES[1:] + SCORES[:-1]) / 2
     steps *= np.where(np.abs(middles) > seen, factors[..., (middles > 0).astype(int)], 1)
