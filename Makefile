@@ -5,7 +5,7 @@
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
 .PHONY: run sram frame install tools petsc lint
-.PHONY: test test-examples test-oldest test-slurm test-openmpi
+.PHONY: test test-rough test-examples test-oldest test-slurm test-openmpi
 .NOTPARALLEL:
 
 run: install
@@ -34,6 +34,9 @@ petsc: install
 
 test: tools petsc
 	.venv/bin/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+
+test-rough: tools
+	.venv/bin/python -m pytest -n auto --maxprocesses 4 --dist worksteal tests/core/rough_checks.py
 
 test-examples: tools sram frame
 	.venv/bin/python -m pytest -rP tests/models/example_checks.py

@@ -1,7 +1,7 @@
 """The default method on rough models, and its rivals beside it. Prints Markdown.
 
-python drivers/bench_rough.py [--only NAME ...] [--cases CASE ...] [--budgets RUNS ...]
-                              [--seeds FIRST COUNT]
+python drivers/bench_rough.py [--only NAME ... | --untuned] [--cases CASE ...]
+                              [--budgets RUNS ...] [--seeds FIRST COUNT]
 
 Finished studies are kept in the output folder: it can be restarted, and copies can share the work.
 A rival that is not installed is left out.
@@ -15,12 +15,14 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
+import rough_models
 import rough_rivals
-from rough_models import MODELS
 from threadpoolctl import threadpool_limits
+from untuned_models import UNTUNED
 
 import hpcmmc
 
+MODELS = rough_models.MODELS | UNTUNED
 REFERENCES = json.loads(Path(__file__).with_name("rough_references.json").read_text())
 PRECISION = 0.02
 RAREST = 1e-4  # of the bins that are judged: the reference is good to 3% there
@@ -133,7 +135,8 @@ def print_tables(budget, kept):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=list(MODELS), default=list(MODELS))
+    parser.add_argument("--only", nargs="+", choices=list(MODELS))
+    parser.add_argument("--untuned", action="store_true", help="the models of untuned_models.py")
     parser.add_argument("--cases", nargs="*", choices=list(CASES), default=list(CASES))
     parser.add_argument("--budgets", nargs="+", type=int, default=(RIVAL_BUDGET, 100))
     parser.add_argument("--seeds", nargs=2, type=int, default=(1001, 10))
@@ -141,8 +144,9 @@ def main():
     arguments = parser.parse_args()
     arguments.output.mkdir(parents=True, exist_ok=True)
     seeds = range(arguments.seeds[0], sum(arguments.seeds))
+    names = arguments.only or list(UNTUNED if arguments.untuned else rough_models.MODELS)
     for budget in arguments.budgets:
-        kept = {name: {case: {} for case in CASES} for name in arguments.only}
+        kept = {name: {case: {} for case in CASES} for name in names}
         for seed, name, case in ((s, n, c) for s in seeds for n in kept for c in CASES):
             path = arguments.output / f"{case}-{name}-{budget}-{seed}.json"
             study, package = CASES[case]

@@ -13,8 +13,12 @@ from scipy.interpolate import RegularGridInterpolator
 from hpcmmc.methods import count
 from hpcmmc.methods.runs import RunTable
 from hpcmmc.sampling.estimate import CellMasses
+from hpcmmc.sampling.surrogate_error import SurrogateError, Valleys
+from hpcmmc.sampling.weighted_sample import EmpiricalCdf
 from hpcmmc.surrogate import predict
 from hpcmmc.surrogate.boundary import BoundaryLaw
+from hpcmmc.surrogate.kernel import Kernel
+from hpcmmc.surrogate.process import GaussianProcess, Observations
 from hpcmmc.surrogate.residual import SCORES, ResidualLaw
 
 QUICK = settings(derandomize=True, deadline=None, max_examples=20)
@@ -120,3 +124,39 @@ def test_the_count_overrules_tails_that_are_too_light():
 def test_draws_that_give_a_guarantee_all_miss_such_a_set_one_time_in_twenty_at_most(goal):
     assert count.guarantee(count.draws_for(goal)) == pytest.approx(goal)
     assert 0.01 < (1 - goal) ** count.draws_for(goal) <= 0.05
+
+
+def test_a_forecast_knows_only_the_runs_before_it():
+    rng = np.random.default_rng(0)
+    runs = Observations(rng.normal(size=(60, 8)), rng.normal(size=60), np.zeros(60, np.int64))
+    kernel, rows = Kernel.start(8), [10, 35, 59]
+    points = np.vstack([runs.u[rows], np.zeros(8)])
+    mean, left = GaussianProcess.fit(kernel, runs).forecast(points)
+    earlier = [GaussianProcess.fit(kernel, runs.take(np.arange(row))) for row in rows]
+    exact = [process.mean(u[None])[0] for process, u in zip(earlier, points, strict=False)]
+    np.testing.assert_allclose(mean[:3], exact, atol=1e-2)
+    assert 0 < left[0] < left[1] < left[2] < 1.001 and left[3] == 0
+
+
+def test_a_scale_that_peaks_sharply_is_unsteady_and_one_that_grows_is_not():
+    fine, s = np.linspace(-4, 4, 161), np.linspace(-0.2, 0.2, 9)
+    level, misses = np.random.default_rng(0).normal(size=(2, 300))
+    laws = [
+        ResidualLaw(fine, fine, spread, level, misses, misses, 0)
+        for spread in (0.01 + 0.1 * np.exp(-((fine / 0.3) ** 2)), 0.1 * np.exp(fine / 2))
+    ]
+    assert np.all(laws[0].unsteadiness(s) == 1) and np.all(laws[1].unsteadiness(s) == 0)
+
+
+@pytest.mark.parametrize("shift", [-3.0, 0.0, 3.0])
+def test_past_the_runs_of_a_starved_study_some_draws_have_far_heavier_tails(shift):
+    y, none = np.linspace(-20, 20, 4001), np.zeros(0)
+    cdf, grid = EmpiricalCdf.of(y, stats.logistic.pdf(y) / 100), np.array([-15.0, 0, 15])
+    mass = np.append(np.diff(stats.logistic.cdf([-np.inf, *grid, np.inf])), 0)
+    valleys, nodes = Valleys.of(cdf, grid), np.arange(-25.0, 30)
+    shifts, local = np.full((16, len(nodes)), shift), np.zeros((16, 1))
+    error = SurrogateError(valleys, nodes, shifts, np.ones(16), none, local, 0.0)
+    before = error.replicates(grid, mass)
+    after = error.unsure_beyond(np.array([-3.0, 3.0]), cdf).replicates(grid, mass)
+    np.testing.assert_array_equal(after[1:8], before[1:8])
+    assert np.all(after[::8, [0, 3]] > 100 * before[::8, [0, 3]])

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from harness import assert_agrees, assert_ended, assert_estimates, assert_right
+from harness import assert_ended, assert_estimates, assert_right
 from scipy import stats
 
 import hpcmmc
@@ -35,54 +35,6 @@ def test_noise_is_part_of_the_answer_and_is_named(tmp_path):
     text = " ".join(str(result).split())
     assert "y has noise of about" in text and "The surrogate explains" in text
     assert result.runs_needed > 150 and f"About {result.runs_needed:,} more runs" in text
-
-
-def test_a_y_that_is_all_noise_gets_the_error_of_counting():
-    result = run(jitter, [NORMAL] * 2, range=(0, 1), bins=4, budget=150)
-    assert_right(result, np.full(4, 0.25), within=0.3, runs=150, status="budget")
-    assert result.explained < 0.25
-
-
-def test_a_y_that_is_mostly_zero_is_no_worse_than_counting():
-    def model(x):
-        return np.where((x[:, 0] < 0.4) & (x[:, 1] < 0.5), np.exp(4 * x.sum(axis=1)), 0)
-
-    result = run(model, [UNIFORM] * 4, range=(0, 40_000), bins=8, thresholds=[0.5], budget=150)
-    found, counting = result.with_error.sf(0.5), np.sqrt(0.8 / 0.2 / 150)
-    assert_estimates(found.value, found.error, 0.2, within=1.3 * counting)
-
-
-def test_runs_that_fail_at_random_leave_the_law_of_the_others():
-    def model(x):
-        return np.where(jitter(x) < 0.2, np.nan, x.sum(axis=1) / np.sqrt(2))
-
-    result = run(model, [NORMAL] * 2, range=(-3, 3), bins=6, on_failure="exclude", budget=120)
-    assert_estimates(result.failure_probability, result.failure_error, 0.2, within=0.6)
-    exact = 0.8 * np.diff(NORMAL.cdf(result.edges))
-    assert_estimates(result.probability, result.standard_error, exact, within=0.2)
-
-
-def test_the_bins_at_a_cusp_own_up_to_their_error():
-    result = run(
-        lambda x: np.cbrt(x.sum(axis=1) / 2**0.5),
-        [NORMAL] * 2,
-        range=(-1.5, 1.5),
-        bins=15,
-        budget=150,
-    )
-    exact, counting = np.diff(NORMAL.cdf(result.edges**3)), result.true_evaluations**-0.5
-    assert_agrees(result.probability, result.standard_error, exact)
-    assert np.all(result.standard_error < 1.3 * counting * np.sqrt(exact))
-
-
-def test_huge_values_that_vary_do_not_bend_the_fit_within_the_range():
-    def model(x):
-        return np.where(x[:, 0] > 2.5, 1e6 * (2 + np.sin(x[:, 1])), x[:, 1])
-
-    result = run(model, [NORMAL] * 2, range=(-4, 4), bins=8)
-    exact = NORMAL.cdf(2.5) * np.diff(NORMAL.cdf(result.edges))
-    assert_right(result, exact, within=0.05, runs=120)
-    assert not result.warnings
 
 
 def test_a_dummy_is_pointed_out_and_can_be_declared_a_failure(tmp_path):

@@ -1,0 +1,37 @@
+"""Add to rough_references.json the models that it lacks, by plain Monte Carlo.
+
+python drivers/rough_references.py
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+from rough_models import MODELS
+from untuned_models import UNTUNED
+
+PATH = Path(__file__).with_name("rough_references.json")
+RUNS, BLOCK, BINS = 10_000_000, 20_000, 20
+BEYOND = 2e-5  # the probability past each end of the bins
+
+
+def counted(model, laws):
+    rng = np.random.default_rng(0)
+    blocks = ([law.rvs(BLOCK, random_state=rng) for law in laws] for _ in range(RUNS // BLOCK))
+    y = np.concatenate([model(np.column_stack(block)) for block in blocks])
+    edges = np.linspace(*np.quantile(y, [BEYOND, 1 - BEYOND]), BINS + 1)
+    # With one more edge, the last bin is open above like the others.
+    counts = np.histogram(y, np.append(edges, np.inf))[0][:-1]
+    return {"n": RUNS, "edges": edges.tolist(), "counts": counts.tolist()}
+
+
+def main():
+    known = json.loads(PATH.read_text())
+    for name, model in (MODELS | UNTUNED).items():
+        known[name] = known.get(name) or counted(*model)
+    rows = (f"{json.dumps(name)}: {json.dumps(row)}" for name, row in known.items())
+    PATH.write_text("{\n" + ",\n".join(rows) + "\n}\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,93 @@
+"""The longer runs on rough models. `make test-rough` runs this."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from harness import assert_agrees, assert_estimates, assert_right
+from launch import launch
+from test_rough import NORMAL, UNIFORM, jitter, run
+
+DRIVERS = Path(__file__).parents[2] / "drivers"
+
+
+def test_a_y_that_is_all_noise_gets_the_error_of_counting():
+    result = run(jitter, [NORMAL] * 2, range=(0, 1), bins=4, budget=150)
+    assert_right(result, np.full(4, 0.25), within=0.3, runs=150, status="budget")
+    assert result.explained < 0.25
+
+
+def test_a_y_that_is_mostly_zero_is_no_worse_than_counting():
+    def model(x):
+        return np.where((x[:, 0] < 0.4) & (x[:, 1] < 0.5), np.exp(4 * x.sum(axis=1)), 0)
+
+    result = run(model, [UNIFORM] * 4, range=(0, 40_000), bins=8, thresholds=[0.5], budget=150)
+    found, counting = result.with_error.sf(0.5), np.sqrt(0.8 / 0.2 / 150)
+    assert_estimates(found.value, found.error, 0.2, within=1.3 * counting)
+
+
+def test_runs_that_fail_at_random_leave_the_law_of_the_others():
+    def model(x):
+        return np.where(jitter(x) < 0.2, np.nan, x.sum(axis=1) / np.sqrt(2))
+
+    result = run(model, [NORMAL] * 2, range=(-3, 3), bins=6, on_failure="exclude", budget=120)
+    assert_estimates(result.failure_probability, result.failure_error, 0.2, within=0.6)
+    exact = 0.8 * np.diff(NORMAL.cdf(result.edges))
+    assert_estimates(result.probability, result.standard_error, exact, within=0.2)
+
+
+def test_the_bins_at_a_cusp_own_up_to_their_error():
+    result = run(
+        lambda x: np.cbrt(x.sum(axis=1) / 2**0.5),
+        [NORMAL] * 2,
+        range=(-1.5, 1.5),
+        bins=15,
+        budget=150,
+    )
+    exact, counting = np.diff(NORMAL.cdf(result.edges**3)), result.true_evaluations**-0.5
+    assert_agrees(result.probability, result.standard_error, exact)
+    # The bin at the cusp expects a tenth of a run, where counting cannot tell less than one.
+    assert np.all(result.standard_error < 1.3 * counting * np.sqrt(np.maximum(exact, counting**2)))
+
+
+def test_huge_values_that_vary_do_not_bend_the_fit_within_the_range():
+    def model(x):
+        return np.where(x[:, 0] > 2.5, 1e6 * (2 + np.sin(x[:, 1])), x[:, 1])
+
+    result = run(model, [NORMAL] * 2, range=(-4, 4), bins=8)
+    exact = NORMAL.cdf(2.5) * np.diff(NORMAL.cdf(result.edges))
+    assert_right(result, exact, within=0.05, runs=120)
+    assert not result.warnings
+
+
+def rows_of(driver, *arguments):
+    """The cells of each row of the tables that it prints."""
+    done = launch(None, DRIVERS / driver, *arguments, timeout=900)
+    assert done.returncode == 0, done.stderr
+    return [row.split(" | ") for row in re.findall(r"^\| (.*) \|$", done.stdout, re.MULTILINE)]
+
+
+@pytest.mark.parametrize(("name", "most"), [("meshed", 3), ("girder", 6), ("bundle", 18)])
+def test_a_benchmark_model_is_right_and_sharp(tmp_path, name, most):
+    options = "--cases", "ours", "--budgets", 500, "--seeds", 1, 1, "-o", tmp_path
+    _, _, _, error, typical, worst, *_ = rows_of("bench_rough.py", "--only", name, *options)[1]
+    assert float(error.rstrip("%")) < most and 0.3 < float(typical) < 2.2 and float(worst) < 4.5
+
+
+def test_a_far_tail_of_a_rough_model_is_that_of_the_true_one():
+    *_, miss, factor = rows_of("bench_deep.py", "--seeds", 1, 1)[1]
+    assert abs(float(miss)) < 4.5 and float(factor) < 6
+
+
+@pytest.mark.parametrize("name", ["dummy", "far-dummy", "island"])
+def test_a_small_case_is_right_and_no_worse_than_counting(name):
+    *_, within, width = rows_of("bench_small.py", "--only", name, "--seeds", 1, 1)[1]
+    assert within == "1 of 1" and float(width) <= 1.3
+
+
+def test_the_comparison_with_a_revision_prints_its_ratio():
+    name, runs, _, other_runs, _, ratio = rows_of(
+        "bench_revision.py", "HEAD", "--only", "crack", "--budget", 20
+    )[1]
+    assert (name, runs, other_runs) == ("crack", "20", "20") and float(ratio) > 0
