@@ -69,9 +69,18 @@ class ResidualLaw:
         location, log_scale = self._location_and_log_scale(ends, at_runs, rng)
         low, high = _standardised(ends, at_runs @ location[0], at_runs @ log_scale[0])
         shape = _shapes(self.levels, self.level, low, high, rng)
-        # Until runs show a scatter, the fit's deviation is a doubt about y, and no part of its law.
-        shape *= len(low) ** 2 / (len(low) ** 2 + TUNING.scatter_runs**2)
+        shape *= self._scatter_shown()[:, None]
         return (self.spread * np.exp(log_scale))[..., None] * (location[..., None] + shape)
+
+    def _scatter_shown(self) -> np.ndarray:
+        """From 0 to 1 at each knot. Until runs show a scatter, the fit's deviation is only a doubt.
+
+        Runs in an atom show none, and no number of them could rule out a scatter's far tail.
+        """
+        near = np.exp(-0.5 * ((self.levels[:, None] - self.level) / TUNING.level_step) ** 2)
+        in_atom, runs = np.isinf(self.high - self.low), len(self.level)
+        local = np.maximum(near @ ~in_atom, 1 - near @ in_atom).clip(0, 1)
+        return local * runs**2 / (runs**2 + TUNING.scatter_runs**2)
 
     def _location_and_log_scale(
         self, ends: np.ndarray, at_runs: np.ndarray, rng: np.random.Generator

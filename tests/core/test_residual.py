@@ -160,3 +160,10 @@ def test_past_the_runs_of_a_starved_study_some_draws_have_far_heavier_tails(shif
     after = error.unsure_beyond(np.array([-3.0, 3.0]), cdf).replicates(grid, mass)
     np.testing.assert_array_equal(after[1:8], before[1:8])
     assert np.all(after[::8, [0, 3]] > 100 * before[::8, [0, 3]])
+
+
+def test_there_is_no_scatter_at_levels_where_every_run_fell_in_an_atom():
+    s, misses = np.linspace(-3, 3, 200), np.random.default_rng(0).normal(size=200)
+    law = law_of(s, np.where(s + misses < 1, -np.inf, misses), np.maximum(misses, 1 - s))
+    low, high = law.scale(np.array([-2.5, 2.5]))
+    assert low < 0.05 and 0.7 < high < 1.3

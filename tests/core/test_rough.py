@@ -82,3 +82,11 @@ def test_a_study_can_buy_a_better_guarantee(tmp_path):
     short = run(lambda x: x[:, 0], [NORMAL], guarantee=1e-3, budget=150, resume=True, **keys)
     assert (short.status, short.reason) == ("budget", "unsearched")
     assert short.runs_needed == pytest.approx(3000 - 150, rel=0.05)
+
+
+def test_a_declared_dummy_that_is_told_is_a_failed_run(tmp_path):
+    keys = {"range": (-3, 3), "failure_values": [9999], "on_failure": "exclude"}
+    study = hpcmmc.AskTell([NORMAL], output=tmp_path / "a.h5", **keys)
+    ids, x = study.ask(4)
+    study.tell(ids, [9999, *x[1:, 0]])
+    assert (study.result().true_evaluations, study.result().failed_evaluations) == (4, 1)
