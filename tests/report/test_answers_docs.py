@@ -40,7 +40,9 @@ def folder(tmp_path_factory):
 def test_run_prints_the_report_once_and_progress_on_standard_error(folder):
     assert (folder / "run.out").read_text().count("Status: converged") == 1
     assert "iteration" not in (folder / "run.out").read_text()
-    assert (folder / "run.err").read_text().count("iteration 1,") == 1
+    # On a slow machine the line is repeated, with what is going on after a semicolon.
+    lines = (folder / "run.err").read_text().splitlines()
+    assert sum("iteration 1," in line and ";" not in line for line in lines) == 1
 
 
 def test_the_shell_examples_answer_every_question(folder):
