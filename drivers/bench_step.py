@@ -79,12 +79,8 @@ def beam_rows(steps):
         sys.exit("Stopped in the middle of a run.")
     space = Space.of(study.inputs.dimension, None, study.inputs.marginals)
     model = Emulator(state.learning.surrogate, space, state.learning.residuals)
-    chains, target, z, y = (
-        state.iteration.chains,
-        state.iteration.target,
-        state.runs.z,
-        state.runs.y,
-    )
+    chains, target = state.iteration.chains, state.iteration.target
+    z, y = state.runs.z, state.runs.y
     ours = seconds_a_step(chains, target, model, steps)
     rows = {
         "a whole `gp-mmc` step": ours,

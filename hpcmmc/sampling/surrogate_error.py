@@ -131,9 +131,10 @@ def assess(sample: WeightedSample, draws: Draws, events: Events) -> SurrogateErr
         sample.weight[None] / draws.gain,
     )
     centre, each = binned(home, weight) + _EMPTY, binned(places(draws.y), heavy)
-    moved = (each[:, ::2] + each[:, 1::2]) / 2 - binned(home, heavy)
+    unmoved = binned(home, heavy)
+    moved = (each[:, ::2] + each[:, 1::2]) / 2 - unmoved
     moved += binned(home, weight * (draws.weight - 1))
-    logs = _log_changes(moved / centre, centre / (binned(home, heavy) + _EMPTY))
+    logs = _log_changes(moved / centre, centre / (unmoved + _EMPTY))
     shifts = draws.centred(logs[0] - logs[1]) @ _smoothing(home[0], draws.spread, nodes).T
     total = np.logaddexp(*(np.log(centre[:2]) + logs[:2]))[:, 0] - np.log(centre[:2, 0, 0].sum())
     failing = np.exp(draws.centred(logs[2, :, 0] - total))
