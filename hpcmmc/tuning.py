@@ -99,6 +99,9 @@ class Tuning:
     counted_together: int = 4  # bins, so that a count has hits enough to refute them
     stakes: Several = (0.002, 0.008, 0.03, 0.12, 0.5)  # bets that suit from one hit to hundreds
     refuting_odds: float = 500.0  # against a right estimate's being refuted, in any one test
+    valley_depth: Pair = (2.0, 4.0)  # rims over a bin's density: as rounding can make; a valley
+    runs_at_edge: int = 2  # on each side show the misses there: few, since those change fast
+    slight_carry: float = 0.1  # of a bin: misses that move less are small enough for the draws
     least_scored: int = 4  # runs for a calibration or an audit to mean anything
     recent_runs: int = 24  # calibrate, or a third of all: older ones judge another surrogate
     prior_scores: int = 2  # the weight of all levels' mean, where few runs are near a level
@@ -132,8 +135,6 @@ class Tuning:
     boundary_scale_std: float = 0.5  # of the log: its deviation at the boundary is good to twofold
     most_reweighting: float = 5.0  # log factor on a point's weight: more is one point's noise
     local_doubt: Pair = (0.08, 0.7)  # size and length of changes that runs are too few to rule out
-    unsteady_scale: Pair = (0.7, 1.4)  # fall of its log within ±4 scales: usual; a cusp's
-    unsteady_errors: float = 2.5  # that all the mass in doubt there makes: it is nearly a bound
     log_scale_std: float = 0.7  # for all levels together: a fit's own deviation is good to twofold
     log_scale_sizes: Several = (0.05, 0.15, 0.4, 1.0, 2.5)  # from level to level: none to tenfold
     atypical_scale: float = 0.06  # in the log: runs that tuned the fit are not quite fresh ones

@@ -22,6 +22,7 @@ from hpcmmc.methods.learner import Errors, require_a_value
 from hpcmmc.methods.rules import Stage
 from hpcmmc.methods.runs import RunTable
 from hpcmmc.methods.state import State
+from hpcmmc.methods.valleys import counted_in_valleys
 from hpcmmc.sampling.chains import Function, Levels
 from hpcmmc.sampling.estimate import CellMasses
 from hpcmmc.sampling.grid import grazed_limits, held_to_bounds
@@ -169,20 +170,20 @@ class ActiveLearner:
             learning.surrogate_error = error.unsure_beyond(seen, sample.cdf)
         return draws
 
-    def overruled(
+    def counted(
         self, state: State, found: CellMasses, replicates: np.ndarray
-    ) -> tuple[CellMasses, np.ndarray] | None:
-        """As `count.overruled`. A rounded y can be compared only once the chains' is too."""
-        runs, rounding = (
-            state.runs.made[state.runs.made.are_random],
-            state.learning.surrogate.rounding,
-        )
-        if rounding and state.stage is Stage.LEARNING:
-            return None
-        foreseen = self.emulator(state).left_out(
-            runs.z, self.context.rng(replace(state, step=0), 11)
-        )
-        return count.overruled(found, replicates, state.events.cuts, runs, foreseen)
+    ) -> tuple[CellMasses, np.ndarray, bool]:
+        """The estimate and its `replicates` as the counts leave them, and whether those refute it.
+
+        A rounded y can be compared only once the chains' is too.
+        """
+        runs, events, emulator = state.runs.made, state.events, self.emulator(state)
+        foresee = partial(emulator.left_out, rng=self.context.rng(replace(state, step=0), 11))
+        random, new = runs[runs.are_random], None
+        if not (emulator.surrogate.rounding and state.stage is Stage.LEARNING):
+            new = count.overruled(found, replicates, events.cuts, random, foresee(random.z))
+        laws = *(new or (found, replicates)), found.mass
+        return *counted_in_valleys(*laws, events.bin_cuts, runs, foresee), new is not None
 
     def unseen(self, state: State, masses: np.ndarray, stray: float) -> float:
         """The mass that might hide where the chains saw none."""

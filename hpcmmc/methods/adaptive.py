@@ -63,9 +63,8 @@ class AdaptiveLevels:
         error, hidden = state.learning.surrogate_error, (events.limits, 0.0)
         rows = error.replicates(found.grid, found.mass) if error else found.replicates[:0]
         if learner and error:
-            if counted := learner.overruled(state, found, rows):
-                (found, rows), faults[Reason.REFUTED] = counted, True
-                masses = events.masses(found.grid, found.mass)
+            found, rows, faults[Reason.REFUTED] = learner.counted(state, found, rows)
+            masses = events.masses(found.grid, found.mass)
             faults[Reason.UNSEARCHED] = draws_to_search(self.context, state, masses) > 0
             hidden = state.learning.surrogate.limits, learner.unseen(state, masses, error.stray)
         state.distribution = distribution(found, events, rows, *hidden)

@@ -93,9 +93,7 @@ class Draws(NamedTuple):
 
     y: np.ndarray  # (2 R, n), in pairs with opposite white noise, whose first order cancels
     weight: np.ndarray  # (R, n) factors on the points' weights
-    ends: np.ndarray  # (2, n) each point's y, less and plus the scale of its residual
-    spread: np.ndarray  # (n,) that scale in logits
-    unsteady: np.ndarray  # (n,) from 0 to 1: how far the residual may be other than a scatter
+    spread: np.ndarray  # (n,) the scale of each point's residual, in logits
     # Draws widen a law on average. That is an error only as far as no residual has been measured.
     unmeasured: float
 
@@ -193,14 +191,7 @@ def _with_counted_error(
     explained = np.mean((smooth.replicates(smooth.cuts, mass) - mass) ** 2, axis=0)
     unexplained = variance - explained - TUNING.counting_noise * noise / len(changes)
     share = np.sqrt(np.maximum(unexplained, 0) / (variance + 1e-300)) * seen
-    # Where a residual is unsteady, all the mass that it can move between two bins is in doubt.
-    doubted = np.zeros(columns)
-    for y in draws.ends:
-        cell = locate(smooth.cuts, y)
-        moved = sample.weight * draws.unsteady * (cell != home) / 2
-        doubted += np.bincount(home, moved, columns) + np.bincount(cell, moved, columns)
-    signs = np.random.default_rng(0).choice([-1, 1], changes.shape)
-    local = (share * changes + signs * doubted / TUNING.unsteady_errors) / np.where(seen, mass, 1)
+    local = share * changes / np.where(seen, mass, 1)
     return replace(smooth, local=local[:, :-1], stray=stray)
 
 

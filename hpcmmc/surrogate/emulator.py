@@ -102,15 +102,14 @@ class Emulator:
         """
         (u, epsilon), pairs = self._split(sample.z), TUNING.posterior_draws
         members, log_weight = self._members(u, epsilon), np.zeros((pairs, len(u)))
-        y, ends = np.tile(sample.y, (2 * pairs, 1)), np.tile(sample.y, (2, 1))
-        spread, unsteady = np.zeros((2, len(u)))
+        y, spread = np.tile(sample.y, (2 * pairs, 1)), np.zeros(len(u))
         for number, (branch, law, boundary) in enumerate(self._parts):
             rows = members[number]
             if law and len(rows):
                 s = branch.node.mean(u[rows])
-                t, unsteady[rows] = law(s, epsilon[0, rows]), law.unsteadiness(s)
-                ends[:, rows] = branch.warp.backward(t + np.outer([-1, 1], law.scale(s)))
-                spread[rows] = np.ptp(sample.cdf.logit(ends[:, rows]), axis=0) / 2
+                t = law(s, epsilon[0, rows])
+                ends = branch.warp.backward(t + np.outer([-1, 1], law.scale(s)))
+                spread[rows] = np.ptp(sample.cdf.logit(ends), axis=0) / 2
                 change = factor[rows] * (branch.node.draws(u[rows], rng, pairs) - s)
                 change += np.repeat(law.resampled(s, epsilon[0, rows]), 2, axis=0)
                 y[:, rows] = branch.warp.backward(t + gain_for(spread[rows]) * change)
@@ -119,4 +118,4 @@ class Emulator:
                 log_weight[:, met] += boundary.reweighted(branch.classifier, u[met], inside, rng)
         weight = np.exp(log_weight.clip(max=TUNING.most_reweighting))
         unmeasured = TUNING.measuring_runs / (TUNING.measuring_runs + runs)
-        return Draws(y, weight, ends, spread, unsteady, unmeasured)
+        return Draws(y, weight, spread, unmeasured)

@@ -52,15 +52,6 @@ class ResidualLaw:
         """Half the width of the central 68% of t."""
         return (self(s, np.ones(len(s))) - self(s, -np.ones(len(s)))) / 2
 
-    def unsteadiness(self, s: np.ndarray) -> np.ndarray:
-        """From 0 to 1, as the scale falls off within the span of the residuals themselves.
-
-        What comes and goes so fast is no scatter, but a feature that the fit has rounded off.
-        """
-        scale = self.scale(s) + 1e-300
-        changes = [np.log(self.scale(s + side * scale) / scale + 1e-9) for side in (-4, 4)]
-        return np.interp(-np.minimum(changes, 0).sum(axis=0), TUNING.unsteady_scale, [0, 1])
-
     @cached_property
     def tables(self) -> np.ndarray:
         """(1 + replicates, K, SCORES): t - s by the estimate, and then by each replicate."""

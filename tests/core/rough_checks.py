@@ -37,7 +37,7 @@ def test_runs_that_fail_at_random_leave_the_law_of_the_others():
     assert_estimates(result.probability, result.standard_error, exact, within=0.2)
 
 
-def test_a_cusp_leaves_the_bins_away_from_it_right():
+def test_a_cusp_is_right_and_no_worse_than_counting():
     result = run(
         lambda x: np.cbrt(x.sum(axis=1) / 2**0.5),
         [NORMAL] * 2,
@@ -46,9 +46,8 @@ def test_a_cusp_leaves_the_bins_away_from_it_right():
         budget=150,
     )
     exact, counting = np.diff(NORMAL.cdf(result.edges**3)), result.true_evaluations**-0.5
-    away = np.abs(np.arange(15) - 7) > 1  # the three at the cusp are a limit: see docs/method.md
-    assert_agrees(result.probability[away], result.standard_error[away], exact[away])
-    assert np.all((result.standard_error < 1.3 * counting * np.sqrt(exact))[away])
+    assert_agrees(result.probability, result.standard_error, exact)
+    assert np.all(result.standard_error < 1.3 * counting * np.sqrt(exact))
 
 
 def test_huge_values_that_vary_do_not_bend_the_fit_within_the_range():

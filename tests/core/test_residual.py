@@ -138,16 +138,6 @@ def test_a_forecast_knows_only_the_runs_before_it():
     assert 0 < left[0] < left[1] < left[2] < 1.001 and left[3] == 0
 
 
-def test_a_scale_that_peaks_sharply_is_unsteady_and_one_that_grows_is_not():
-    fine, s = np.linspace(-4, 4, 161), np.linspace(-0.2, 0.2, 9)
-    level, misses = np.random.default_rng(0).normal(size=(2, 300))
-    laws = [
-        ResidualLaw(fine, fine, spread, level, misses, misses, 0)
-        for spread in (0.01 + 0.1 * np.exp(-((fine / 0.3) ** 2)), 0.1 * np.exp(fine / 2))
-    ]
-    assert np.all(laws[0].unsteadiness(s) == 1) and np.all(laws[1].unsteadiness(s) == 0)
-
-
 @pytest.mark.parametrize("shift", [-3.0, 0.0, 3.0])
 def test_past_the_runs_of_a_starved_study_some_draws_have_far_heavier_tails(shift):
     y, none = np.linspace(-20, 20, 4001), np.zeros(0)
