@@ -134,9 +134,9 @@ class Tuning:
     boundary_shift_std: float = 0.8  # scales: a classifier cuts every corner the same way
     boundary_scale_std: float = 0.5  # of the log: its deviation at the boundary is good to twofold
     most_reweighting: float = 5.0  # log factor on a point's weight: more is one point's noise
-    local_doubt: Pair = (0.08, 0.7)  # size and length of changes that runs are too few to rule out
+    local_doubt: Pair = (0.05, 0.7)  # size and length of changes that runs are too few to rule out
     log_scale_std: float = 0.7  # for all levels together: a fit's own deviation is good to twofold
-    log_scale_sizes: Several = (0.05, 0.15, 0.4, 1.0, 2.5)  # from level to level: none to tenfold
+    log_scale_sizes: Several = (0.03, 0.12, 0.4, 1.0, 2.5)  # from level to level: none to tenfold
     atypical_scale: float = 0.06  # in the log: runs that tuned the fit are not quite fresh ones
     most_scale_doubt: float = 0.6  # in the log: about twofold, as far as fits are usually off
     scatter_runs: float = 3.0  # random ones show half of a scatter: fewer leave y as the fit has it

@@ -105,11 +105,12 @@ class _Smoother:
     """A function of the level, under a mixture of Gaussian priors that the evidence weighs."""
 
     def __init__(self, levels: np.ndarray, at_runs: np.ndarray, common: float, sizes: Several):
-        """All priors share a constant of deviation `common`, and small short waves."""
+        """All priors share a constant of deviation `common`."""
         gaps, (local, short) = (levels[:, None] - levels) ** 2, TUNING.local_doubt
-        least = common**2 + local**2 * np.exp(-gaps / (2 * short**2))
+        waves = np.exp(-gaps / short**2)
+        self.waves = local * waves / np.linalg.norm(waves, axis=0)
         priors = [
-            least + size**2 * np.exp(-gaps / (2 * length**2))
+            common**2 + size**2 * np.exp(-gaps / (2 * length**2))
             for size in sizes
             for length in TUNING.level_lengths
         ]
@@ -130,10 +131,11 @@ class _Smoother:
         self.mean = self.weights @ self.means
 
     def with_draws(self, rng: np.random.Generator) -> np.ndarray:
+        """The mean, then draws. Only these have small short waves: to fit such is to fit noise."""
         prior = rng.choice(len(self.weights), TUNING.posterior_draws, p=self.weights)
         normals = rng.standard_normal((len(prior), len(self.mean)))
         draws = self.means[prior] + np.einsum("ri,rik->rk", normals, self.spreads[prior])
-        return np.vstack([self.mean, draws])
+        return np.vstack([self.mean, draws + rng.standard_normal(draws.shape) @ self.waves])
 
 
 def _standardised(ends: np.ndarray, location: np.ndarray, log_scale: np.ndarray) -> np.ndarray:
