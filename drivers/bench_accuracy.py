@@ -7,13 +7,13 @@ Finished runs are kept in the output folder: it can be restarted, and copies can
 
 import argparse
 import json
-import sys
 import time
 from contextlib import closing
 from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
+from benchmarking import print_table, whole
 from mpi4py import MPI
 from threadpoolctl import threadpool_limits
 
@@ -46,9 +46,7 @@ def settings(case, name, done):
 
 def ours(problem, keep, **run_keys):
     start = time.process_time()
-    result = hpcmmc.Result(run_job(problem.study(**run_keys), None))
-    if result.status == "stopped":
-        sys.exit("Stopped in the middle of a run, which is not kept. Start again to go on.")
+    result = whole(hpcmmc.Result(run_job(problem.study(**run_keys), None)))
     seconds, exact, event = time.process_time() - start, problem.exact()[0], result.thresholds[0]
     if keep:
         np.savez(keep, z=result.record.samples.z, weight=result.record.samples.weight)
@@ -152,7 +150,7 @@ def print_tables(folder, names, seeds):
             "CPU s",
         ]
         heads += ["Kriging, same runs"] * (case == "default")
-        print("| " + " | ".join(heads) + " |\n" + "|---" * len(heads) + "|")
+        lines = []
         for name, found in table.items():
             cells = [name, median(found, "evaluations", ".0f"), median(found, "waves", ".0f")]
             cells += [
@@ -162,11 +160,11 @@ def print_tables(folder, names, seeds):
                 median(found, "seconds", ".0f"),
             ]
             cells += [bins(rows("kriging", name))] * (case == "default")
-            print("| " + " | ".join(cells) + " |")
-        print(f"\nPooled coverage: {coverage([r for found in table.values() for r in found])}\n")
+            lines.append(cells)
+        print_table(heads, lines)
+        print(f"Pooled coverage: {coverage([r for found in table.values() for r in found])}\n")
 
-    print("| Event | Runs | Error | Worst, in standard errors | Converged ", end="")
-    print("| Kriging, same runs | Subset sampling | Its runs |\n" + "|---" * 8 + "|")
+    heads, lines = ["Event", "Runs", "Error", "Worst, in standard errors", "Converged"], []
     for name in names:
         if found := rows("event", name) or (name == "beam" and rows("default", name)):
             cells = [name, median(found, "evaluations", ".0f"), median(found, "event_error", ".1%")]
@@ -174,11 +172,8 @@ def print_tables(folder, names, seeds):
             cells += [
                 median(rows(case, name), "event_error", ".1%") for case in ("kriging", "subset")
             ]
-            print(
-                "| "
-                + " | ".join([*cells, median(rows("subset", name), "evaluations", ",.0f")])
-                + " |"
-            )
+            lines.append([*cells, median(rows("subset", name), "evaluations", ",.0f")])
+    print_table([*heads, "Kriging, same runs", "Subset sampling", "Its runs"], lines)
 
 
 def main():

@@ -6,7 +6,8 @@ python drivers/bench_deep.py [--model NAME] [--tail PROBABILITY] [--seeds FIRST 
 import argparse
 
 import numpy as np
-from bench_rough import MODELS, PRECISION, RIVAL_BUDGET, print_table
+from bench_rough import MODELS, PRECISION, RIVAL_BUDGET
+from benchmarking import print_table, whole
 
 import hpcmmc
 
@@ -19,11 +20,12 @@ def main():
     arguments = parser.parse_args()
     model, tail = MODELS[arguments.model], arguments.tail
     keys = {"tail": tail, "side": "above", "vectorized": True, "progress": False}
-    truth = hpcmmc.run(*model, method="mmc", precision=0.1, **keys)
+    truth = whole(hpcmmc.run(*model, method="mmc", precision=0.1, **keys))
     level, rows = truth.with_error.isf(tail), []
     print(f"mmc: y = {level} is passed with {tail:g}, from {truth.true_evaluations:,} runs.\n")
     for seed in range(arguments.seeds[0], sum(arguments.seeds)):
-        result = hpcmmc.run(*model, budget=RIVAL_BUDGET, precision=PRECISION, seed=seed, **keys)
+        keys |= {"budget": RIVAL_BUDGET, "precision": PRECISION, "seed": seed}
+        result = whole(hpcmmc.run(*model, **keys))
         chance, own = result.with_error.sf(level.value), result.with_error.isf(tail)
         miss = (own.value - level.value) / np.hypot(own.error, level.error)
         factor = np.sqrt(np.divide(*result.sf(own.value + np.array([-1, 1]) * own.error)))

@@ -13,7 +13,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from bench_rough import print_table
+from benchmarking import print_table
 from rough_models import MODELS
 
 DRIVERS = Path(__file__).resolve().parent

@@ -9,7 +9,6 @@ A rival that is not installed is left out.
 
 import argparse
 import json
-import sys
 import time
 from importlib.util import find_spec
 from pathlib import Path
@@ -17,6 +16,7 @@ from pathlib import Path
 import numpy as np
 import rough_models
 import rough_rivals
+from benchmarking import print_table, whole
 from threadpoolctl import threadpool_limits
 from untuned_models import UNTUNED
 
@@ -53,9 +53,7 @@ def ours(name, budget, seed):
     (edges, exact, doubt), (first, tail) = reference(name), event(name)
     keys = {"edges": edges, "precision": PRECISION, "budget": budget, "seed": seed}
     start = time.process_time()
-    result = hpcmmc.run(*MODELS[name], vectorized=True, progress=False, **keys)
-    if result.status == "stopped":
-        sys.exit("Stopped in the middle of a study, which is not kept. Start again to go on.")
+    result = whole(hpcmmc.run(*MODELS[name], vectorized=True, progress=False, **keys))
     scores = (result.probability - exact) / np.hypot(result.standard_error, doubt)
     return {
         "errors": bin_errors(name, result.probability),
@@ -81,11 +79,6 @@ def pystra(name, budget, seed):
 
 
 CASES = {"ours": (ours, "hpcmmc"), "kriging": (kriging, "openturns"), "pystra": (pystra, "pystra")}
-
-
-def print_table(heads, rows):
-    print("| " + " | ".join(heads) + " |\n" + "|---" * len(heads) + "|")
-    print("".join("| " + " | ".join(cells) + " |\n" for cells in rows))
 
 
 def median(rows, key, form):

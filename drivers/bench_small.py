@@ -6,6 +6,7 @@ python drivers/bench_small.py [--only NAME ...] [--seeds FIRST COUNT]
 import argparse
 
 import numpy as np
+from benchmarking import print_table, whole
 from scipy import stats
 
 import hpcmmc
@@ -67,10 +68,17 @@ def one_study(name, seed):
     """Its runs; and at worst its relative error, its miss, and its error over that of counting."""
     model, inputs, keys, figures, exact = CASES[name]
     keys = {"precision": 0.05, "budget": 300} | keys
-    result = hpcmmc.run(model, inputs, seed=seed, progress=False, **keys)
+    result = whole(hpcmmc.run(model, inputs, seed=seed, progress=False, **keys))
     (found, error), runs = figures(result), result.true_evaluations
     gap, counting = np.abs(found - exact), np.sqrt(exact * (1 - exact) / runs)
     return runs, *np.max([gap / exact, gap / error, error / counting], axis=1)
+
+
+def row(name, seeds):
+    runs, errors, misses, widths = np.array([one_study(name, seed) for seed in seeds]).T
+    cells = [name, f"{np.median(runs):.0f}", f"{np.median(errors):.1%}", f"{errors.max():.1%}"]
+    cells += [f"{misses.max():.1f}", f"{np.sum(misses <= 4)} of {len(seeds)}"]
+    return [*cells, f"{widths.max():.2f}"]
 
 
 def main():
@@ -80,13 +88,8 @@ def main():
     arguments = parser.parse_args()
     heads = ["Case", "Runs", "Error", "Worst error", "Worst miss", "Within 4 errors"]
     heads += ["Largest error bar, over counting's"]
-    print("| " + " | ".join(heads) + " |\n" + "|---" * len(heads) + "|")
-    for name in arguments.only:
-        seeds = range(arguments.seeds[0], sum(arguments.seeds))
-        runs, errors, misses, widths = np.array([one_study(name, seed) for seed in seeds]).T
-        cells = [name, f"{np.median(runs):.0f}", f"{np.median(errors):.1%}", f"{errors.max():.1%}"]
-        cells += [f"{misses.max():.1f}", f"{np.sum(misses <= 4)} of {len(seeds)}"]
-        print("| " + " | ".join([*cells, f"{widths.max():.2f}"]) + " |", flush=True)
+    seeds = range(arguments.seeds[0], sum(arguments.seeds))
+    print_table(heads, (row(name, seeds) for name in arguments.only))
 
 
 if __name__ == "__main__":
