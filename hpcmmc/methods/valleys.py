@@ -11,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import minimum_filter1d
+from scipy.ndimage import binary_dilation, minimum_filter1d
 
 from hpcmmc.methods.runs import RunTable
 from hpcmmc.sampling.estimate import CellMasses
@@ -63,9 +63,13 @@ def counted_in_valleys(
     error = factor * doubt / np.sqrt(1 + doubt**2 * hits)
     signs = np.random.default_rng(0).choice([-1, 1], (len(replicates), len(mass)))
 
+    within = binary_dilation(depth > 0) @ cells
+
     def moved(rows: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        rows = rows * np.maximum(1 + _traded(mass, factors - 1) @ cells, 0)
-        return rows / rows.sum(axis=-1, keepdims=True)
+        """The valleys and their rims keep their mass between them."""
+        scaled = rows * (np.maximum(factors, 0) @ cells) * within
+        scaled *= (rows @ within / (scaled.sum(axis=-1) + 1e-300))[..., None]
+        return np.where(within, scaled, rows)
 
     found = replace(
         found, mass=moved(found.mass, factor), replicates=moved(found.replicates, factor)
@@ -86,11 +90,3 @@ def _carried(
     below = np.interp(ends, found.grid, np.cumsum(found.mass)[:-2])
     above = np.interp(ends, found.grid, np.cumsum(found.mass[-2:0:-1])[::-1])
     return np.where(below[1] < above[0], below[1] - below[0], above[0] - above[1])
-
-
-def _traded(mass: np.ndarray, changes: np.ndarray) -> np.ndarray:
-    """Relative `changes` of bins, with those of their neighbours, who pay for them by mass."""
-    pad = [(0, 0)] * (changes.ndim - 1) + [(1, 1)]
-    beside = np.convolve(mass, [1, 0, 1], "same")
-    paid = np.pad(changes * mass / np.maximum(beside, mass + 1e-300), pad)
-    return changes - paid[..., :-2] - paid[..., 2:]

@@ -149,7 +149,7 @@ def negative_log_likelihood(
 
 
 def _safe_start(kernel: Kernel, data: Data) -> Kernel:
-    """This kernel, or a rougher one if it is far too sure of itself.
+    """This kernel, or a rougher or noisier one if it is far too sure of itself.
 
     From such a start the optimiser's first step would call everything noise, and stay there.
     """
@@ -157,16 +157,16 @@ def _safe_start(kernel: Kernel, data: Data) -> Kernel:
     def cost(trial: Kernel) -> float:
         return sum(negative_log_likelihood(trial, u, t)[0] for u, t in data)
 
-    best, least = kernel, cost(kernel)
-    if least < 3 * sum(len(t) for _, t in data):
+    if cost(kernel) < 3 * sum(len(t) for _, t in data):
         return kernel
-    for shorter in (0.0, 1.0, 2.0):
-        for rough in (-10.0, -5.0, 0.0):
-            variances = np.append(kernel.log_variances[:3], [rough, kernel.log_variances[4]])
-            trial = replace(kernel, log_variances=variances, log_rates=kernel.log_rates + shorter)
-            if (found := cost(trial)) < least:
-                best, least = trial, found
-    return best
+    (*trend, own, noise), rates = kernel.log_variances, kernel.log_rates
+    changes = [(rough, noise, shorter) for shorter in (0, 1, 2) for rough in (-10, -5, 0)]
+    changes += [(own, more, 0) for more in (-12, -8)]
+    trials = [
+        replace(kernel, log_variances=np.array([*trend, *last]), log_rates=rates + shorter)
+        for *last, shorter in changes
+    ]
+    return min(kernel, *trials, key=cost)
 
 
 def tune(kernel: Kernel, data: Data, iterations: int) -> tuple[Kernel, float]:

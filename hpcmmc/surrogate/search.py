@@ -46,6 +46,8 @@ def learn(
         if valid := valid and not isinstance(old.node, Constant):
             node = structure.update(old.node, old.runs(space, z[main], y[main]), rng)
             new = replace(old, node=node)
+            if node.score < old.node.score - TUNING.hopeless_lag * len(y):
+                due = surprised = True  # the tuning may have gone astray
         if (due and not structure.is_exact(new.node)) or not valid:
             new = replace(_search(new, space, z[main], y[main], rng, surprised), searched=len(y))
     regions = _regions(partition, space.coordinates(z, new.physical), y)

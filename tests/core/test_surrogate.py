@@ -183,6 +183,16 @@ def test_a_jump_is_found():
     assert np.mean(np.abs(found - true) < 1e-3) > 0.9
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_kernel_that_was_far_too_sure_keeps_its_axis(seed):
+    rng = np.random.default_rng(seed)
+    t, along = rng.uniform(-1.5, 1.5, 200), rng.normal(size=200)
+    runs = Observations(np.column_stack([t**3 - 0.3 * along, along]), t, np.zeros(200, np.int64))
+    sure = Kernel(np.array([-1.0, -10, -10, 0, -28]), np.full(2, -8.0), np.array([[6.6, 1.98]]), 0)
+    kernel = tune(sure, [runs.exact], TUNING.retuning_steps)[0]
+    assert np.std(GaussianProcess.fit(kernel, runs).left_out()[0] - t) < 0.05
+
+
 def test_duplicates_and_noise_do_not_break_a_fit():
     rng, space = np.random.default_rng(0), Space.of(2, None, lambda scores: scores)
     z = np.repeat(rng.normal(size=(20, 2)), 3, axis=0)
