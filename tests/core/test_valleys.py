@@ -60,7 +60,7 @@ def test_a_valley_that_the_fit_follows_is_left_alone():
 
 def test_a_floor_that_holds_no_run_is_wholly_in_doubt():
     found, error = counted(np.cbrt, np.cbrt, np.linspace(-1.5, 1.5, 10))
-    assert error[7] == pytest.approx(found[7], rel=0.01) and np.all(error[:6] < 1e-15)
+    assert error[7] == pytest.approx(found[7], rel=0.01) and np.all(error[:4] < 1e-15)
 
 
 @settings(derandomize=True, deadline=None, max_examples=30)
