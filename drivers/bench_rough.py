@@ -46,7 +46,8 @@ def event(name):
 
 def bin_errors(name, probability):
     exact = reference(name)[1]
-    return np.abs(probability / exact - 1)[exact >= RAREST].tolist()
+    judged = exact >= RAREST
+    return np.abs(probability[judged] / exact[judged] - 1).tolist()
 
 
 def ours(name, budget, seed):

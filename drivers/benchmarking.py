@@ -13,5 +13,5 @@ def print_table(heads, rows):
 def whole(result):
     """A signal stops only the study at hand, whose figures must not count."""
     if result.status == "stopped":
-        sys.exit("Stopped in the middle of a study, which does not count.")
+        sys.exit("Stopped in the middle of a study, which is not kept.")
     return result

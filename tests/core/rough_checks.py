@@ -5,9 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from harness import assert_agrees, assert_estimates, assert_right
+from harness import assert_agrees, assert_ended, assert_estimates, assert_right
 from launch import launch
+from scipy import stats
+from test_extremes import printed
 from test_rough import NORMAL, UNIFORM, jitter, run
+
+import hpcmmc
 
 DRIVERS = Path(__file__).parents[2] / "drivers"
 
@@ -58,6 +62,33 @@ def test_huge_values_that_vary_do_not_bend_the_fit_within_the_range():
     exact = NORMAL.cdf(2.5) * np.diff(NORMAL.cdf(result.edges))
     assert_right(result, exact, within=0.05, runs=250)
     assert not result.warnings
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_y_with_few_digits_has_no_atoms_and_keeps_to_its_bound(seed):
+    distance = printed(lambda x: np.hypot(x[:, 0] - 1, np.exp(0.3 * x[:, 1]) - 1.2), ".3f")
+    result = run(distance, [NORMAL] * 2, tail=1e-6, bins=12, budget=100, seed=seed)
+    assert_ended(result, runs=100)
+    assert result.atoms == [] and "P(y = " not in str(result)
+    found = result.with_error.ppf(1e-5)  # 0.003, to the digits printed
+    assert found.value >= result.cvar(1e-5, "below") >= 0 and found.error < 0.1
+    assert abs(found.value - 0.003) < 3 * found.error
+    assert result.record.samples.y.min() >= 0
+
+
+def test_the_report_names_the_inputs_that_never_moved_y(tmp_path):
+    def model(x):
+        load, _, area, _, slight, trigger = x.T
+        return np.where(trigger > 3, np.nan, load / area + 0.1 * slight)
+
+    laws = [stats.gumbel_r(10, 2), NORMAL, stats.lognorm(0.1), stats.uniform(), NORMAL, NORMAL]
+    inputs = dict(zip(["load", "twin", "area", "label", "slight", "trigger"], laws, strict=True))
+    correlation = [{"between": ["load", "twin"], "spearman": 0.6}]
+    keys = {"range": (5, 30), "bins": 5, "on_failure": "exclude", "precision": 0.1}
+    run(model, inputs, correlation=correlation, output=tmp_path / "a.h5", **keys)
+    result = hpcmmc.load(tmp_path / "a.h5")
+    assert result.idle_inputs == ["twin", "label"]
+    assert "never moved y noticeably: twin, label." in str(result)
 
 
 def rows_of(driver, *arguments):

@@ -1,10 +1,10 @@
-"""Whole runs at the extremes: dummy values, the deepest tails, few digits, idle inputs."""
+"""Whole runs at the extremes: dummy values, the deepest tails, few digits."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from harness import assert_ended, assert_estimates, assert_right
+from harness import assert_estimates, assert_right
 from scipy import stats
 
 import hpcmmc
@@ -78,18 +78,6 @@ def test_a_law_whose_quantiles_did_not_converge_says_so(capsys):
     assert result.warnings[0] in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("seed", [1, 2])
-def test_a_y_with_few_digits_has_no_atoms_and_keeps_to_its_bound(seed):
-    distance = printed(lambda x: np.hypot(x[:, 0] - 1, np.exp(0.3 * x[:, 1]) - 1.2), ".3f")
-    result = run(distance, [NORMAL] * 2, tail=1e-6, bins=12, budget=100, seed=seed)
-    assert_ended(result, runs=100)
-    assert result.atoms == [] and "P(y = " not in str(result)
-    found = result.with_error.ppf(1e-5)  # 0.003, to the digits printed
-    assert found.value >= result.cvar(1e-5, "below") >= 0 and found.error < 0.1
-    assert abs(found.value - 0.003) < 3 * found.error
-    assert result.record.samples.y.min() >= 0
-
-
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_tail_that_no_run_has_reached_is_not_taken_for_a_bound(seed):
     result = run(lambda x: x.sum(axis=1), [stats.expon()] * 6, range=(6, 20), bins=7, seed=seed)
@@ -109,21 +97,6 @@ def test_a_whole_number_y_is_all_atoms():
     atoms = {atom["value"]: atom for atom in result.atoms}
     found = np.array([[atoms[k]["probability"], atoms[k]["error"]] for k in range(-3, 4)])
     assert_estimates(*found.T, np.diff(NORMAL.cdf(result.edges)), within=0.05)
-
-
-def test_the_report_names_the_inputs_that_never_moved_y(tmp_path):
-    def model(x):
-        load, _, area, _, slight, trigger = x.T
-        return np.where(trigger > 3, np.nan, load / area + 0.1 * slight)
-
-    laws = [stats.gumbel_r(10, 2), NORMAL, stats.lognorm(0.1), stats.uniform(), NORMAL, NORMAL]
-    inputs = dict(zip(["load", "twin", "area", "label", "slight", "trigger"], laws, strict=True))
-    correlation = [{"between": ["load", "twin"], "spearman": 0.6}]
-    keys = {"range": (5, 30), "bins": 5, "on_failure": "exclude", "precision": 0.1}
-    run(model, inputs, correlation=correlation, output=tmp_path / "a.h5", **keys)
-    result = hpcmmc.load(tmp_path / "a.h5")
-    assert result.idle_inputs == ["twin", "label"]
-    assert "never moved y noticeably: twin, label." in str(result)
 
 
 def test_a_long_head_start_is_thinned_in_the_bulk_alone():
