@@ -1,6 +1,6 @@
 """The default method on rough models, and its rivals beside it. Prints Markdown.
 
-python drivers/bench_rough.py [--only NAME ... | --untuned] [--cases CASE ...]
+python drivers/bench_rough.py [--only NAME ... | --set SET] [--cases CASE ...]
                               [--budgets RUNS ...] [--seeds FIRST COUNT]
 
 Finished studies are kept in the output folder: it can be restarted, and copies can share the work.
@@ -16,13 +16,15 @@ from pathlib import Path
 import numpy as np
 import rough_models
 import rough_rivals
+from awkward_models import AWKWARD
 from benchmarking import print_table, whole
 from threadpoolctl import threadpool_limits
 from untuned_models import UNTUNED
 
 import hpcmmc
 
-MODELS = rough_models.MODELS | UNTUNED
+SETS = {"rough": rough_models.MODELS, "awkward": AWKWARD, "untuned": UNTUNED}
+MODELS = {name: model for models in SETS.values() for name, model in models.items()}
 REFERENCES = json.loads(Path(__file__).with_name("rough_references.json").read_text())
 PRECISION = 0.02
 RAREST = 1e-4  # of the bins that are judged: the reference is good to 3% there
@@ -130,7 +132,7 @@ def print_tables(budget, kept):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(MODELS))
-    parser.add_argument("--untuned", action="store_true", help="the models of untuned_models.py")
+    parser.add_argument("--set", choices=list(SETS), default="rough", help="those of SET_models.py")
     parser.add_argument("--cases", nargs="*", choices=list(CASES), default=list(CASES))
     parser.add_argument("--budgets", nargs="+", type=int, default=(RIVAL_BUDGET, 100))
     parser.add_argument("--seeds", nargs=2, type=int, default=(1001, 10))
@@ -138,7 +140,7 @@ def main():
     arguments = parser.parse_args()
     arguments.output.mkdir(parents=True, exist_ok=True)
     seeds = range(arguments.seeds[0], sum(arguments.seeds))
-    names = arguments.only or list(UNTUNED if arguments.untuned else rough_models.MODELS)
+    names = arguments.only or list(SETS[arguments.set])
     for budget in arguments.budgets:
         kept = {name: {case: {} for case in CASES} for name in names}
         for seed, name, case in ((s, n, c) for s in seeds for n in kept for c in CASES):

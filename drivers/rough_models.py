@@ -14,6 +14,10 @@ def lognormal(mean, cov):
     return stats.lognorm(s, scale=mean * np.exp(-s * s / 2))
 
 
+def lognormals(*means_and_covs):
+    return [lognormal(*pair) for pair in means_and_covs]
+
+
 def gumbel(mean, std):
     scale = std * np.sqrt(6) / np.pi
     return stats.gumbel_r(mean - np.euler_gamma * scale, scale)

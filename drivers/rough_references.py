@@ -7,8 +7,7 @@ import json
 from pathlib import Path
 
 import numpy as np
-from rough_models import MODELS
-from untuned_models import UNTUNED
+from bench_rough import MODELS
 
 PATH = Path(__file__).with_name("rough_references.json")
 RUNS, BLOCK, BINS = 10_000_000, 20_000, 20
@@ -27,7 +26,7 @@ def counted(model, laws):
 
 def main():
     known = json.loads(PATH.read_text())
-    for name, model in (MODELS | UNTUNED).items():
+    for name, model in MODELS.items():
         known[name] = known.get(name) or counted(*model)
     rows = (f"{json.dumps(name)}: {json.dumps(row)}" for name, row in known.items())
     PATH.write_text("{\n" + ",\n".join(rows) + "\n}\n")

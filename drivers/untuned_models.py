@@ -1,144 +1,136 @@
 """More rough models, in the form of rough_models.py. No tuning constant was set by these."""
 
 import numpy as np
-from rough_models import gumbel, lognormal, normals
+from rough_models import field_basis, gumbel, lognormal, lognormals, normals
 from scipy import stats
 
-ARRIVALS = np.random.default_rng(0)  # the queue's own random numbers
+PARTICLES = np.random.default_rng(0)  # the shield's own random numbers
+_LAYERS = field_basis(16, 8, 0.3)
 
 
-def strut(x):
-    """Capacity of a crooked strut: the least of buckling about two axes and crippling of a wall."""
-    strength, modulus, length, radius, wall, *bows = x.T
-    limits = [3.6 * modulus * wall**2]
-    for bow, stiffer in zip(bows, (1, 1.05), strict=True):
-        euler = np.pi**2 * modulus * (stiffer * radius / length) ** 2
-        half = (strength + (1 + np.abs(bow)) * euler) / 2
-        limits.append(half - np.sqrt(half**2 - strength * euler))
-    return np.min(limits, axis=0)
+def servo(x):
+    """The overshoot of a servo whose torque saturates, and whose gears have backlash."""
+    gain, damping, inertia, most, backlash, step = x.T
+    motor, speed, load, highest = 0.0, 0.0, 0.0, 0.0
+    for _ in range(120):
+        torque = np.clip(gain * (step - load) - damping * speed, -most, most)
+        speed = speed + 0.05 * torque / inertia
+        motor = motor + 0.05 * speed
+        load = np.clip(load, motor - backlash, motor + backlash)
+        highest = np.maximum(highest, load)
+    return highest - step
 
 
-def queue(x):
-    """The mean wait of 60 customers, who arrive at random."""
-    rate, service, setup = x.T
-    wait, total = setup, 0.0
-    for _ in range(60):
-        wait = np.maximum(wait + service - ARRIVALS.exponential(1 / rate), 0)
-        total = total + wait
-    return total / 60
+def thermostat(x):
+    """The energy that a heater takes in a day, switched on and off at the ends of a band."""
+    loss, capacity, power, outside, swing, band = x.T
+    inside, on, energy = np.full(len(x), 20.0), np.zeros(len(x), bool), 0.0
+    for hour in np.arange(96) / 4:
+        on = (inside < 20 - band) | (on & (inside < 20 + band))
+        weather = outside - swing * np.cos(np.pi * hour / 12)
+        inside = inside + (power * on - loss * (inside - weather)) / capacity / 4
+        energy = energy + power * on / 4
+    return energy
 
 
-def schedule(x):
-    """The longest path through 4 stages of 4 tasks, each of which waits for two earlier ones."""
-    ends = x[:, :4]
-    for stage in range(1, 4):
-        ends = np.maximum(ends, np.roll(ends, stage, axis=1)) + x[:, 4 * stage : 4 * stage + 4]
-    return ends.max(axis=1)
+def pipes(x):
+    """The most that can flow through a network of 8 pipes and 3 junctions: its least cut."""
+    ends = [(0, 1), (0, 2), (1, 2), (1, 3), (2, 3), (1, 4), (2, 4), (3, 4)]
+    sides = [[1, *(cut >> bit & 1 for bit in range(3)), 0] for cut in range(8)]
+    crossed = np.array([[side[a] != side[b] for a, b in ends] for side in sides])
+    return (x @ crossed.T).min(axis=1)
 
 
-def slide(x):
-    """How far a block slides down a shaken slope, by Newmark's method. Often it does not move."""
-    peak, period, duration, friction, slope = x.T
-    critical, speed, distance = friction * np.cos(slope) - np.sin(slope), 0.0, 0.0
-    for t in np.arange(150) * 0.02:
-        shaking = peak * np.sin(2 * np.pi * t / period) * np.exp(-((t / duration) ** 2))
-        speed = np.maximum(speed + 0.02 * 9.81 * (shaking - critical), 0)
-        distance = distance + 0.02 * speed
-    return distance
+def stock(x):
+    """A year's cost of a store that is refilled once it runs low, and pays for what it lacks."""
+    level, cost = np.full(len(x), 40.0), 0.0
+    for demand in x.T:
+        level = level - demand
+        cost = cost + np.where(level > 0, 0.1 * level, -2 * level) + 5 * (level < 12)
+        level = np.where(level < 12, 40, level)
+    return cost
 
 
-def reservoir(x):
-    """The lowest level in 24 months, of a reservoir that spills when full and rations when low."""
-    level, wet, lowest = np.full(len(x), 6.0), 0.0, 6.0
-    for month in range(24):
-        wet = 0.6 * wet + 0.8 * x[:, month]
-        inflow = (1 + 0.6 * np.sin(np.pi * month / 6)) * np.exp(0.3 * wet)
-        level = np.minimum(level + inflow - np.where(level < 3, 0.7, 1.0), 8)
-        lowest = np.minimum(lowest, level)
-    return lowest
+def slope(x):
+    """The least factor of safety of a long slope over 16 depths, with a water table in it."""
+    depth, (water, friction) = np.arange(1, 17) / 4, (x[:, 8:9], x[:, 9:])
+    cohesion = 10 * np.exp(0.35 * x[:, :8] @ _LAYERS)
+    pressure = 19 * depth - 9.81 * np.maximum(depth - water, 0)
+    return ((cohesion + 0.82 * pressure * friction) / (19 * depth * 0.38)).min(axis=1)
 
 
-def runaway(x):
-    """The highest temperature in a cooled batch reactor, which runs away if the cooling is weak."""
-    rate, energy, rise, cooling, coolant = x.T
-    left, temperature, highest = 1.0, coolant, coolant
-    for _ in range(150):
-        burnt = -left * np.expm1(-0.1 * rate * np.exp(energy * (1 - 350 / temperature)))
-        left = left - burnt
-        temperature = temperature + rise * burnt - 0.1 * cooling * (temperature - coolant)
-        highest = np.maximum(highest, temperature)
-    return highest
+def pounding(x):
+    """The largest force in a building that sways in a pulse, and may strike its neighbour."""
+    peak, period, stiffness, damping, gap = x.T
+    place, speed, largest = 0.0, 0.0, 0.0
+    for t in np.arange(200) * 0.01:
+        force = stiffness * (place + 12 * np.maximum(place - gap, 0))
+        shaking = peak * np.sin(2 * np.pi * t / period) * (t < 2 * period)
+        speed = speed + 0.01 * (shaking - force - damping * speed)
+        place = place + 0.01 * speed
+        largest = np.maximum(largest, np.abs(force))
+    return largest
 
 
-def shim(x):
-    """A bearing's play: a stack is measured, and filled with the nearest of a set of shims."""
-    housing, first, second, spacer, gauge, thickness, warmth = x.T
-    gap = housing - first - second - spacer
-    return gap - 0.05 * np.round((gap + gauge) / 0.05) - thickness + 1e-3 * warmth
+def cascade(x):
+    """The load on the busiest of 6 lines. An overloaded one trips, and the next two take it."""
+    load, rating = x[:, :6] * x[:, 6:7], x[:, 7:]
+    tripped = load * (load > rating)
+    return (load - tripped + (np.roll(tripped, 1, 1) + np.roll(tripped, -1, 1)) / 2).max(axis=1)
 
 
-def dike(x):
-    """A year's cost of a flood: seepage under the dike, and a breach once water is over it."""
-    flow, roughness, fall, width, crest, value = x.T
-    over = (np.maximum(flow, 0) / (width * roughness * np.sqrt(fall))) ** 0.6 - crest
-    return value * np.where(over > 0, 0.6 + 0.3 * over, 0.3 * np.exp(over))
+def turbines(x):
+    """The power of 4 turbines in a row, each in the last one's wake, from cut-in to cut-out."""
+    wind, wake, gusts, total = x[:, 0], x[:, 1], x[:, 3:], 0.0
+    for gust in gusts.T:
+        speed = wind * gust
+        running = (speed > 3) & (speed < 25)
+        total = total + running * np.minimum(x[:, 2] * (speed / 12) ** 3, 1)
+        wind = wind * (1 - wake * running)
+    return total
 
 
-def fatigue(x):
-    """Miner's damage from 10 blocks of load, of which those under the endurance limit do none."""
-    limit, power, stress = x[:, :1], x[:, 1:2], x[:, 2:]
-    return np.log1p(((stress / 100) ** power * (stress > limit)).sum(axis=1))
+def ratchet(x):
+    """The plastic strain that is left in a hardening bar after 10 loads of either sign."""
+    strength, hardening, strain = x[:, 0], x[:, 1], 0.0
+    for load in x[:, 2:].T:
+        excess = load - hardening * strain
+        strain = strain + (excess - np.clip(excess, -strength, strength)) / hardening
+    return strain
 
 
-def detuning(x):
-    """How near the nearest natural frequency of a chain of 4 masses comes to that of its drive."""
-    springs, masses, matrix = x[:, :4], x[:, 4:8], np.zeros((len(x), 4, 4))
-    own, inner = np.arange(4), np.arange(3)
-    matrix[:, own, own] = (springs + np.pad(springs[:, 1:], [(0, 0), (0, 1)])) / masses
-    matrix[:, inner + 1, inner] = -springs[:, 1:] / np.sqrt(masses[:, 1:] * masses[:, :-1])
-    return np.abs(np.sqrt(np.linalg.eigvalsh(matrix)) - x[:, 8:]).min(axis=1)
-
-
-def _lognormals(*means_and_covs):
-    return [lognormal(*pair) for pair in means_and_covs]
+def shield(x):
+    """The log dose behind two slabs and a duct, by a transport code with 4,000 particles."""
+    first, second, density, duct, source = x.T
+    through = np.minimum(np.exp(-density * (first + 0.6 * second)) + duct**2, 1)
+    return np.log(source * (PARTICLES.binomial(4000, through) + 0.5) / 4000)
 
 
 UNTUNED = {
-    "strut": (
-        strut,
-        _lognormals((355, 0.07), (2.1e5, 0.03), (3000, 0.01), (40, 0.02), (0.0195, 0.05))
-        + [stats.norm(0, 0.15)] * 2,
+    "servo": (
+        servo,
+        lognormals((8, 0.15), (1.5, 0.2), (1, 0.1), (2, 0.15), (0.04, 0.4), (1, 0.25)),
     ),
-    "queue": (queue, _lognormals((0.8, 0.15), (1, 0.1), (2, 0.4))),
-    "schedule": (schedule, [lognormal(10, 0.25), stats.gamma(9, scale=1.1)] * 8),
-    "slide": (
-        slide,
-        [*_lognormals((0.4, 0.35), (0.5, 0.2), (2, 0.2), (0.6, 0.08)), stats.uniform(0.2, 0.1)],
-    ),
-    "reservoir": (reservoir, normals(24)),
-    "runaway": (
-        runaway,
-        [*_lognormals((0.1, 0.15), (20, 0.04), (120, 0.06), (1.15, 0.1)), stats.norm(350, 1.5)],
-    ),
-    "shim": (
-        shim,
+    "thermostat": (
+        thermostat,
         [
-            *(stats.norm(size, 0.015) for size in (50, 15, 15, 19)),
-            stats.norm(0, 0.004),
-            stats.norm(0, 0.003),
-            gumbel(40, 8),
+            *lognormals((0.25, 0.12), (2, 0.2), (7, 0.05)),
+            stats.norm(3, 3),
+            *lognormals((4, 0.3), (0.7, 0.2)),
         ],
     ),
-    "dike": (
-        dike,
+    "pipes": (pipes, [stats.weibull_min(6, scale=size) for size in (9, 8, 3, 4, 4, 4, 5, 7)]),
+    "stock": (stock, [stats.gamma(8, scale=1.2)] * 12),
+    "slope": (slope, [*normals(8), stats.norm(2.5, 0.8), lognormal(0.55, 0.1)]),
+    "pounding": (pounding, lognormals((1.2, 0.3), (0.8, 0.2), (40, 0.15), (0.8, 0.3), (0.11, 0.2))),
+    "cascade": (cascade, [*[lognormal(1, 0.1)] * 6, gumbel(1, 0.08), lognormal(1.5, 0.05)]),
+    "turbines": (
+        turbines,
         [
-            gumbel(1300, 600),
-            *_lognormals((30, 0.2), (1e-3, 0.15)),
-            stats.uniform(280, 40),
-            stats.triang(0.5, 3.8, 1),
-            lognormal(1, 0.1),
+            stats.weibull_min(2.2, scale=10),
+            *lognormals((0.08, 0.25), (1, 0.05), *[(1, 0.08)] * 4),
         ],
     ),
-    "fatigue": (fatigue, [lognormal(100, 0.08), stats.norm(4, 0.3), *[gumbel(100, 18)] * 10]),
-    "detuning": (detuning, [lognormal(1, 0.08)] * 8 + [stats.norm(1.27, 0.03)]),
+    "ratchet": (ratchet, [*lognormals((1.6, 0.1), (2, 0.15)), *normals(10)]),
+    "shield": (shield, lognormals((2, 0.1), (3, 0.12), (1, 0.08), (0.06, 0.4), (1, 0.2))),
 }

@@ -1,7 +1,7 @@
 """The numbers that tune the method, each with its reason. None is a setting of a study.
 
 The reasons give each one's size. The exact values were set by trial on `hpcmmc.problems`, and on
-the models of drivers/rough_models.py and drivers/bench_small.py.
+the models of rough_models.py, awkward_models.py and bench_small.py in drivers/.
 """
 
 from dataclasses import dataclass
@@ -99,6 +99,15 @@ class Tuning:
     counted_together: int = 4  # bins, so that a count has hits enough to refute them
     stakes: Several = (0.002, 0.008, 0.03, 0.12, 0.5)  # bets that suit from one hit to hundreds
     refuting_odds: float = 500.0  # against a right estimate's being refuted, in any one test
+    tilt_stretches: int = 32  # of y, at most: in more, too few runs would fall to show a feature
+    tilt_sizes: Several = (0.01, 0.35, 1.5)  # deviations of a factor: none, a pile-up, a gap
+    # Of the last two, after a stretch of each kind: one law in four has such a stretch, or a few.
+    tilt_chances: tuple[Pair, ...] = ((0.01, 0.003), (0.4, 0.1), (0.35, 0.4))
+    tilt_sweeps: int = 40  # of a Gibbs sampler, which forgets its start in about 1 / blur of them
+    slight_tilt: float = 0.16  # doubt on a wholly blurred stretch: about what its runs cannot see
+    blur_draws: int = (
+        16  # of ε at each point: a stretch has some fifty points, which share the work
+    )
     valley_depth: Pair = (2.0, 4.0)  # rims over a bin's density: as rounding can make; a valley
     runs_at_edge: int = 2  # on each side show the misses there: few, since those change fast
     slight_carry: float = 0.1  # of a bin: misses that move less are small enough for the draws
@@ -134,7 +143,9 @@ class Tuning:
     boundary_shift_std: float = 0.8  # scales: a classifier cuts every corner the same way
     boundary_scale_std: float = 0.5  # of the log: its deviation at the boundary is good to twofold
     most_reweighting: float = 5.0  # log factor on a point's weight: more is one point's noise
-    local_doubt: Pair = (0.05, 0.7)  # size and length of changes that runs are too few to rule out
+    ripple_window: int = 41  # runs: a change of the location that is slower than this gets fitted
+    ripple_chance: float = 1.5  # standard deviations of agreement that chance gives one time in 15
+    ripple_gain: float = 1.5  # on its draws at the knots, which interpolation and smoothing damp
     log_scale_std: float = 0.7  # for all levels together: a fit's own deviation is good to twofold
     log_scale_sizes: Several = (0.03, 0.12, 0.4, 1.0, 2.5)  # from level to level: none to tenfold
     atypical_scale: float = 0.06  # in the log: runs that tuned the fit are not quite fresh ones
@@ -217,6 +228,8 @@ class Tuning:
     most_modes: int = 12  # each one slows every step
     guess_gains: Pair = (0.2, 2.5)  # a run, for planes to suggest modes, or the rarer jump
     jump_gap: float = 0.3  # of y's range with no run in it suggests a jump
+    gap_neighbours: int = 8  # runs on each side show the usual spacing: more would reach too far
+    gap_chance: float = 0.3  # of so wide a gap, or less, suggests one too: a false one costs a fit
     jump_penalty: float = 10.0  # since a split with two fits can imitate much
     noise_penalty: float = 6.0  # for random labels: a first few of a kind are rather a region
     most_labels: int = 500  # in a classifier: the cost goes as their cube
@@ -231,6 +244,7 @@ class Tuning:
     miss_freedom: float = 4.0  # of the Student law that scores misses, lest one outlier decide
     leaf_runs: int = 400  # at most, which leaves room for that overlap
     start_variances: Several = (0, -4, -4, -3, -16)  # logs: nearly linear, with no noise
+    safe_noises: Pair = (-12.0, -8.0)  # logs: as a slight jitter has, and one of 2% of y's spread
     variance_powers: Several = (0.15, 0.15, 0.15, 0.15, -0.3)  # gamma priors: noise comes last
     variance_rates: Several = (0.1, 0.1, 0.1, 0.002, 0.1)  # a long Matérn needs a large one
     usual_rate: float = 0.6  # over √d: the bulk is then about one length across

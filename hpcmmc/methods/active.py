@@ -22,6 +22,7 @@ from hpcmmc.methods.learner import Errors, require_a_value
 from hpcmmc.methods.rules import Stage
 from hpcmmc.methods.runs import RunTable
 from hpcmmc.methods.state import State
+from hpcmmc.methods.tilt import Tilt
 from hpcmmc.methods.valleys import counted_in_valleys
 from hpcmmc.sampling.chains import Function, Levels
 from hpcmmc.sampling.estimate import CellMasses
@@ -178,11 +179,17 @@ class ActiveLearner:
         A rounded y can be compared only once the chains' is too.
         """
         runs, events, emulator = state.runs.made, state.events, self.emulator(state)
-        foresee = partial(emulator.left_out, rng=self.context.rng(replace(state, step=0), 11))
-        random, new = runs[runs.are_random], None
+        rng, random = self.context.rng(replace(state, step=0), 11), runs[runs.are_random]
+        foresee, emulated, new = partial(emulator.left_out, rng=rng), found.mass, None
+        foreseen = foresee(random.z)
+        some = state.sample.take(rng.permutation(len(state.sample))[: TUNING.level_points])
+        redrawn = emulator.redrawn(some.z, TUNING.blur_draws, rng)
+        tilt = Tilt.measured(events.cuts, random.y, foreseen, redrawn, some.weight, rng)
+        found, replicates = tilt.applied(found, replicates)
         if not (emulator.surrogate.rounding and state.stage is Stage.LEARNING):
-            new = count.overruled(found, replicates, events.cuts, random, foresee(random.z))
-        laws = *(new or (found, replicates)), found.mass
+            expected = count.chances(events.cuts, foreseen, tilt(foreseen))
+            new = count.overruled(found, replicates, events.cuts, random, expected)
+        laws = *(new or (found, replicates)), emulated
         return *counted_in_valleys(*laws, events.bin_cuts, runs, foresee), new is not None
 
     def unseen(self, state: State, masses: np.ndarray, stray: float) -> float:

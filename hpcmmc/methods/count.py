@@ -29,6 +29,15 @@ def draws_for(goal: float) -> float:
     return _EXPECTED_HITS / goal if goal else np.inf
 
 
+def chances(cuts: np.ndarray, y: np.ndarray, weight: np.ndarray | None = None) -> np.ndarray:
+    """(stretches, n): the share of each column of `y` below, between and above `cuts`, and NaN."""
+    count, stretches = y.shape[1], len(cuts) + 2
+    places = locate(cuts, y.ravel()) * count + np.tile(np.arange(count), len(y))
+    totals = np.bincount(places, None if weight is None else weight.ravel(), stretches * count)
+    totals = totals.reshape(stretches, count)
+    return totals / totals.sum(axis=0)
+
+
 def overruled(
     found: CellMasses,
     replicates: np.ndarray,
@@ -38,7 +47,7 @@ def overruled(
 ) -> tuple[CellMasses, np.ndarray] | None:
     """The estimate and the surrogate's replicates, put right where the random `runs` refute them.
 
-    None if they refute nothing. `foreseen` (draws, runs) is the emulator's y for each, left out.
+    None if they refute nothing. `foreseen` are the emulator's `chances` for each, left out.
     Each stretch of y between two `cuts` is tested, and so are several together.
     """
     lows, changed = np.concatenate([[-np.inf], found.grid, [np.nan]]), False
@@ -47,17 +56,16 @@ def overruled(
         some = cuts[step // 2 :: step] if len(cuts) > step else cuts
         parts = np.arange(len(some) + 2)[:, None]
         cells, hits = locate(some, lows) == parts, locate(some, runs.y) == parts
-        drawn = locate(some, foreseen.ravel()).reshape(foreseen.shape)
-        chances = np.array([np.mean(drawn == part, axis=0) for part in parts])
+        expected = (locate(some, np.r_[-np.inf, cuts, np.nan]) == parts) @ foreseen
         mass = cells @ found.mass
         scatter = np.vstack([replicates, found.replicates]) @ cells.T - mass
         margin = 2 * np.sqrt(2 * np.mean(scatter**2, axis=0))
         refuted = _refuted(hits * weights, runs.least_density, mass - margin, mass + margin)
-        for part in np.flatnonzero((refuted | _miscounted(hits, chances)) & ~(cells @ done)):
+        for part in np.flatnonzero((refuted | _miscounted(hits, expected)) & ~(cells @ done)):
             count = hits[part] @ weights / weights.sum()
             error = np.linalg.norm((hits[part] - count) * weights) / weights.sum()
             if not refuted[part]:  # the hits over those foreseen are then the far steadier figure
-                count = mass[part] * (hits[part].sum() + 1) / (chances[part].sum() + 1)
+                count = mass[part] * (hits[part].sum() + 1) / (expected[part].sum() + 1)
                 error = count * (1 - count) / np.sqrt(hits[part].sum() + 1)
             shape = np.bincount(locate(found.grid, runs.y), hits[part] * weights, len(lows))
             shape = found.mass * cells[part] if mass[part] else shape
@@ -67,10 +75,10 @@ def overruled(
     return (found, replicates) if changed else None
 
 
-def _miscounted(hits: np.ndarray, chances: np.ndarray) -> np.ndarray:
-    """Whether each row of `hits` (events, runs) has far more or fewer than its `chances` allow."""
-    excess = (hits - chances).sum(axis=1)
-    variance = (chances * (1 - chances)).sum(axis=1) + 1 + np.abs(excess) / 3  # as Bernstein's
+def _miscounted(hits: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Whether each row of `hits` (events, runs) has far more or fewer than are `expected`."""
+    excess = (hits - expected).sum(axis=1)
+    variance = (expected * (1 - expected)).sum(axis=1) + 1 + np.abs(excess) / 3  # as Bernstein's
     return excess**2 / (2 * variance) > np.log(TUNING.refuting_odds) - 1
 
 

@@ -13,8 +13,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import binary_dilation, minimum_filter1d
 
+from hpcmmc.methods.count import chances
 from hpcmmc.methods.runs import RunTable
 from hpcmmc.sampling.estimate import CellMasses
+from hpcmmc.sampling.events import cumulative
 from hpcmmc.sampling.step import locate
 from hpcmmc.tuning import TUNING
 
@@ -56,10 +58,9 @@ def counted_in_valleys(
         return found, replicates
     random = runs[runs.are_random]
     hits = np.sum(locate(edges, random.y) == bins, axis=1)
-    drawn = locate(edges, foresee(random.z).ravel())
-    chances = np.bincount(drawn, minlength=len(edges))[1 : len(edges)] / TUNING.density_draws
-    chances *= mass / (cells @ emulated + 1e-300)
-    factor = (1 + doubt**2 * hits) / (1 + doubt**2 * chances)
+    expected = chances(edges, foresee(random.z)).sum(axis=1)[1:-2]
+    expected *= mass / (cells @ emulated + 1e-300)
+    factor = (1 + doubt**2 * hits) / (1 + doubt**2 * expected)
     error = factor * doubt / np.sqrt(1 + doubt**2 * hits)
     signs = np.random.default_rng(0).choice([-1, 1], (len(replicates), len(mass)))
 
@@ -87,6 +88,5 @@ def _carried(
     foreseen = np.sort(foresee(runs.z[near.ravel()]), axis=0)[TUNING.density_draws // 2]
     miss = np.median(np.nan_to_num(np.abs(runs.y[near] - foreseen.reshape(near.shape))), axis=1)
     ends = [edges - miss, edges + miss]
-    below = np.interp(ends, found.grid, np.cumsum(found.mass)[:-2])
-    above = np.interp(ends, found.grid, np.cumsum(found.mass[-2:0:-1])[::-1])
+    below, above = (np.interp(ends, found.grid, side[1:-1]) for side in cumulative(found.mass[:-1]))
     return np.where(below[1] < above[0], below[1] - below[0], above[0] - above[1])

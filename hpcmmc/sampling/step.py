@@ -179,7 +179,8 @@ def locate(grid: np.ndarray, y: np.ndarray) -> np.ndarray:
             cell[i] += half * (grid[np.uint64(cell[i] + half)] <= y[i])
         span -= half
     for i in range(len(y)):
-        cell[i] = len(grid) + 1 if np.isnan(y[i]) else cell[i] + (grid[cell[i]] <= y[i])
+        last = span > 0 and grid[cell[i]] <= y[i]
+        cell[i] = len(grid) + 1 if np.isnan(y[i]) else cell[i] + last
     return cell
 
 

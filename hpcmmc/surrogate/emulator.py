@@ -7,6 +7,7 @@ as readily as one that the surrogate does.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,7 @@ from hpcmmc.sampling.surrogate_error import Draws, gain_for
 from hpcmmc.sampling.weighted_sample import WeightedSample
 from hpcmmc.surrogate.boundary import BoundaryLaw
 from hpcmmc.surrogate.model import Branch, Surrogate
+from hpcmmc.surrogate.process import Node
 from hpcmmc.surrogate.residual import ResidualLaw
 from hpcmmc.surrogate.transforms import Space
 from hpcmmc.tuning import TUNING
@@ -71,14 +73,24 @@ class Emulator:
     def left_out(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """(draws, n): y at the inputs of runs, as if each had been left out."""
         u = self.space.coordinates(z, self.surrogate.physical)
-        y = np.zeros((TUNING.density_draws, len(z)))
-        for branch, law, boundary in reversed(self._parts):
-            t, inside = np.tile(branch.node.held_out(u)[0], len(y)), np.ones(y.shape, bool)
-            t = law(t, rng.standard_normal(len(t))) if law else t
+        epsilon = rng.standard_normal((self.columns, TUNING.density_draws, len(z)))
+        return self._drawn(lambda node: node.held_out(u)[0], epsilon)
+
+    def redrawn(self, points: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
+        """(draws, n): y at the points, and then at their inputs with fresh ε."""
+        u, own = self._split(points)
+        epsilon = rng.standard_normal((self.columns, draws, len(u)))
+        epsilon[:, 0] = own
+        return self._drawn(lambda node: node.mean(u), epsilon)
+
+    def _drawn(self, fit: Callable[[Node], np.ndarray], epsilon: np.ndarray) -> np.ndarray:
+        """y, rounded, for `epsilon` (columns, draws, n) at points where `fit` gives each node."""
+        y = np.zeros(epsilon.shape[1:])
+        for column, (branch, law, boundary) in reversed(list(enumerate(self._parts, start=1))):
+            t, inside = np.tile(fit(branch.node), len(y)), np.ones(y.shape, bool)
+            t = law(t, epsilon[0].ravel()) if law else t
             if branch.classifier and boundary:
-                inside = boundary.probit(branch.classifier.held_out(u)[0]) > rng.normal(
-                    size=y.shape
-                )
+                inside = boundary.probit(fit(branch.classifier)) + epsilon[column] > 0
             y = np.where(inside, self._rounded(branch, branch.warp.backward(t)).reshape(y.shape), y)
         return y
 

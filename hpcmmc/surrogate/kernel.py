@@ -157,16 +157,16 @@ def _safe_start(kernel: Kernel, data: Data) -> Kernel:
     def cost(trial: Kernel) -> float:
         return sum(negative_log_likelihood(trial, u, t)[0] for u, t in data)
 
-    if cost(kernel) < 3 * sum(len(t) for _, t in data):
+    if (own_cost := cost(kernel)) < 3 * sum(len(t) for _, t in data):
         return kernel
     (*trend, own, noise), rates = kernel.log_variances, kernel.log_rates
     changes = [(rough, noise, shorter) for shorter in (0, 1, 2) for rough in (-10, -5, 0)]
-    changes += [(own, more, 0) for more in (-12, -8)]
+    changes += [(own, more, 0) for more in TUNING.safe_noises]
     trials = [
         replace(kernel, log_variances=np.array([*trend, *last]), log_rates=rates + shorter)
         for *last, shorter in changes
     ]
-    return min(kernel, *trials, key=cost)
+    return [kernel, *trials][np.argmin([own_cost, *map(cost, trials)])]
 
 
 def tune(kernel: Kernel, data: Data, iterations: int) -> tuple[Kernel, float]:

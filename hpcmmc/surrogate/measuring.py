@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -35,10 +35,10 @@ def measure(
     z, y, density = runs
     rows, random = rng.permutation(len(sample))[: TUNING.level_points], ~np.isnan(density)
     u = space.coordinates(sample.z[rows, : z.shape[1]], surrogate.physical)
-    at, taken = space.coordinates(z[random], surrogate.physical), surrogate.branch_of(y)[random]
-    weight, y, density, laws = sample.weight[rows], y[random], density[random], []
+    at, taken = space.coordinates(z, surrogate.physical), surrogate.branch_of(y)
+    weight, laws = sample.weight[rows], []
     for number, branch in enumerate(surrogate.branches):
-        mine, met = taken == number, taken >= number
+        mine, met = taken == number, (taken >= number) & random
         boundary, law, share = None, None, np.ones(len(u))
         if branch.classifier:
             levels = _Levels.of(branch.classifier, u, weight)
@@ -46,9 +46,9 @@ def measure(
             share = ndtr(boundary.probit(levels.s)).clip(1e-30, 1 - 1e-15)
         if not isinstance(branch.node, Constant):
             levels = _Levels.of(branch.node, u, weight * share)
-            law = _value_law(
-                levels, at[mine], _intervals(surrogate, branch, y[mine]), optimism, rng
-            )
+            ends = _intervals(surrogate, branch, y[mine])
+            law = _value_law(levels, at[mine & random], ends[:, random[mine]], optimism, rng)
+            law = replace(law, ripple=_ripple(branch.node, at[mine], ends))
         laws.append((law, boundary))
         weight = weight * (1 - share)
     return tuple(laws)
@@ -107,6 +107,22 @@ def _value_law(
         found[:, rows] = _recentred(misses(forecast, left.clip(0.1))[:, rows], found[:, rows])
     level, low, high = found
     return ResidualLaw(knots, marks, optimism * spread, level, low, high, int(rng.integers(2**31)))
+
+
+def _ripple(node: Node, at: np.ndarray, ends: np.ndarray) -> float:
+    """The share of the residual's scale that runs of nearly the same s have in common.
+
+    If y depends on one mix of the inputs, what a fit takes for noise may be a wavy function of s.
+    That moves a bin's edge as a whole, where a scatter would average out.
+    """
+    exact = ends[0] == ends[1]
+    if (count := int(exact.sum())) < TUNING.shape_runs:
+        return 0.0
+    fitted = node.held_out(at[exact])[0]
+    misses = (ends[0, exact] - fitted)[np.argsort(fitted)]
+    signs = np.sign(misses - median_filter(misses, TUNING.ripple_window))
+    agreement = np.mean(signs[1:] * signs[:-1]) - TUNING.ripple_chance / np.sqrt(count)
+    return float(np.sqrt(np.sin(np.pi / 2 * max(agreement, 0))))  # as normal values correlate
 
 
 def _recentred(misses: np.ndarray, others: np.ndarray) -> np.ndarray:

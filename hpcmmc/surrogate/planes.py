@@ -36,7 +36,7 @@ def _settle(
     """Fit and reassign in turn. Returns the information criterion, the owners and the residuals."""
     best = np.inf, owner, t
     for _ in range(12):
-        owner = np.unique(owner, return_inverse=True)[1]
+        owner = np.cumsum(np.bincount(owner) > 0)[owner] - 1  # numbered with no gaps
         values = _planes(own, shared, t, owner)
         chosen = values.argmax(axis=0) if highest else np.abs(values - t).argmin(axis=0)
         residual = t - values[chosen, np.arange(len(t))]
@@ -88,7 +88,18 @@ def guess_jumps(u: np.ndarray, t: np.ndarray) -> list[np.ndarray]:
     starts += [np.isin(np.arange(len(t)), far[:size]) for size in (1, 3)]
     trials = [_settle(own, shared, t, start.astype(np.int64), False) for start in starts]
     cost, owner, _ = min(trials, key=lambda trial: trial[0])
-    found = [starts[1]] if np.diff(np.sort(t)).max() > TUNING.jump_gap * np.ptp(t) else []
+    found = [starts[1]] if np.diff(np.sort(t)).max() > TUNING.jump_gap * np.ptp(t) else _at_gap(t)
     if cost < single - TUNING.guess_gains[1] * len(t):
         found.append(owner > 0)
     return [split for split in found if split.any() and not split.all()]
+
+
+def _at_gap(t: np.ndarray) -> list[np.ndarray]:
+    """The split at a gap among t that is too wide for chance, given the spacing on both sides."""
+    values, k = np.unique(t), TUNING.gap_neighbours
+    if len(values) < 2 * k + 2:
+        return []
+    spans = values[k:] - values[:-k]
+    ratio = np.diff(values)[k:-k] / np.maximum(spans[: -k - 1], spans[k + 1 :])
+    chance = len(ratio) * (1 + ratio.max()) ** -k  # for exponential spacings
+    return [t > values[k + ratio.argmax()]] * bool(chance < TUNING.gap_chance)

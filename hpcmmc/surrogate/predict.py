@@ -100,7 +100,7 @@ def posterior_mean(
         return out
 
     mapped, work = np.zeros((_BLOCK, axes), centres.dtype), np.empty((_BLOCK, size), centres.dtype)
-    lanes, order, start = np.empty(LANES, centres.dtype), np.argsort(patch, kind="mergesort"), 0
+    order, start = np.argsort(patch, kind="mergesort"), 0
     while start < count:
         p, block = patch[order[start]], 1
         while block < _BLOCK and start + block < count and patch[order[start + block]] == p:
@@ -113,7 +113,7 @@ def posterior_mean(
                 _weigh_single(work[b], shape[p], weights[p])
             else:
                 _weigh(work[b], shape[p], weights[p])
-            out[order[start + b]] += _sum(work[b], lanes)
+            out[order[start + b]] += _sum(work[b])
         start += block
     return out
 
@@ -195,15 +195,17 @@ def _weigh_single(squares: np.ndarray, shape: np.ndarray, weights: np.ndarray) -
 
 
 @jit
-def _sum(terms: np.ndarray, lanes: np.ndarray) -> float:
-    """In a fixed order that vectorises. `lanes` is room to work in."""
-    lanes[:] = 0
-    for group in range(len(terms) // LANES):
-        for j in range(LANES):
-            lanes[j] += terms[group * LANES + j]
+def _sum(terms: np.ndarray) -> float:
+    """By folding `terms` in place: a fixed order that vectorises."""
+    size = len(terms)
+    while size % 2 == 0 and size > 16:
+        size //= 2
+        first, second = terms[:size], terms[size : 2 * size]
+        for j in range(size):
+            first[j] += second[j]
     total = 0.0
-    for j in range(LANES):
-        total += lanes[j]
+    for j in range(size):
+        total += terms[j]
     return total
 
 

@@ -39,6 +39,7 @@ class ResidualLaw:
     low: np.ndarray
     high: np.ndarray
     seed: int
+    ripple: float = 0.0  # the share of the scale that follows the level in waves too short to fit
 
     def __call__(self, s: np.ndarray, epsilon: np.ndarray) -> np.ndarray:
         return s + predict.look_up(s, epsilon, self.knots, SCORES, self.tables[:1])[0]
@@ -98,7 +99,9 @@ class ResidualLaw:
         # Where no run has measured it, a lognormal scale's rare huge draws would be all the error.
         doubt, most = scales.with_draws(rng) - log_scale, TUNING.most_scale_doubt
         doubt[1:] += TUNING.atypical_scale * rng.standard_normal((len(doubt) - 1, 1))
-        return locations.with_draws(rng), log_scale + most * np.tanh(doubt / most)
+        location = locations.with_draws(rng)
+        location[1:] += TUNING.ripple_gain * self.ripple * rng.standard_normal(location[1:].shape)
+        return location, log_scale + most * np.tanh(doubt / most)
 
 
 class _Smoother:
@@ -106,9 +109,7 @@ class _Smoother:
 
     def __init__(self, levels: np.ndarray, at_runs: np.ndarray, common: float, sizes: Several):
         """All priors share a constant of deviation `common`."""
-        gaps, (local, short) = (levels[:, None] - levels) ** 2, TUNING.local_doubt
-        waves = np.exp(-gaps / short**2)
-        self.waves = local * waves / np.linalg.norm(waves, axis=0)
+        gaps = (levels[:, None] - levels) ** 2
         priors = [
             common**2 + size**2 * np.exp(-gaps / (2 * length**2))
             for size in sizes
@@ -131,11 +132,11 @@ class _Smoother:
         self.mean = self.weights @ self.means
 
     def with_draws(self, rng: np.random.Generator) -> np.ndarray:
-        """The mean, then draws. Only these have small short waves: to fit such is to fit noise."""
+        """The mean, then draws."""
         prior = rng.choice(len(self.weights), TUNING.posterior_draws, p=self.weights)
         normals = rng.standard_normal((len(prior), len(self.mean)))
         draws = self.means[prior] + np.einsum("ri,rik->rk", normals, self.spreads[prior])
-        return np.vstack([self.mean, draws + rng.standard_normal(draws.shape) @ self.waves])
+        return np.vstack([self.mean, draws])
 
 
 def _standardised(ends: np.ndarray, location: np.ndarray, log_scale: np.ndarray) -> np.ndarray:

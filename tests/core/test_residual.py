@@ -18,6 +18,7 @@ from hpcmmc.sampling.weighted_sample import EmpiricalCdf
 from hpcmmc.surrogate import predict
 from hpcmmc.surrogate.boundary import BoundaryLaw
 from hpcmmc.surrogate.kernel import Kernel
+from hpcmmc.surrogate.measuring import _ripple
 from hpcmmc.surrogate.process import GaussianProcess, Observations
 from hpcmmc.surrogate.residual import SCORES, ResidualLaw
 
@@ -85,6 +86,27 @@ def test_residuals_that_are_rounded_or_cut_off_are_measured(seed):
     assert_has_quantiles(law, lambda s, epsilon: 0.3 + 0.6 * epsilon, most=0.25)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_misses_that_follow_the_level_are_told_from_a_scatter(seed):
+    rng = np.random.default_rng(seed)
+    u, stiff = rng.normal(size=(300, 1)), np.array([0.0, -30, -30, -30, -6])
+    kernel, found = replace(Kernel.start(1), log_variances=stiff), []
+    for miss in (np.sin(25 * u[:, 0]), rng.normal(size=300)):
+        t = u[:, 0] + 0.01 * miss
+        process = GaussianProcess.fit(kernel, Observations(u, t, np.zeros(300, np.int64)))
+        found.append(_ripple(process, u, np.array([t, t])))
+    assert found[0] > 0.8 and found[1] < 0.3
+
+
+def test_a_ripple_is_a_doubt_on_the_location_that_no_number_of_runs_removes():
+    rng = np.random.default_rng(0)
+    s, residual = rng.uniform(-4, 4, 2000), rng.normal(size=2000)
+    plain = law_of(s, residual, residual)
+    rippled, at = replace(plain, ripple=0.8), (KNOTS, np.zeros(len(KNOTS)))
+    assert rippled(*at) == pytest.approx(plain(*at), abs=0.02)
+    assert plain.resampled(*at).std() < 0.1 and 0.8 < rippled.resampled(*at).std() < 1.5
+
+
 @pytest.mark.parametrize(("shift", "scale"), [(0.5, 0.7), (-20, 25)], ids=["sharp", "no use"])
 def test_a_classifiers_chances_are_measured(shift, scale):
     rng, at = np.random.default_rng(0), np.array([-1.0, 0, 1])
@@ -104,7 +126,7 @@ def counted(seed, believed):
     runs = replace(runs, density=density, least_density=np.full(400, 0.5))
     mass = np.append(np.diff(believed.cdf(np.r_[-np.inf, cuts, np.inf])), 0)
     found = CellMasses(cuts, mass, np.tile(mass, (64, 1)), mass)
-    return count.overruled(found, np.tile(mass, (96, 1)), cuts, runs, y[None])
+    return count.overruled(found, np.tile(mass, (96, 1)), cuts, runs, count.chances(cuts, y[None]))
 
 
 def test_the_count_leaves_a_right_estimate_alone():

@@ -12,7 +12,7 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
 
-from hpcmmc.surrogate import design, predict
+from hpcmmc.surrogate import design, planes, predict
 from hpcmmc.surrogate.classifier import Piecewise
 from hpcmmc.surrogate.envelope import Envelope
 from hpcmmc.surrogate.kernel import OFFSET, Kernel, negative_log_likelihood, tune
@@ -181,6 +181,28 @@ def test_a_jump_is_found():
     surrogate, found, true = learned(lambda z: z[:, 0] + 3 * (z[:, 1] > 1))
     assert isinstance(surrogate.node, Piecewise)
     assert np.mean(np.abs(found - true) < 1e-3) > 0.9
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_narrow_gap_in_y_tells_the_sides_of_a_jump_between_curved_pieces(seed):
+    u = np.random.default_rng(seed).normal(size=(200, 3))
+    over = u[:, 0] + np.sin(2 * u[:, 1]) * u[:, 2]
+    t = np.where(over > 0, 1.6 + over, np.exp(over))
+    assert any(np.array_equal(guess, over > 0) for guess in planes.guess_jumps(u, t))
+
+
+def test_a_smooth_law_seldom_has_such_a_gap():
+    rng = np.random.default_rng(0)
+    assert sum(len(planes._at_gap(rng.gumbel(size=200))) for _ in range(200)) < 30
+
+
+def test_a_fit_whose_evidence_collapses_is_searched_anew():
+    rng, space = np.random.default_rng(0), Space.of(2, None, lambda scores: scores)
+    z = rng.normal(size=(66, 2))
+    y = np.sin(z[:, 0]) + z[:, 1]
+    old = learn(UNFITTED, space, z[:60], y[:60], rng)
+    assert learn(old, space, z, y, rng).searched == 60
+    assert learn(old, space, z, y + (np.arange(66) > 60), rng).searched == 66
 
 
 @pytest.mark.parametrize("seed", range(3))
