@@ -100,14 +100,13 @@ class Tuning:
     stakes: Several = (0.002, 0.008, 0.03, 0.12, 0.5)  # bets that suit from one hit to hundreds
     refuting_odds: float = 500.0  # against a right estimate's being refuted, in any one test
     tilt_stretches: int = 32  # of y, at most: in more, too few runs would fall to show a feature
-    tilt_sizes: Several = (0.01, 0.35, 1.5)  # deviations of a factor: none, a pile-up, a gap
-    # Of the last two, after a stretch of each kind: one law in four has such a stretch, or a few.
-    tilt_chances: tuple[Pair, ...] = ((0.01, 0.003), (0.4, 0.1), (0.35, 0.4))
+    tilt_means: Several = (1.0, 1.0, 0.3)  # of a factor on a plain stretch, an uneven one, a gap
+    tilt_sizes: Several = (0.01, 0.35, 1.1)  # its relative deviation: a gap may be wholly empty
+    tilt_onset: Pair = (0.007, 0.005)  # chances of those two after a plain one: one law in four
+    tilt_sequel: tuple[Pair, Pair] = ((0.4, 0.1), (0.35, 0.4))  # and after each: a few bins long
     tilt_sweeps: int = 40  # of a Gibbs sampler, which forgets its start in about 1 / blur of them
     slight_tilt: float = 0.16  # doubt on a wholly blurred stretch: about what its runs cannot see
-    blur_draws: int = (
-        16  # of ε at each point: a stretch has some fifty points, which share the work
-    )
+    blur_draws: int = 16  # of ε at each point: few, since a stretch has some fifty points
     valley_depth: Pair = (2.0, 4.0)  # rims over a bin's density: as rounding can make; a valley
     runs_at_edge: int = 2  # on each side show the misses there: few, since those change fast
     slight_carry: float = 0.1  # of a bin: misses that move less are small enough for the draws

@@ -79,23 +79,24 @@ def _posterior(
 ) -> np.ndarray:
     """(draws, stretches) of g, each from a Gibbs sampler of its own.
 
-    A stretch is plain, or has a mild or a strong feature, and g has a gamma prior with mean 1 for
-    each kind. The kinds form a Markov chain along y, since a gap's mass piles up beside it. A
-    feature is only likely to lie where it is smeared as far as the residual `blur`s its stretch.
-    Given an exponential variate for each run, in place of its normalising sum, hits are Poisson.
+    A stretch is plain, uneven or a gap, and g has a gamma prior for each kind. The kinds form a
+    Markov chain along y, since a gap's mass piles up beside it. The less the residual `blur`s a
+    stretch, the less likely a feature is to lie where it is smeared. Given an exponential variate
+    for each run, in place of its normalising sum, the hits are Poisson counts.
     """
     shape = np.array(TUNING.tilt_sizes) ** -2.0
-    posterior = shape + hits[:, None]
-    constant = gammaln(posterior) - gammaln(shape) + shape * np.log(shape)
-    featured = np.array(TUNING.tilt_chances) * np.minimum(2 * blur, 1)[:, None, None] ** 2
+    rate, posterior = shape / TUNING.tilt_means, shape + hits[:, None]
+    constant = gammaln(posterior) - gammaln(shape) + shape * np.log(rate)
+    featured = np.array([TUNING.tilt_onset, *TUNING.tilt_sequel])
+    featured = featured * np.minimum(2 * blur, 1)[:, None, None] ** 2
     moves = np.concatenate([1 - featured.sum(axis=2, keepdims=True), featured], axis=2)
     g = np.ones((TUNING.posterior_draws, len(hits)))
     for _ in range(TUNING.tilt_sweeps):
         sums = g @ foreseen
         exposure = (rng.standard_exponential(sums.shape) / sums) @ foreseen.T
-        fit = constant - posterior * np.log(shape + exposure[..., None])
+        fit = constant - posterior * np.log(rate + exposure[..., None])
         kind = _kinds(np.exp(fit - fit.max(axis=2, keepdims=True)), moves, rng.random(g.shape))
-        g = rng.standard_gamma(shape[kind] + hits) / (shape[kind] + exposure) + _LEAST_FACTOR
+        g = rng.standard_gamma(shape[kind] + hits) / (rate[kind] + exposure) + _LEAST_FACTOR
     return g
 
 

@@ -138,7 +138,7 @@ def _search(
             unwarped = unwarped[: best.warp.kind != "same"]
         for view, process in [(best, plain), *unwarped]:
             runs, rivalled = view.runs(space, some_z, some_y), len(y)
-            found = structure.rivals(runs, process, rng, jumps=view.warp.kind == "same")
+            found = structure.rivals(runs, process, rng, jumps=True)
             trials += [replace(view, node=node) for node in found]
     rival = max(trials, key=lambda trial: trial.score(some_y), default=best)
     hopeless = best.score(some_y) - envelope.hopeless_lag(len(some_y)) * (not many)

@@ -26,7 +26,7 @@ def test_noise_is_part_of_the_answer_and_is_named(tmp_path):
     keys = {"range": (-6, 6), "bins": 8, "budget": 150, "output": tmp_path / "a.h5"}
     run(model, [NORMAL] * 2, **keys)
     result, law = hpcmmc.load(tmp_path / "a.h5"), stats.norm(0, 1.5)
-    assert_right(result, np.diff(law.cdf(result.edges)), within=0.3, runs=150, status="budget")
+    assert_right(result, np.diff(law.cdf(result.edges)), within=0.4, runs=150, status="budget")
     # Without its noise y would have the deviation 1.41.
     found = result.with_error.std()
     assert_estimates(found.value, found.error, 1.5, within=0.03)

@@ -36,6 +36,11 @@ def tilted(seed, scale, model):
     return found.mass[:-1], np.sqrt(np.mean((rows - found.mass) ** 2, axis=0))[:-1], mass[:-1]
 
 
+def over_counting(error, mass):
+    """Over all bins, since one whose count is off by chance gets about that count's error."""
+    return np.sqrt(np.mean(error**2 / (mass / 500)))
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_a_gap_is_emptied_into_the_bins_beside_it(seed):
     def with_gap(y):
@@ -45,14 +50,14 @@ def test_a_gap_is_emptied_into_the_bins_beside_it(seed):
     exact = smeared + smeared[6] * np.array([0] * 5 + [0.51, -1, 0.49] + [0] * 4)
     assert found[6] < smeared[6] / 10
     assert_agrees(found, error, exact)
-    assert np.all(error < 1.3 * np.sqrt(np.maximum(exact, smeared) / 500))
+    assert over_counting(error, np.maximum(exact, smeared)) < 0.8
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_a_right_law_is_hardly_moved_and_doubted_less_than_a_count(seed):
     found, error, exact = tilted(seed, 0.3, lambda y: y)
     assert found == pytest.approx(exact, rel=0.02)
-    assert np.all(error > 0.01 * exact) and np.all(error < np.sqrt(exact / 500))
+    assert np.all(error > 0.01 * exact) and over_counting(error, exact) < 0.6
 
 
 def test_a_sharp_surrogate_is_left_alone():
