@@ -190,7 +190,8 @@ class ActiveLearner:
             expected = count.chances(events.cuts, foreseen, tilt(foreseen))
             new = count.overruled(found, replicates, events.cuts, random, expected)
         laws = *(new or (found, replicates)), emulated
-        return *counted_in_valleys(*laws, events.bin_cuts, runs, foresee), new is not None
+        ripple = max((law.ripple for law, _ in emulator.residuals if law), default=0.0)
+        return *counted_in_valleys(*laws, events.bin_cuts, runs, foresee, ripple), new is not None
 
     def unseen(self, state: State, masses: np.ndarray, stray: float) -> float:
         """The mass that might hide where the chains saw none."""

@@ -3,6 +3,7 @@
 A valley is where the model is steepest. Any fit rounds that off, and so fills the valley. What it
 misses there changes too fast for a residual's law, and is no scatter. So all the mass that such
 misses can carry across a bin's edges is in doubt, and the bin's random runs settle what they can.
+The same holds for every bin, as far as the residual is a ripple.
 """
 
 from __future__ import annotations
@@ -37,6 +38,7 @@ def counted_in_valleys(
     edges: np.ndarray,
     runs: RunTable,
     foresee: Foresight,
+    ripple: float = 0.0,
 ) -> tuple[CellMasses, np.ndarray]:
     """The estimate and the surrogate's replicates, with each valley bin's doubt and its count.
 
@@ -47,14 +49,16 @@ def counted_in_valleys(
     cells = locate(edges, np.concatenate([[-np.inf], found.grid, [np.nan]])) == bins
     mass, runs = cells @ found.mass, runs[np.isfinite(runs.y)]
     density = mass / np.diff(edges)
-    if not (depth := depths(density)).any():
+    if not ((depth := depths(density)).any() or ripple):
         return found, replicates
     carried = _carried(found, edges, runs, foresee)
     share = (carried[:-1] + carried[1:]) / np.maximum(mass, 1e-300)
+    rippled = ripple * np.minimum(share, 1) / 2  # each edge moves to one side only
     # No miss tells how deep the floor is, until a run has landed on it.
     unvisited = ~np.any(locate(edges, runs.y) == bins, axis=1)
     share[unvisited & (density == minimum_filter1d(density, 3))] = np.inf
-    if not (doubt := depth * np.clip(share - TUNING.slight_carry, 0, 1)).any():
+    doubt = np.maximum(depth * np.clip(share - TUNING.slight_carry, 0, 1), rippled)
+    if not doubt.any():
         return found, replicates
     random = runs[runs.are_random]
     hits = np.sum(locate(edges, random.y) == bins, axis=1)
@@ -64,7 +68,7 @@ def counted_in_valleys(
     error = factor * doubt / np.sqrt(1 + doubt**2 * hits)
     signs = np.random.default_rng(0).choice([-1, 1], (len(replicates), len(mass)))
 
-    within = binary_dilation(depth > 0) @ cells
+    within = binary_dilation(depth + rippled > 0) @ cells
 
     def moved(rows: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """The valleys and their rims keep their mass between them."""

@@ -30,7 +30,7 @@ def rounded_off(x):
     return x / (x**2 + 0.02**2) ** (1 / 3)
 
 
-def counted(model, fit, fitted):
+def counted(model, fit, fitted, ripple=0.0):
     """The bins and their errors, for a `fit` of x, from runs at which it gives `fitted`."""
     x, mass = np.interp(fitted, fit(X), X)[:, None], cell_masses(fit)
     runs = replace(RunTable.of(x, x, "refine", model(x[:, 0])), density=np.ones(len(x)))
@@ -39,7 +39,7 @@ def counted(model, fit, fitted):
     def foresee(z):
         return np.tile(fit(z[:, 0]), (TUNING.density_draws, 1))
 
-    found, rows = counted_in_valleys(found, rows, mass, EDGES, runs, foresee)
+    found, rows = counted_in_valleys(found, rows, mass, EDGES, runs, foresee, ripple)
     assert found.mass.sum() == pytest.approx(1) and rows.sum(axis=1) == pytest.approx(1)
     return in_bins(found.mass), np.sqrt(np.mean(in_bins(rows - found.mass) ** 2, axis=0))
 
@@ -61,6 +61,18 @@ def test_a_valley_that_the_fit_follows_is_left_alone():
 def test_a_floor_that_holds_no_run_is_wholly_in_doubt():
     found, error = counted(np.cbrt, np.cbrt, np.linspace(-1.5, 1.5, 10))
     assert error[7] == pytest.approx(found[7], rel=0.01) and np.all(error[:4] < 1e-15)
+
+
+def test_a_ripple_puts_every_bin_in_doubt_by_the_misses_at_its_edges():
+    def wavy(x):
+        return x + 0.01 * np.cos(np.pi * (x - 0.1) / 0.2)
+
+    fitted, exact = np.linspace(-1.6, 1.6, 300), in_bins(cell_masses(np.positive))
+    assert counted(np.positive, wavy, fitted)[1].max() < 1e-15
+    found, error = counted(np.positive, wavy, fitted, ripple=0.9)
+    assert np.abs(found / exact - 1).min() > 0.05
+    assert_agrees(found, error, exact)
+    assert np.all(error < 0.15 * exact)
 
 
 @settings(derandomize=True, deadline=None, max_examples=30)
