@@ -120,7 +120,10 @@ def _ripple(node: Node, at: np.ndarray, ends: np.ndarray) -> float:
         return 0.0
     fitted = node.held_out(at[exact])[0]
     misses = (ends[0, exact] - fitted)[np.argsort(fitted)]
-    signs = np.sign(misses - median_filter(misses, TUNING.ripple_window))
+    # SciPy 1.15's own padding corrupts memory if the window is longer than the array.
+    half = TUNING.ripple_window // 2
+    slow = median_filter(np.pad(misses, half, "symmetric"), TUNING.ripple_window)[half:-half]
+    signs = np.sign(misses - slow)
     agreement = np.mean(signs[1:] * signs[:-1]) - TUNING.ripple_chance / np.sqrt(count)
     return float(np.sqrt(np.sin(np.pi / 2 * max(agreement, 0))))  # as normal values correlate
 
