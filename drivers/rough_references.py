@@ -19,8 +19,7 @@ def counted(model, laws):
     blocks = ([law.rvs(BLOCK, random_state=rng) for law in laws] for _ in range(RUNS // BLOCK))
     y = np.concatenate([model(np.column_stack(block)) for block in blocks])
     edges = np.linspace(*np.quantile(y, [BEYOND, 1 - BEYOND]), BINS + 1)
-    # With one more edge, the last bin is open above like the others.
-    counts = np.histogram(y, np.append(edges, np.inf))[0][:-1]
+    counts = np.histogram(y, edges)[0]  # the last bin is closed, as a study's is
     return {"n": RUNS, "edges": edges.tolist(), "counts": counts.tolist()}
 
 
