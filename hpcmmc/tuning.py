@@ -243,6 +243,8 @@ class Tuning:
     miss_freedom: float = 4.0  # of the Student law that scores misses, lest one outlier decide
     leaf_runs: int = 400  # at most, which leaves room for that overlap
     start_variances: Several = (0, -4, -4, -3, -16)  # logs: nearly linear, with no noise
+    too_sure: float = 2.0  # a mean square of the whitened runs; a kernel tuned on them has 1
+    added_noises: Several = (-16, -13, -10, -8, -6, -4, -2)  # logs: up to a third of y's spread
     safe_noises: Pair = (-12.0, -8.0)  # logs: as a slight jitter has, and one of 2% of y's spread
     variance_powers: Several = (0.15, 0.15, 0.15, 0.15, -0.3)  # gamma priors: noise comes last
     variance_rates: Several = (0.1, 0.1, 0.1, 0.002, 0.1)  # a long Matérn needs a large one

@@ -114,16 +114,24 @@ def cholesky(matrix: np.ndarray) -> np.ndarray:
     raise np.linalg.LinAlgError("a covariance matrix is not finite")
 
 
+def _misfit(
+    kernel: Kernel, matrix: np.ndarray, t: np.ndarray
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """Minus the log marginal likelihood, the factor and the weights. `matrix` gets the noise."""
+    matrix.flat[:: len(t) + 1] = matrix.diagonal() * (1 + JITTER) + kernel.variances[4]
+    factor = cholesky(matrix)
+    alpha = lapack.dpotrs(factor, t, lower=True)[0]
+    value = t @ alpha / 2 + np.log(factor.diagonal()).sum() + len(t) * np.log(2 * np.pi) / 2
+    return float(value), factor, alpha
+
+
 def negative_log_likelihood(
     kernel: Kernel, u: np.ndarray, t: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """Minus the log marginal likelihood, and its gradients by `flat` and by the metric (d, d)."""
     linear, square, cross, rough, noise = kernel.variances
     matrix, dot, distances = kernel.parts(u, u)
-    matrix.flat[:: len(t) + 1] = matrix.diagonal() * (1 + JITTER) + noise
-    factor = cholesky(matrix)
-    alpha = lapack.dpotrs(factor, t, lower=True)[0]
-    value = t @ alpha / 2 + np.log(factor.diagonal()).sum() + len(t) * np.log(2 * np.pi) / 2
+    value, factor, alpha = _misfit(kernel, matrix, t)
 
     # The misfit changes by half the sum of w times the covariance's change; w is a triangle here.
     inverse = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
@@ -145,7 +153,7 @@ def negative_log_likelihood(
     by_rates = 2 * np.exp(2 * kernel.log_rates) * by_metric.diagonal()
     by_stretch = 2 * kernel.stretch @ by_metric
     gradient = np.concatenate([by_variances, by_rates, by_stretch.ravel()])
-    return float(value), gradient, by_metric
+    return value, gradient, by_metric
 
 
 def _safe_start(kernel: Kernel, data: Data) -> Kernel:
@@ -155,7 +163,7 @@ def _safe_start(kernel: Kernel, data: Data) -> Kernel:
     """
 
     def cost(trial: Kernel) -> float:
-        return sum(negative_log_likelihood(trial, u, t)[0] for u, t in data)
+        return sum(_misfit(trial, trial(u, u), t)[0] for u, t in data)
 
     if (own_cost := cost(kernel)) < 3 * sum(len(t) for _, t in data):
         return kernel

@@ -50,7 +50,7 @@ def condition(kernel: Kernel, runs: Observations) -> GaussianProcess | Patches:
     """One process if the runs fit in it, else patches."""
     u = runs.exact[0]
     if len(u) <= TUNING.most_runs:
-        return GaussianProcess.fit(kernel, runs)
+        return GaussianProcess.with_enough_noise(kernel, runs)
     return _patches(kernel, runs, *_tree(u, kernel, len(u) / TUNING.leaf_runs))
 
 
@@ -95,7 +95,7 @@ def _patches(
             own = kernels[number]
         else:
             own = tune(kernel, [near.thinned(TUNING.search_runs).exact], TUNING.retuning_steps)[0]
-        leaves.append(GaussianProcess.fit(own, near))
+        leaves.append(GaussianProcess.with_enough_noise(own, near))
     return Patches(kernel, axis, cut, tuple(leaves))
 
 

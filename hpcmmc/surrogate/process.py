@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -101,6 +101,22 @@ class GaussianProcess:
             float(evidence + bounded),
             bounds,
         )
+
+    @staticmethod
+    def with_enough_noise(kernel: Kernel, runs: Observations) -> GaussianProcess:
+        """`fit`, with more noise if these runs show that the kernel is too sure of itself.
+
+        It was tuned on other runs. One close pair across a jump among these would ruin its
+        evidence, and all that it has right would be thrown away with it.
+        """
+        best = GaussianProcess.fit(kernel, runs)
+        for noise in TUNING.added_noises:
+            if best.t @ best._alpha <= TUNING.too_sure * len(best.t):
+                break
+            if noise > kernel.log_variances[4]:
+                noisier = replace(kernel, log_variances=np.append(kernel.log_variances[:4], noise))
+                best = max(best, GaussianProcess.fit(noisier, runs), key=lambda fit: fit.score)
+        return best
 
     @property
     def score(self) -> float:

@@ -118,8 +118,11 @@ def update(node: Node, runs: Observations, rng: np.random.Generator) -> Node:
         outside = update(node.outside, runs.take(~labels), rng)
         return Piecewise(classify(runs.u, labels), inside, outside, labels)
     if isinstance(node, GaussianProcess):
+        same = GaussianProcess.with_enough_noise(node.kernel, runs.thinned(TUNING.most_runs))
         data = [runs.thinned(TUNING.search_runs).exact]
-        return condition(tune(node.kernel, data, TUNING.retuning_steps)[0], runs)
+        retuned = condition(tune(same.kernel, data, TUNING.retuning_steps)[0], runs)
+        comparable = len(runs.t) <= TUNING.most_runs
+        return same if comparable and same.score > retuned.score else retuned
     if isinstance(node, Patches):
         return updated(node, runs)
     return node

@@ -12,7 +12,7 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 from threadpoolctl import threadpool_limits
 
-from hpcmmc.surrogate import design, planes, predict
+from hpcmmc.surrogate import design, planes, predict, structure
 from hpcmmc.surrogate.classifier import Piecewise
 from hpcmmc.surrogate.envelope import Envelope
 from hpcmmc.surrogate.kernel import OFFSET, Kernel, negative_log_likelihood, tune
@@ -213,6 +213,22 @@ def test_a_kernel_that_was_far_too_sure_keeps_its_axis(seed):
     sure = Kernel(np.array([-1.0, -10, -10, 0, -28]), np.full(2, -8.0), np.array([[6.6, 1.98]]), 0)
     kernel = tune(sure, [runs.exact], TUNING.retuning_steps)[0]
     assert np.std(GaussianProcess.fit(kernel, runs).left_out()[0] - t) < 0.05
+
+
+@pytest.mark.parametrize("runs", [300, 500, 1200])
+def test_a_close_pair_across_a_jump_does_not_cost_a_fit_its_axis(runs):
+    def teeth(u):
+        along = u @ [0.8, 0.6, 0]
+        return 2 * (along - np.round(along)) + 0.3 * u[:, 2]
+
+    rng = np.random.default_rng(runs)
+    u, others = rng.normal(size=(runs, 3)), rng.normal(size=(500, 3))
+    u[-2:] = np.outer([0.5 - 1e-6, 0.5 + 1e-6], [0.8, 0.6, 0])
+    sure = Kernel(np.array([-2.0, -10, -10, 0, -28]), np.full(3, -5.0), np.array([[12, 9, 0.0]]), 0)
+    old = condition(sure, exactly(u[:-2], teeth(u[:-2])))
+    new = structure.update(old, exactly(u, teeth(u)), rng)
+    assert new.score > -0.6 * runs  # taken for noise, the teeth would have -0.87 a run
+    assert np.median(np.abs(new.mean(others) - teeth(others))) < 0.06
 
 
 def test_duplicates_and_noise_do_not_break_a_fit():
