@@ -12,7 +12,14 @@ from hpcmmc.methods.context import Context, estimate_masses, new_iteration
 from hpcmmc.methods.learner import Errors
 from hpcmmc.methods.rules import Figures, Goal, Reason, Stage, learning_steps
 from hpcmmc.methods.state import Iteration, State
-from hpcmmc.sampling.chains import Levels, Moves, Target, has_mixed, tuned_smallest
+from hpcmmc.sampling.chains import (
+    Levels,
+    Moves,
+    Target,
+    has_mixed,
+    least_acceptance,
+    tuned_smallest,
+)
 from hpcmmc.sampling.estimate import CellMasses
 from hpcmmc.sampling.grid import build_grid, distribution, found_edges
 from hpcmmc.sampling.levels import build_levels, find_ends, is_settled, tail_directions
@@ -105,8 +112,12 @@ class AdaptiveLevels:
 
     def reweight(self, state: State, ended: Iteration, found: CellMasses, steps: int) -> Iteration:
         if state.stage in (Stage.SAMPLING, Stage.DONE) and state.iterations > 0:  # Θ is held
-            size = self.context.final_sample
-            return new_iteration(state, ended.chains, ended.target, steps, size)
+            # Counts under different moves may be pooled, so chains that stick can still be freed.
+            moves, size = ended.target.moves, self.context.final_sample
+            if least_acceptance(ended.counts) < TUNING.acceptance_marks[0]:
+                moves = replace(moves, smallest=tuned_smallest(ended.counts, moves.smallest))
+            target = replace(ended.target, moves=moves)
+            return new_iteration(state, ended.chains, target, steps, size)
         if self.learner and state.stage is Stage.BURN_IN and state.learning.surrogate.rounding:
             state.sample = replace(state.sample, y=self.learner.response(state)(state.sample.z))
         return self._new_levels(state, ended, steps)

@@ -193,13 +193,17 @@ def has_mixed(counts: Counts, levels: Levels, trips: int) -> bool:
     return bool(np.all(counts.trips[1:][matters] >= trips))
 
 
-def tuned_smallest(counts: Counts, smallest: float) -> float:
-    """The least step size to use next, so that chains keep moving in the hardest level."""
+def least_acceptance(counts: Counts) -> float:
+    """Of the local moves, in the hardest level; NaN if too few were made."""
     tried, accepted = counts.local.T
     often = tried >= 100
-    if not often.any():
+    return float((accepted[often] / tried[often]).min()) if often.any() else np.nan
+
+
+def tuned_smallest(counts: Counts, smallest: float) -> float:
+    """The least step size to use next, so that chains keep moving in the hardest level."""
+    if np.isnan(worst := least_acceptance(counts)):
         return smallest
-    worst = (accepted[often] / tried[often]).min()
     poor, fair, good = TUNING.acceptance_marks
     factor = TUNING.step_factors[sum([worst >= poor, worst >= fair, worst > good])]
     return float(np.clip(smallest * factor, 1e-7, TUNING.smallest_step_at_most))

@@ -58,10 +58,13 @@ def test_huge_values_that_vary_do_not_bend_the_fit_within_the_range():
     def model(x):
         return np.where(x[:, 0] > 2.5, 1e6 * (2 + np.sin(x[:, 1])), x[:, 1])
 
-    result = run(model, [NORMAL] * 2, range=(-4, 4), bins=8)
-    exact = NORMAL.cdf(2.5) * np.diff(NORMAL.cdf(result.edges))
-    assert_right(result, exact, within=0.05, runs=250)
-    assert not result.warnings
+    # One study takes from 90 to 300 runs, by its seed and its processor's rounding.
+    results = [run(model, [NORMAL] * 2, range=(-4, 4), bins=8, seed=seed) for seed in (1, 2, 3)]
+    for result in results:
+        exact = NORMAL.cdf(2.5) * np.diff(NORMAL.cdf(result.edges))
+        assert_right(result, exact, within=0.05, runs=400)
+        assert not result.warnings
+    assert np.median([result.true_evaluations for result in results]) <= 250
 
 
 @pytest.mark.parametrize("seed", [1, 2])
