@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from hpcmmc.errors import InputError
 from hpcmmc.job import run_job
 from hpcmmc.report import Result
 from hpcmmc.study.study import as_tables, build_study
@@ -23,7 +24,12 @@ def run(
     tail: float | None = None,
     side: str | None = None,
     thresholds: Sequence[float] | None = None,
+    name: str | None = None,
+    of: str | int | None = None,
+    over: Sequence[str | int] | None = None,
+    outputs: Sequence[Mapping[str, Any]] | None = None,
     correlation: Any = None,
+    responses: int | Sequence[str] | None = None,
     vectorized: bool | None = None,
     parameters: Mapping[str, Any] | None = None,
     ranks: int | None = None,
@@ -31,7 +37,7 @@ def run(
     failure_values: Sequence[float] | None = None,
     timeout: float | None = None,
     retries: int | None = None,
-    output: str | os.PathLike[str] | None = None,
+    output: str | os.PathLike[str] | Sequence[Mapping[str, Any]] | None = None,
     resume: bool = False,
     overwrite: bool = False,
     walltime: float | None = None,
@@ -47,6 +53,9 @@ def run(
     `retries` are the study file's keys of the same names; `settings` are those of its [run] table,
     such as `method`, `seed`, `precision` and `budget`.
 
+    A model with `responses` returns that many numbers, and `of` says which is y. `outputs` is a
+    list of [[output]] tables as dicts, for several y from the same runs: see `result[name]`.
+
     With no `output` nothing is written. With one, every model run is logged as it ends, and
     `resume=True` goes on from there. `walltime` is in seconds. It and Ctrl-C end the run early,
     with status "stopped".
@@ -56,6 +65,10 @@ def run(
     keys = dict(locals())
     job = {key: keys.pop(key) for key in ("resume", "overwrite", "walltime", "comm", "progress")}
     del keys["model"], keys["output"], keys["settings"]
+    if not isinstance(output, str | os.PathLike | None):  # the study file's key, not a file
+        if outputs is not None:
+            raise InputError("outputs holds the tables, so output must be the name of a file")
+        keys["outputs"], output = output, None
     tables = as_tables(keys | settings)
     given = dict(model) if isinstance(model, Mapping) else {"python": model}
     tables["model"] = given | tables["model"]

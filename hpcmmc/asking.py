@@ -7,9 +7,10 @@
 from __future__ import annotations
 
 import csv
-import dataclasses
 import io
 import os
+import warnings
+from collections.abc import Mapping
 from contextlib import closing
 from numbers import Integral
 from pathlib import Path
@@ -22,11 +23,12 @@ from hpcmmc import checkpoint
 from hpcmmc.errors import InputError, ModelError
 from hpcmmc.job import run_job
 from hpcmmc.methods.runs import RunTable
+from hpcmmc.models.model import WrongAnswer, as_responses
 from hpcmmc.parallel import CutShort
 from hpcmmc.reading.keys import listed
-from hpcmmc.record import Record
 from hpcmmc.report import Result, load
 from hpcmmc.store import log
+from hpcmmc.store.head_start import wanted_in
 from hpcmmc.store.output import RUNS, OutputFiles, with_log
 from hpcmmc.study.study import Study, as_tables, build_study
 from hpcmmc.tables.numbers import last_digit
@@ -55,20 +57,57 @@ class AskTell:
         return ask(self._study, self._output, n, self._progress)
 
     def tell(self, ids: ArrayLike, y: ArrayLike, x: ArrayLike | None = None) -> None:
-        """Store y for some of those runs, NaN for one that failed. Given `x`, check that too."""
+        """Store y, or a row of responses, for some of those runs; NaN for one that failed.
+
+        Given `x`, check that too.
+        """
+        responses, causes = self._study.model.response_names, dict[int, str]()
         try:
             numbers = np.ravel(np.asarray(ids, float))
-            values: np.ndarray = np.ravel(np.ma.filled(np.ma.asarray(y, float), np.nan))
+            if responses:
+                values, causes = _as_rows(y, len(numbers), responses)
+            else:
+                values = np.ma.filled(np.ma.asarray(y, float), np.nan).reshape(len(numbers))
             inputs = np.full((len(numbers), len(self.names)), np.nan)
             inputs = inputs if x is None else np.asarray(x, float).reshape(inputs.shape)
-            rows = numbers, inputs, values.reshape(len(numbers))
-        except (TypeError, ValueError) as error:
-            raise InputError(f"tell needs one number y, and one row of x, an id: {error}") from None
-        tell(self._study, self._output, *rows)
+        except (TypeError, ValueError, WrongAnswer) as error:
+            wanted = "one row of responses" if responses else "one number y"
+            raise InputError(f"tell needs {wanted}, and one row of x, an id: {error}") from None
+        for cause in failed_responses(self._study, numbers, values, causes):
+            warnings.warn(cause, RuntimeWarning, stacklevel=2)
+        tell(self._study, self._output, numbers, inputs, values)
 
     def result(self) -> Result:
         """As of the last `ask`."""
         return load(self._output)
+
+
+def _as_rows(y: Any, count: int, names: tuple[str, ...]) -> tuple[np.ndarray, dict[int, str]]:
+    """(count, responses), and by row why any has none. A mistake in all rows is the caller's."""
+    if isinstance(y, Mapping) or (count == 1 and len(y) == len(names)):
+        return as_responses(y, names, count), {}
+    if len(y) != count:
+        raise ValueError(f"there are {len(y)} rows for {count} ids")
+    values, causes = np.full((count, len(names)), np.nan), {}
+    for at, row in enumerate(y):
+        try:
+            values[at] = as_responses(row, names, None)
+        except WrongAnswer as cause:
+            causes[at] = str(cause)
+    if len(causes) == count > 0:
+        raise ValueError(causes[0])
+    return values, causes
+
+
+def failed_responses(
+    study: Study, ids: np.ndarray, values: np.ndarray, causes: Mapping[int, str]
+) -> list[str]:
+    """A sentence on each run that has one of these `causes`, or that lacks some responses only."""
+    names, found = study.model.response_names, dict(causes)
+    bad = ~np.isfinite(values) | np.isin(values, study.model.failure_values or ())
+    for at in np.flatnonzero(bad.any(axis=1) & ~bad.all(axis=1)).tolist() if names else ():
+        found[at] = f"it has no usable {listed([names[k] for k in np.flatnonzero(bad[at])])}"
+    return [f"the run with id {ids[at]:.15g} counts as failed: {found[at]}" for at in sorted(found)]
 
 
 def ask(study: Study, output: Path, n: int | None, progress: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -90,7 +129,7 @@ def tell(
     study: Study, output: Path, ids: np.ndarray, x: np.ndarray, y: np.ndarray
 ) -> tuple[int, int]:
     """Log all the rows, or none. NaN in x is not checked. Returns how many are new, and out."""
-    y = study.model.declared(np.where(np.isfinite(y), y, np.nan))
+    y = study.model.declared(y)
     with closing(OutputFiles(Path(os.path.realpath(output)))) as files:
         key, record, runs = files.open(study, resume=True, overwrite=False)
         if record is None:
@@ -98,7 +137,9 @@ def tell(
         table = checkpoint.from_record(record).runs
         rows = _checked_rows(study, table, ids, x)
         before, runs = len(runs), _with_rows(table, runs, rows, y)
-        files.save(with_log(_counting(record, runs), key, runs))
+        calls, failures = log.calls(runs)
+        counted = record.with_all(true_evaluations=calls, failed_evaluations=failures)
+        files.save(with_log(counted, key, runs))
     waiting = _still_out(study, table, runs)
     if len(failed := np.intersect1d(rows, waiting)):
         raise ModelError(
@@ -110,7 +151,8 @@ def tell(
 
 
 def _still_out(study: Study, table: RunTable, runs: np.ndarray) -> np.ndarray:
-    known = {run[: log.Y].tobytes() for run in log.settled(runs, study.model.on_failure)}
+    x = log.settled(runs, study.model.on_failure)[:, : table.x.shape[1]]
+    known = {row.tobytes() for row in x}
     waiting = np.flatnonzero(~table.finished)
     return np.array([row for row in waiting if table.x[row].tobytes() not in known], int)
 
@@ -141,31 +183,26 @@ def _rounding(values: np.ndarray) -> np.ndarray:
 
 def _with_rows(table: RunTable, runs: np.ndarray, rows: np.ndarray, y: np.ndarray) -> np.ndarray:
     """The log with these runs. Until one is learned, a retry or more digits may replace its y."""
-    logged = list(runs.copy())
-    latest = {run[: log.Y].tobytes(): run for run in logged}
-    for at in np.argsort(np.isnan(y), kind="stable"):  # a retry that succeeded comes first
-        x, value, learned = table.x[rows[at]], y[at], table.finished[rows[at]]
+    logged, inputs, y = list(runs.copy()), table.x.shape[1], y.reshape(len(y), -1 if len(y) else 1)
+    latest = {run[:inputs].tobytes(): run for run in logged}
+    for at in np.argsort(np.isnan(y[:, 0]), kind="stable"):  # a retry that succeeded comes first
+        x, new, learned = table.x[rows[at]], y[at], table.finished[rows[at]]
         run = latest.get(x.tobytes())
-        if run is None or (np.isnan(run[log.Y]) and not np.isnan(value) and not learned):
+        if run is None or (np.isnan(run[inputs]) and not np.isnan(new[0]) and not learned):
             logged.append(log.new_runs(x[None], y[[at]], 1, 0.0)[0])
             latest[x.tobytes()] = logged[-1]
-        elif not np.isnan(value):
-            old, new = _rounding(np.array([run[log.Y], value]))
-            slack = min(max(old, new), COARSEST[0] * abs(value)) + SINGLE * abs(value)
-            if not abs(value - run[log.Y]) <= slack:
+        elif not np.isnan(new[0]):
+            old = run[inputs : log.CALLS]
+            steps = _rounding(np.array([old, new]))
+            slack = np.minimum(steps.max(axis=0), COARSEST[0] * abs(new)) + SINGLE * abs(new)
+            for column in np.flatnonzero(~(abs(new - old) <= slack))[:1]:
                 raise InputError(
-                    f"the row with id {rows[at] + 1} has y = {value:.12g}, but that run has "
-                    f"already given {run[log.Y]:.12g}. Nothing has been stored. If the first was "
+                    f"the row with id {rows[at] + 1} has y = {new[column]:.12g}, but that run has "
+                    f"already given {old[column]:.12g}. Nothing has been stored. If the first was "
                     "wrong, start another output, with the right table in run.earlier."
                 )
-            run[log.Y] = value if new < old and not learned else run[log.Y]
+            old[:] = np.where((steps[1] < steps[0]) & ~learned, new, old)
     return np.array(logged).reshape(-1, runs.shape[1])
-
-
-def _counting(record: Record, runs: np.ndarray) -> Record:
-    calls = int(runs[:, log.CALLS].sum())
-    failed = calls - int(np.isfinite(runs[:, log.Y]).sum())
-    return dataclasses.replace(record, true_evaluations=calls, failed_evaluations=failed)
 
 
 def _id_heading(study: Study) -> str:
@@ -186,5 +223,7 @@ def as_csv(study: Study, ids: np.ndarray, x: np.ndarray) -> str:
 def read_rows(study: Study, path: Path, heading: str | None) -> tuple[Any, Any, Any, str]:
     """The ids, x and y of a table that `as_csv` began, and the heading of y."""
     names = (_id_heading(study), *study.inputs.names)
-    columns, y, heading = read_csv(path, names, study.inputs.constants, heading)
+    if heading is not None and study.model.responses:
+        raise InputError("--y names one column, but the table must hold all of model.responses")
+    columns, y, heading = read_csv(path, names, study.inputs.constants, heading, wanted_in(study))
     return columns[:, 0], columns[:, 1:], y, heading

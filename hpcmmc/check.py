@@ -15,6 +15,7 @@ from hpcmmc.errors import InputError, ModelError
 from hpcmmc.parallel import Stop, World, describe
 from hpcmmc.parallel.group import Batch, Group, Stuck
 from hpcmmc.problems import petsc
+from hpcmmc.reading.keys import listed
 from hpcmmc.store.head_start import Source, read_sources
 from hpcmmc.study import ModelSpec, Output, Study, read_study
 from hpcmmc.threads import one_blas_thread
@@ -72,14 +73,24 @@ def _plan(study: Study) -> str:
     shown = ("method", "seed", "precision", "budget", "wave", "chains", "iterations", "samples")
     settings = {key: getattr(study.run, key) for key in shown}
     run = ", ".join(f"{key} {value}" for key, value in settings.items() if value is not None)
-    return f"Model:   {_model(study.model)}\nOutput:  {_output(study.output)}\nRun:     {run}"
+    names = study.model.response_names
+    outputs = "".join(f"Output:  {_quantity(o, names)}{_output(o)}\n" for o in study.outputs)
+    return f"Model:   {_model(study.model)}\n{outputs}Run:     {run}"
 
 
 def _model(spec: ModelSpec) -> str:
     words = [shlex.join(spec.command or ()) or str(spec.python or spec.umbridge or "none")]
     words += [f"{name} = {value!r}" for name, value in spec.parameters.items()]
     words += ["vectorized"] if spec.vectorized else []
+    words += [f"{len(spec.response_names):,} response(s)"] if spec.responses else []
     return ", ".join([*words, f"{spec.ranks} rank(s) a run", f'on_failure "{spec.on_failure}"'])
+
+
+def _quantity(output: Output, names: tuple[str, ...]) -> str:
+    if isinstance(output.of, int):
+        return f"{output.name} is {names[output.of]}; ".removeprefix(f"{names[output.of]} is ")
+    over = listed([names[index] for index in output.over], 4) if output.over else "all responses"
+    return f"{output.name} is the {output.of} of {over}; " if output.of else ""
 
 
 def _output(output: Output) -> str:
@@ -99,7 +110,7 @@ def _try_model(
 ) -> str:
     inputs = study.inputs
     tables = [s for s in sources if s.path.suffix.lower() not in (".h5", ".hdf5")]
-    tables = [s for s in tables if np.isfinite(s.y).any()]
+    tables = [s for s in tables if len(s.in_order())]
     x = inputs.to_physical(np.zeros((1, inputs.dimension)))
     with Stop() as stop, one_blas_thread():
         group = Group(world, dataclasses.replace(study.model, retries=0), stop)
@@ -120,25 +131,33 @@ def _try_model(
                 return "The study is valid and its model is set up. --call would run it once."
             stop.listen()
             batch = run(x)
-            repeats = [] if batch.causes else [_repeat(table, run) for table in tables]
+            repeats = (
+                [] if batch.causes else [_repeat(table, study.output, run) for table in tables]
+            )
     at = ", ".join(f"{name} = {value:.6g}" for name, value in zip(inputs.names, x[0], strict=True))
     if batch.causes:
         raise ModelError(f"the model failed at {at}: {batch.causes[0]}")
-    y, edges = batch.y[0], study.output.edges
-    text = f"One run at {at}\ngave y = {y:.10g} in {batch.seconds:.3g} s."
-    if edges is not None and not edges[0] <= y <= edges[-1]:
-        text += " That is outside the bins: check the range and the units."
-    return "\n".join([text, *repeats])
+    lines = [f"One run at {at}"]
+    for output in study.outputs:
+        y, edges = output.y(batch.y)[0], output.edges
+        took = f" in {batch.seconds:.3g} s" * (output is study.output)
+        lines.append(f"gave {output.name or 'y'} = {y:.10g}{took}.")
+        if edges is not None and not edges[0] <= y <= edges[-1]:
+            lines[-1] += " That is outside the bins: check the range and the units."
+    if names := study.model.response_names:
+        values = [f"{name} = {value:.6g}" for name, value in zip(names, batch.y[0], strict=True)]
+        lines.append(f"Its responses are {listed(values, 8)}.")
+    return "\n".join([*lines, *repeats])
 
 
-def _repeat(table: Source, run: Callable[[np.ndarray], Batch]) -> str:
+def _repeat(table: Source, output: Output, run: Callable[[np.ndarray], Batch]) -> str:
     """Run a table's middle row again: other units or an older model would spoil the surrogate."""
-    rows = np.argsort(table.y)[: np.isfinite(table.y).sum()]
-    middle = rows[len(rows) // 2]
-    then, batch = table.y[middle], run(table.x[[middle]])
-    iqr = np.ptp(np.quantile(table.y[rows], [0.25, 0.75]))
-    now = f"fails ({batch.causes[0]})" if batch.causes else f"gives {batch.y[0]:.6g}"
-    text = f"The run of {table.path.name} with y = {then:.6g} now {now}."
-    if batch.causes or abs(batch.y[0] - then) > SAME_Y * iqr + 1e-9 * abs(then):
+    rows = table.in_order()
+    middle = rows[[len(rows) // 2]]
+    then, batch = table.y[middle], run(table.x[middle])
+    iqr = np.ptp(np.quantile(table.y[rows], [0.25, 0.75], axis=0), axis=0)
+    now = f"fails ({batch.causes[0]})" if batch.causes else f"gives {output.y(batch.y)[0]:.6g}"
+    text = f"The run of {table.path.name} with y = {output.y(then)[0]:.6g} now {now}."
+    if batch.causes or np.any(abs(batch.y - then) > SAME_Y * iqr + 1e-9 * abs(then).max()):
         text += " They differ: check the file's units, and that this model made it."
     return text

@@ -104,8 +104,11 @@ def _tell(arguments: argparse.Namespace) -> int:
 
     study = read_study(arguments.study, arguments.set, needs_model=False)
     ids, x, y, heading = asking.read_rows(study, arguments.done, arguments.y)
+    for cause in asking.failed_responses(study, ids, y, {}):
+        _say(f"hpcmmc: warning: {cause}")
     new, waiting = asking.tell(study, _output(arguments), ids, x, y)
-    print(f"{new} new run(s) are stored, with y from the column {heading!r}; {waiting} to come.")
+    source = f"the responses from {heading}" if y.ndim > 1 else f"y from the column {heading!r}"
+    print(f"{new} new run(s) are stored, with {source}; {waiting} to come.")
     return 0
 
 
@@ -120,10 +123,16 @@ def _report(arguments: argparse.Namespace) -> int:
     from hpcmmc.report import load, spreadsheet, summary, text
 
     result = load(arguments.result)
+    result = result if arguments.of is None else result[arguments.of]
     asked = {name: getattr(arguments, name) for name in ("at", "ppf", "isf", "cvar", "causes")}
-    if arguments.samples is not None:
-        if any(asked.values()) or arguments.json or arguments.answers:
-            raise InputError("--samples prints a CSV table of its own: ask for the rest separately")
+    tables = ["--samples"] * (arguments.samples is not None) + [
+        "--evaluations"
+    ] * arguments.evaluations
+    if tables and (any(asked.values()) or arguments.json or arguments.answers or tables[1:]):
+        raise InputError(f"{tables[0]} prints a CSV table of its own: ask for the rest separately")
+    if arguments.evaluations:
+        report = spreadsheet.runs_csv(result.evaluations)
+    elif tables:
         samples = result.tail_samples(arguments.samples, arguments.side)
         report = spreadsheet.samples_csv(result.names, samples)
     else:
@@ -135,8 +144,10 @@ def _report(arguments: argparse.Namespace) -> int:
         report = spreadsheet.answers_csv(found) if answers else spreadsheet.bins_csv(found)
     print(report, end="")
     # A table has no place for these, and they must not get lost.
-    unfinished = ["the run has not finished"] if result.status == "stopped" else []
-    for warning in (*unfinished, *result.warnings):
+    notes = ["the run has not finished"] if result.status == "stopped" else []
+    if result.record.further and not arguments.evaluations:
+        notes.append(f"this table is of {result.name} alone; --of chooses another output")
+    for warning in (*notes, *result.warnings):
         print(f"hpcmmc: warning: {text.printable(warning)}", file=sys.stderr)
     return 0
 
@@ -146,7 +157,7 @@ def _plot(arguments: argparse.Namespace) -> int:
 
     paths = arguments.results
     output = arguments.output or Path(paths[0].with_suffix(".png").name)
-    save_figure(paths, output, arguments.panels, arguments.causes, arguments.side)
+    save_figure(paths, output, arguments.panels, arguments.causes, arguments.side, arguments.of)
     print(f"Figure: {output}")
     return 0
 
@@ -307,7 +318,8 @@ def _report_arguments(report: argparse.ArgumentParser) -> None:
     report.add_argument(
         "--samples", type=_number, metavar="Y", help="weighted inputs given y beyond Y, as CSV"
     )
-    _side_argument(report)
+    report.add_argument("--evaluations", action="store_true", help="all true runs, as CSV")
+    _choosing_arguments(report)
 
 
 def _plot_arguments(plot: argparse.ArgumentParser) -> None:
@@ -319,13 +331,14 @@ def _plot_arguments(plot: argparse.ArgumentParser) -> None:
         "--panels",
         type=lambda text: text.split(","),
         metavar="A,B",
-        help="some of pdf, exceedance, histograms, audit, causes, inputs; default: all",
+        help="some of pdf, exceedance, histograms, audit, causes, inputs, governing, joint",
     )
     plot.add_argument("--causes", type=_number, metavar="Y", help="the tail whose inputs are drawn")
-    _side_argument(plot)
+    _choosing_arguments(plot)
 
 
-def _side_argument(parser: argparse.ArgumentParser) -> None:
+def _choosing_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--of", metavar="NAME", help="one of several outputs")
     parser.add_argument(
         "--side",
         choices=("above", "below"),

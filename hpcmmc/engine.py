@@ -5,9 +5,9 @@
         step the chains on p(z) / Θ(y), and count their visits  advance_chains
         estimate, choose runs, apply the rule, and update Θ     decide
 
-Between two turns the whole study is one `State`, the same on every rank. Each turn is a function of
-that state alone, so a study that is resumed from any checkpoint ends with the same numbers.
-The exception is `gp-mmc-2016`, whose ranks hold runs of their own within an iteration.
+Between two turns the whole study is one `State` for each output, the same on every rank. Each turn
+is a function of those alone, so a study that is resumed from any checkpoint ends with the same
+numbers. The exception is `gp-mmc-2016`, whose ranks hold runs of their own within an iteration.
 """
 
 from __future__ import annotations
@@ -16,22 +16,28 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from hpcmmc import checkpoint
 from hpcmmc.methods import Method, method_for, start
 from hpcmmc.methods.context import Context
+from hpcmmc.methods.joint import joint_probabilities
 from hpcmmc.methods.rules import Reason, Stage
 from hpcmmc.methods.state import Iteration, State
+from hpcmmc.methods.turns import next_turn, share_runs
 from hpcmmc.parallel import CutShort, Pool, Stopped, World
-from hpcmmc.record import Progress, Record, Samples
+from hpcmmc.record import Joint, Progress, Record, Samples
 from hpcmmc.sampling.chains import Chains, Counts, advance, groups_of
 from hpcmmc.sampling.weighted_sample import WeightedSample
 from hpcmmc.study import Study
 
 TURN_SECONDS = 0.5  # about this often the ranks meet, and notice a signal
 SAVE_SECONDS = 5.0
+SAVE_SPACING = 10  # times as long as a save took, at the least: many responses make it slow
+
+T = TypeVar("T")
 
 
 def run(
@@ -44,48 +50,78 @@ def run(
     progress: Callable[[Progress], None] | None,
 ) -> Record:
     """Run `study` until it is done or must stop. Collective."""
-    method = method_for(Context(study, world, pool))
-    if resumed is None:
-        state = start.fresh(method, earlier)
-    else:
-        state = start.resume(method, checkpoint.from_record(resumed))
-    state.wave = pool.wave_size or state.wave
+    methods = [method_for(Context(each, world, pool)) for each in study.apart()]
+    states, joint = begin(methods, resumed, earlier)
 
     def store() -> Record:
-        state.calls, failed = pool.calls()
+        calls, failed = pool.calls()
+        for state in states:
+            state.calls = calls
         phases = world.clock.seconds
-        means = world.sum(list(phases.values())) / world.size
-        record = checkpoint.to_record(state, study, failed, dict(zip(phases, means, strict=True)))
+        seconds = dict(zip(phases, world.sum(list(phases.values())) / world.size, strict=True))
+        responses = pool.values(states[0].runs.made.x) if study.model.responses else None
+        record = checkpoint.to_record(states, study, responses, joint, failed, seconds)
         save(record)
         return record
 
     store()
-    pace, saved = 1, time.monotonic()
+    paces, due = [1] * len(states), time.monotonic() + SAVE_SECONDS
     # A signal, the wall time, or runs that are made elsewhere raise Stopped. It can be resumed.
     with suppress(Stopped):
-        if method.context.steps_are_runs and not state.sample:
-            start.run_starting_points(method, state)
-        while state.stage is not Stage.DONE:
+        if methods[0].context.steps_are_runs and not states[0].sample:
+            start.run_starting_points(methods[0], states[0])
+        while (turn := next_turn(states)) is not None:
+            state, method = states[turn], methods[turn]
             if state.runs.waiting:
                 store()
-                make_wave(state, pool)
+                make_wave(states, study, pool)
             elif state.iteration and state.step < state.iteration.stop:
-                pace = advance_chains(state, state.iteration, method, pace)
+                paces[turn] = advance_chains(state, state.iteration, method, paces[turn])
             else:
-                state = on_rank_0(decide, state, method, progress)
-            if not state.runs.waiting and world.broadcast(time.monotonic() > saved + SAVE_SECONDS):
+                states[turn] = on_rank_0(decide, state, method, progress, len(states) > 1)
+                share_runs(states, methods)
+            if not states[0].runs.waiting and world.broadcast(time.monotonic() > due):
+                began = time.monotonic()
                 store()
-                saved = time.monotonic()
-            if state.stage is not Stage.DONE:
+                due = began + max(SAVE_SECONDS, SAVE_SPACING * (time.monotonic() - began))
+            if any(state.stage is not Stage.DONE for state in states):
                 pool.check()
+        if joint is None and len(states) > 1:
+            joint = fitting(methods[0].context, lambda: joint_probabilities(states, methods))
     return store()
 
 
-def make_wave(state: State, pool: Pool) -> None:
+def begin(
+    methods: list[Method], resumed: Record | None, earlier: tuple[np.ndarray, np.ndarray] | None
+) -> tuple[list[State], tuple[Joint, ...] | None]:
+    """A state for each output, and their joint probabilities if those still hold. Collective."""
+    context, joint = methods[0].context, None
+    if earlier:
+        context.pool.remember(earlier[0], context.study.model.declared(earlier[1]))
+    if resumed is None:
+        states = [start.fresh(method, earlier) for method in methods]
+    else:
+        if resumed.evaluations.responses is not None:
+            context.pool.remember(resumed.evaluations.x, resumed.evaluations.responses)
+        finished, records = resumed.status != "stopped", (resumed, *resumed.further)
+        states = [
+            start.resume(method, checkpoint.from_record(record), finished)
+            for method, record in zip(methods, records, strict=True)
+        ]
+        if finished and all(state.stage is Stage.DONE for state in states):
+            joint = resumed.joint
+    for state in states:
+        state.wave = context.pool.wave_size or state.wave
+    return states, joint
+
+
+def make_wave(states: list[State], study: Study, pool: Pool) -> None:
     """Make the next waiting runs on the model groups. Runs in the log are not made again."""
-    pool.submit(state.runs.waiting.x[: state.wave])
-    state.runs = state.runs.with_results(pool.finished())
-    state.waves, state.calls = state.waves + 1, pool.calls()[0]
+    pool.submit(states[0].runs.waiting.x[: states[0].wave])
+    values, calls = pool.finished(), pool.calls()[0]
+    for state, output in zip(states, study.outputs, strict=True):
+        state.runs = state.runs.with_results(output.y(values))
+        state.waves, state.calls = state.waves + 1, calls
 
 
 def decide(state: State, method: Method) -> None:
@@ -174,21 +210,33 @@ def on_rank_0(
     state: State,
     method: Method,
     progress: Callable[[Progress], None] | None,
+    named: bool,
 ) -> State:
     """Change a copy of the state, and give it to every rank. So a stop can give the change up."""
-    context, new = method.context, replace(state, learning=replace(state.learning))
+    context, copy = method.context, replace(state, learning=replace(state.learning))
 
     def changed() -> State:
+        change(copy, method)
+        return copy
+
+    new = fitting(context, changed)
+    if state.iteration and progress:
+        auditing = new.runs.waiting.have_role("audit").any()
+        phase = "auditing" if auditing else new.stage.replace("burn-in", "sampling")
+        done = len(new.history), phase, new.spent, context.budget, new.steps
+        name = (context.study.output.name or "") * named
+        progress(Progress(*done, new.error, context.settings.precision, name))
+    return new
+
+
+def fitting(context: Context, work: Callable[[], T]) -> T:
+    """What `work` gives on rank 0, on every rank; or Stopped."""
+
+    def timed() -> T:
         with context.world.clock("fitting"):
-            context.pool.stop.compute("fitting", lambda: change(new, method))
-        if state.iteration and progress:
-            auditing = new.runs.waiting.have_role("audit").any()
-            phase = "auditing" if auditing else new.stage.replace("burn-in", "sampling")
-            done = len(new.history), phase, new.spent, context.budget, new.steps
-            progress(Progress(*done, new.error, context.settings.precision))
-        return new
+            return context.pool.stop.compute("fitting", work)
 
     try:
-        return context.world.on_root(changed)
+        return context.world.on_root(timed)
     except CutShort:
         raise Stopped from None

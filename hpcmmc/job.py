@@ -25,7 +25,7 @@ from hpcmmc.record import ROLES, Record
 from hpcmmc.report.progress import Reporter
 from hpcmmc.store import log
 from hpcmmc.store.head_start import head_start, read_sources
-from hpcmmc.store.output import OutputFiles, Start, with_log
+from hpcmmc.store.output import OutputFiles, Start, columns_of, with_log
 from hpcmmc.study import ModelSpec, Study
 from hpcmmc.threads import one_blas_thread
 
@@ -62,7 +62,7 @@ class Job:
     world: World
     pool: Pool
     start: Start
-    earlier: tuple[np.ndarray, np.ndarray] | None  # x and y of the head start
+    earlier: tuple[np.ndarray, np.ndarray] | None  # x and the values of the head start
     files: OutputFiles | None
     versions: dict[str, str]
     warnings: tuple[str, ...]  # about the study itself
@@ -71,11 +71,17 @@ class Job:
 
     def stamp(self, record: Record) -> Record:
         """`record` as it is stored: with the study's warnings, versions and log. Collective."""
-        warnings = tuple(dict.fromkeys([*self.warnings, *record.warnings]))
-        stamped = dataclasses.replace(record, versions=self.versions, warnings=warnings)
-        if self.pool.wave_size and record.status == "stopped":
-            stamped = dataclasses.replace(stamped, reason="waiting")
-        return with_log(stamped, self.start.key, self.pool.runs())
+        return with_log(self._stamped(record), self.start.key, self.pool.runs())
+
+    def _stamped(self, record: Record) -> Record:
+        waiting = self.pool.wave_size and record.status == "stopped"
+        return dataclasses.replace(
+            record,
+            versions=self.versions,
+            warnings=tuple(dict.fromkeys([*self.warnings, *record.warnings])),
+            reason="waiting" if waiting else record.reason,
+            further=tuple(map(self._stamped, record.further)),
+        )
 
     def save(self, record: Record) -> None:
         """Make `record` the checkpoint. Collective."""
@@ -112,19 +118,24 @@ def open_job(
         read = given if callable(given) else lambda: given
         study = world.on_all(lambda: stop.compute("reading the study", read))
         names = study.inputs.names
-        external = ModelSpec(python=sum, on_failure=study.model.on_failure)  # it is never called
-        group = Group(world, external if external_wave else study.model, stop)
+        spec = study.model
+        external = ModelSpec(
+            sum, on_failure=spec.on_failure, responses=spec.responses
+        )  # not called
+        group = Group(world, external if external_wave else spec, stop)
         described = world.on_root(study.describe)  # now, before a model call can change its state
         files = writer = runs_folder = None
         if output is None:
-            start = world.broadcast(Start(log.new_key(), None, log.no_runs(len(names))))
+            start = world.broadcast(Start(log.new_key(), None, log.no_runs(*columns_of(study))))
         else:
             # Absolute, because a model may change the working folder.
             path = world.broadcast(Path(os.path.realpath(output)))
             files = stack.enter_context(closing(OutputFiles(path)))
             start = world.on_root(lambda: files.open(study, resume, overwrite))
             world.on_all(lambda: _check_shared(files.log_folder))
-            writer = log.LogWriter(files.log_folder, start.key, names, described)
+            writer = log.LogWriter(
+                files.log_folder, start.key, names, described, spec.response_names
+            )
             stack.enter_context(closing(writer))
             runs_folder = path.with_name(path.name + ".runs")
         sources = []

@@ -2,10 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+
+from hpcmmc.errors import InputError
+
+
+class NoSuchOutput(InputError, KeyError):
+    __str__ = InputError.__str__  # a KeyError's would put it in quotes
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,8 @@ class Samples:
     y: np.ndarray  # NaN where the model fails
     weight: np.ndarray
     group: np.ndarray  # draws with different group numbers come from independent chains
+    # (n, 1 + draws): the response that is y, by the surrogate and then by posterior draws of it
+    governing: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -51,9 +59,10 @@ class Evaluations:
     predicted: np.ndarray  # the surrogate's y before it learned this run; NaN where there was none
     predicted_std: np.ndarray
     role: np.ndarray  # index into ROLES
+    responses: np.ndarray | None = None  # (n, responses), if the model has them
 
 
-ROLES = ("earlier", "design", "refine", "audit", "chain")
+ROLES = ("earlier", "design", "refine", "audit", "chain", "shared")  # the last: for another output
 POLICIES = ("stop", "exclude", "above", "below")  # for a run that fails
 DIAGNOSTICS = (
     "guarantee",  # with 95% confidence, nothing that all runs missed is likelier than this
@@ -73,8 +82,19 @@ class Histogram:
 
 
 @dataclass(frozen=True)
+class Joint:
+    """The probability that two outputs each lie beyond a threshold, in one and the same run."""
+
+    outputs: tuple[str, str]
+    thresholds: tuple[float, float]
+    sides: tuple[str, str]  # "above" is y > threshold, and "below" is y <= threshold
+    probability: float
+    error: float  # the standard error; with a probability of 0, the most that it may be
+
+
+@dataclass(frozen=True)
 class Record:
-    """A whole result, finished or not."""
+    """A whole result, finished or not. With several outputs, that of the first holds the others."""
 
     study: dict[str, Any]  # Study.describe()
     names: tuple[str, ...]  # the columns of x
@@ -98,6 +118,42 @@ class Record:
     diagnostics: dict[str, float] = field(default_factory=dict)  # of DIAGNOSTICS, those known
     versions: dict[str, str] = field(default_factory=dict)
     checkpoint: dict[str, np.ndarray] = field(default_factory=dict)  # keys may hold "/"
+    response_names: tuple[str, ...] = ()
+    further: tuple[Record, ...] = ()  # their `evaluations` leave the responses to this one's
+    joint: tuple[Joint, ...] = ()
+
+    @property
+    def name(self) -> str | None:
+        """Of its output."""
+        output = self.study.get("output")
+        name = output.get("name") if isinstance(output, dict) else None
+        return name if isinstance(name, str) else None
+
+    def apart(self) -> list[Record]:
+        """A whole record of each output alone."""
+        shared: dict[str, Any] = {"response_names": self.response_names, "joint": self.joint}
+        return [
+            replace(
+                each,
+                evaluations=replace(each.evaluations, responses=self.evaluations.responses),
+                further=(),
+                **shared,
+            )
+            for each in (self, *self.further)
+        ]
+
+    def of(self, name: str) -> Record:
+        """That of `apart` for one output."""
+        each = {record.name: record for record in self.apart() if record.name}
+        if not isinstance(name, str) or name not in each:
+            known = f"its outputs are {', '.join(each)}" if each else "its one output has no name"
+            raise NoSuchOutput(f"the result has no output {name!r}; {known}")
+        return each[name]
+
+    def with_all(self, **changes: Any) -> Record:
+        """With these fields changed for every output."""
+        further = tuple(replace(each, **changes) for each in self.further)
+        return replace(self, further=further, **changes)
 
 
 @dataclass(frozen=True)
@@ -111,3 +167,4 @@ class Progress:
     steps: int
     error: float  # the largest relative standard error over the bins; NaN until there is one
     precision: float
+    output: str = ""  # its name, if there are several

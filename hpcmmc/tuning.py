@@ -259,5 +259,31 @@ class Tuning:
     outlying: float = 1e3  # interquartile ranges: a y further out would hide the others' steps
     lattice_slack: float = 0.02  # of a step: a gap fits a lattice by chance one time in 25
 
+    # Responses that are learned, and combined afterwards
+    contender_reach: float = (
+        3.0  # times its usual swing, some 3σ, could close a response's gap to y
+    )
+    typical_responses: int = 32  # tune a shared kernel: more cost more than its factorisation
+    own_kernels: int = 6  # responses at most may each have one, since each one slows every step
+    sound_misfit: float = 2.0  # times the best view's: among few runs, less may be chance
+    misfit_knots: int = 9  # quantiles of y that scale a miss: between more, the slope is noise
+    plain_misfit: float = 0.6  # of the responses' misfit, for y's own fit: its modes flatter it
+    most_response_runs: int = 2000  # in their one process: it then takes seconds to factorise
+    most_components: int = 128  # a step's cost grows with them; what they lose is residual
+    lost_share: float = 0.1  # of a response's left-out variance may be lost with the others
+    least_lost: float = 1e-12  # of its own variance or y's: what rounding leaves
+    drawn_components: int = 24  # vary smoothly in a draw; the many slight ones act as noise
+    runners_up: int = 2  # pairs of pushes find the responses that a draw could make the largest
+    runner_up_push: float = 2.0  # standard deviations: draws seldom go further
+    governing_pairs: int = 4  # of draws give the doubt on which response governs, to about a third
+
+    # The joint probability of two outputs
+    most_joint: int = 64  # pairs of thresholds: each takes a second or more
+    joint_margin: float = 1.0  # logits short of each threshold, so that draws can cross both ways
+    joint_share: float = 0.2  # of the chains pass from one subset to the next: 0.1 to 0.3 is best
+    joint_steps: int = 240  # of each chain in a subset, which then errs by about 1.5%
+    joint_gap: int = 5  # steps between the points that are kept: odd, to follow every kind of move
+    joint_step: float = 0.03  # the least local move: a corner of two tails is narrower than one
+
 
 TUNING = Tuning()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,37 @@ from hpcmmc.checkpoint import fit, schema
 from hpcmmc.checkpoint.migration import MIGRATIONS
 from hpcmmc.errors import InputError
 from hpcmmc.methods.state import State
-from hpcmmc.record import Record
+from hpcmmc.record import Joint, Record
 from hpcmmc.study import Study
 
 VERSION = 3
 OUTLINE = "state/outline"  # every version keeps its number here, as JSON
 
 
-def to_record(state: State, study: Study, failed: int, seconds: dict[str, float]) -> Record:
-    """`failed` counts the logged calls that failed, `seconds` this job's time."""
+def to_record(
+    states: list[State],
+    study: Study,
+    responses: np.ndarray | None,
+    joint: tuple[Joint, ...] | None,
+    failed: int,
+    seconds: dict[str, float],
+) -> Record:
+    """Of a state for each output. With several, the study is unfinished until `joint` is known.
+
+    `failed` counts the logged calls that failed, `seconds` this job's time.
+    """
+    names, studies = study.model.response_names, [study, *study.apart()[1:]]
+    first, *further = (
+        _of_output(state, own, failed, seconds) for state, own in zip(states, studies, strict=True)
+    )
+    evaluations = replace(first.evaluations, responses=responses)
+    whole = replace(first, evaluations=evaluations, response_names=names, further=tuple(further))
+    if further and joint is None:
+        return whole.with_all(status="stopped", reason="stopped")
+    return replace(whole, joint=joint or ())
+
+
+def _of_output(state: State, study: Study, failed: int, seconds: dict[str, float]) -> Record:
     entries = schema.entries_of(state) | fit.entries_of(state.learning)
     arrays = {name: value for name, value in entries.items() if isinstance(value, np.ndarray)}
     outline = {"version": VERSION} | {k: v for k, v in entries.items() if k not in arrays}

@@ -20,6 +20,7 @@ from hpcmmc.sampling.surrogate_error import SurrogateError, Valleys
 from hpcmmc.surrogate.boundary import BoundaryLaw
 from hpcmmc.surrogate.classifier import Constant, Piecewise
 from hpcmmc.surrogate.envelope import Envelope
+from hpcmmc.surrogate.extreme import Extreme, Family
 from hpcmmc.surrogate.kernel import Kernel
 from hpcmmc.surrogate.model import Branch, Surrogate
 from hpcmmc.surrogate.partition import Partition
@@ -36,6 +37,8 @@ _KINDS: tuple[type, ...] = (
         GaussianProcess,
         Patches,
         Envelope,
+        Extreme,
+        Family,
         Piecewise,
         Constant,
         Branch,

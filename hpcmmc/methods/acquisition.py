@@ -172,8 +172,8 @@ class Acquisition:
             far *= TUNING.far_factor
         elif learning.audits:
             far //= TUNING.far_factor
-        else:  # what an earlier study's audit found need not be sought twice
-            earlier = self.runs[self.runs.have_role("earlier")]
+        else:  # what an earlier study or another output has searched need not be searched twice
+            earlier = self.runs[self.runs.have_role("earlier") | self.runs.have_role("shared")]
             share, past_bulk = TUNING.remote
             out = max(share * learning.reach, np.sqrt(d) + past_bulk)
             remote = int(np.sum(np.linalg.norm(earlier.z, axis=1) > out))

@@ -31,8 +31,11 @@ from hpcmmc.sampling.levels import find_ends, tail_directions
 from hpcmmc.sampling.surrogate_error import Draws, assess
 from hpcmmc.sampling.weighted_sample import NO_SAMPLE, WeightedSample, widen
 from hpcmmc.surrogate.emulator import Emulator
+from hpcmmc.surrogate.extreme import Extreme
 from hpcmmc.surrogate.measuring import measure
+from hpcmmc.surrogate.partition import Partition
 from hpcmmc.surrogate.quality import fit_quality
+from hpcmmc.surrogate.responses import Responses, search_extreme
 from hpcmmc.surrogate.search import learn
 from hpcmmc.surrogate.transforms import Space
 from hpcmmc.tuning import TUNING
@@ -50,12 +53,13 @@ class ActiveLearner:
         self.space = Space.of(self.inputs.dimension, self.inputs.mixing, self.inputs.marginals)
 
     def ask(self, state: State, errors: Errors | None) -> RunTable:
-        """Each run comes with the surrogate's prediction, by which it is judged later."""
         if errors is None:
             runs = self.context.planned(first_design(self.context, state), "design")
         else:
             runs = Acquisition(self.context, self.emulator(state), state, errors).choose()
-        runs = runs[: self.context.left(state)]
+        return self.foresee(state, runs[: self.context.left(state)])
+
+    def foresee(self, state: State, runs: RunTable) -> RunTable:
         if not (len(runs) and (surrogate := state.learning.surrogate).is_fitted):
             return runs
         predicted = np.clip(surrogate.mean(self.space, runs.z), *surrogate.limits)
@@ -68,7 +72,8 @@ class ActiveLearner:
         surprised = audit.score_new_runs(state, self.context.settings.precision)
         if not old.is_fitted or learning.learned < len(runs):
             some, rng, asked = training_runs(runs), self.rng(state), state.events.span
-            learning.surrogate = learn(old, self.space, some.z, some.y, rng, surprised, asked)
+            given = some.z, some.y, rng, surprised, asked, self._responses(some)
+            learning.surrogate = learn(old, self.space, *given)
             learning.learned = len(runs)
             if old.is_fitted and old.is_constant and not learning.surrogate.is_constant:
                 learning.audited, learning.audits = False, 0
@@ -81,6 +86,13 @@ class ActiveLearner:
                 learning.surrogate, self.space, state.sample, made, optimism, rng
             )
         self._update_sample(state)
+
+    def _responses(self, runs: RunTable) -> Responses | None:
+        """Those that y is the largest or smallest of, if it is."""
+        output = self.context.study.output
+        if not isinstance(output.of, str):
+            return None
+        return Responses(runs.z, runs.y, output.among(self.context.pool.values(runs.x)), output.of)
 
     def _update_sample(self, state: State) -> None:
         """Give it as many values ε as the emulator takes, and the emulator's y."""
@@ -116,7 +128,8 @@ class ActiveLearner:
         bounds = audit.hard_bounds(state, self.space, self.rng(state, 8))
         if state.distribution and (kept := state.input_samples):
             state.distribution = held_to_bounds(state.distribution, bounds)
-            state.input_samples = replace(kept, y=kept.y.clip(*bounds))
+            governing = self._governing(state)
+            state.input_samples = replace(kept, y=kept.y.clip(*bounds), governing=governing)
         if self._has_probed(state):
             rows = sample.resample(levels, TUNING.idle_probes, self.rng(state, 7))
             z = np.vstack([sample.z[rows, : self.inputs.dimension], _extreme_runs(runs)])
@@ -125,6 +138,20 @@ class ActiveLearner:
             state.warnings += (EARLIER,)
         if learning.surrogate.is_constant:
             state.warnings = (FLAT, *state.warnings)
+
+    def _governing(self, state: State) -> np.ndarray | None:
+        """As `Samples` has it. Where the surrogate does not know every response, one is fitted."""
+        surrogate, runs = state.learning.surrogate, training_runs(state.runs.made)
+        responses, over = self._responses(runs[~np.isnan(runs.y)]), self.context.study.output.over
+        if responses is None or np.ptp(responses.y) == 0:
+            return None
+        if not isinstance(surrogate.node, Extreme) or surrogate.partition != Partition():
+            surrogate = search_extreme(responses, self.space, Partition())
+        assert isinstance(surrogate.node, Extreme)
+        z = state.sample.z[:, : self.inputs.dimension].copy()
+        u, rng = self.space.coordinates(z, surrogate.physical), self.rng(state, 12)
+        found = surrogate.node.governing(u, rng, TUNING.governing_pairs)
+        return np.asarray(found if over is None else np.array(over)[found], np.int32)
 
     # The rest serves AdaptiveLevels, which has more to go by where there is a surrogate.
 

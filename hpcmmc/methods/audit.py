@@ -66,7 +66,7 @@ def score_new_runs(state: State, precision: float) -> bool:
     A surprise misses by more than both the calibrated error and the precision allow.
     """
     learning, runs, cuts = state.learning, state.runs.made, state.events.cuts
-    new, far = runs[learning.learned :], slice(learning.far)
+    new = runs[learning.learned :]
     if len(state.sample) == 0 or len(new) == 0:
         return False
     cdf = state.sample.cdf
@@ -78,13 +78,15 @@ def score_new_runs(state: State, precision: float) -> bool:
     crossed = np.searchsorted(cuts, true) != np.searchsorted(cuts, predicted)
     matters = (moved > TUNING.miss_that_matters * precision) | (crossed & cdf.is_beyond(true))
     missed = matters & (np.abs(scores(new)) > TUNING.surprise * factor)
+    far = new.have_role("shared")  # those that another output chose may lie anywhere
     if new.have_role("audit")[0]:
-        missed[learning.far :] |= (np.isnan(new.y) != np.isnan(new.predicted))[learning.far :]
-        # Far out, only a miss that could be a new mode counts: one that lands in a tail.
-        deep = min(learning.reach**2 / 4, np.abs(cdf.logits[[0, -1]]).max() / 2)
-        missed[far] &= cdf.is_beyond(new.y[far]) | (np.abs(cdf.logit(new.y[far])) > deep)
+        far[: learning.far] = True
+        missed |= ~far & (np.isnan(new.y) != np.isnan(new.predicted))
         learning.audits += 1
-        learning.audited = len(new) - learning.far >= TUNING.least_scored
+        learning.audited = bool(np.sum(~far) >= TUNING.least_scored)
+    # Far out, only a miss that could be a new mode counts: one that lands in a tail.
+    deep = min(learning.reach**2 / 4, np.abs(cdf.logits[[0, -1]]).max() / 2)
+    missed[far] &= cdf.is_beyond(new.y[far]) | (np.abs(cdf.logit(new.y[far])) > deep)
     learning.audited &= not missed.any()
     return bool(missed.any())
 

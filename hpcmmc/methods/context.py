@@ -69,10 +69,10 @@ class Context:
         runs = self.planned(self.inputs.draw(rng, size), role)
         return replace(runs, density=np.ones(size), least_density=np.ones(size))
 
-    def with_known(self, runs: RunTable, x: np.ndarray, y: np.ndarray, role: str) -> RunTable:
-        """`runs`, and those of (x, y) that are new and that the input law can give."""
+    def with_known(self, runs: RunTable, x: np.ndarray, values: np.ndarray, role: str) -> RunTable:
+        """`runs`, and those at x that are new and that the input law can give."""
         seen = {row.tobytes() for row in runs.x}
-        z, y = self.inputs.to_normal(x), self.study.model.declared(y)
+        z, y = self.inputs.to_normal(x), self.study.output.y(self.study.model.declared(values))
         new = np.array([row.tobytes() not in seen for row in x], bool) & np.isfinite(z).all(axis=1)
         if self.study.model.on_failure == "stop":
             new &= ~np.isnan(y)

@@ -31,6 +31,9 @@ class Learner(Protocol):
     def ask(self, state: State, errors: Errors | None) -> RunTable:
         """The runs to make next, perhaps none. With no `errors`, those of a first design."""
 
+    def foresee(self, state: State, runs: RunTable) -> RunTable:
+        """These waiting runs with its predictions, by which it is judged later."""
+
     def tell(self, state: State, runs: RunTable) -> None:
         """Learn all runs made so far, and bring y on `state.sample` up to date."""
 
@@ -53,21 +56,30 @@ class NoSurrogate:
     def __init__(self, context: Context) -> None:
         self.context = context
         self._made: list[RunTable] = []  # on this rank, since the last exchange
+        self._values: list[np.ndarray] = []  # of each of those tables
         self._unlogged = np.zeros(2, np.int64)
 
     def ask(self, state: State, errors: Errors | None) -> RunTable:
         return state.runs[:0]
 
+    def foresee(self, state: State, runs: RunTable) -> RunTable:
+        return runs
+
     def tell(self, state: State, runs: RunTable) -> None:
         require_a_value(state.sample.y)
 
     def response(self, state: State) -> Function:
+        pool, output = self.context.pool, self.context.study.output
+
         def true_model(z: np.ndarray) -> np.ndarray:
             x = self.context.inputs.to_physical(z)
-            y = self.context.pool.local(x, log=False)
-            self._unlogged += len(y), np.isnan(y).sum()
             if self.context.settings.keep_evaluations:
+                self._values.append(pool.local(x, log=False))
+                y = output.y(self._values[-1])
                 self._made.append(RunTable.of(z.copy(), x, "chain", y))
+            else:
+                y = pool.local(x, log=False, reduce=output.y)
+            self._unlogged += len(y), np.isnan(y).sum()
             return y
 
         return true_model
@@ -76,11 +88,15 @@ class NoSurrogate:
         world, pool = self.context.world, self.context.pool
         pool.check(may_stop=False)
         if self.context.settings.keep_evaluations:
-            state.runs = state.runs.plus(*world.gather(state.runs[:0].plus(*self._made)))
+            mine = state.runs[:0].plus(*self._made)
+            values = np.concatenate([pool.values(mine.x[:0]), *self._values])
+            for made, found in world.gather((mine, values)):
+                state.runs = state.runs.plus(made)
+                pool.remember(made.x, found)
         calls, failed = world.sum(self._unlogged + pool.unlogged_retries())
         state.unlogged = state.unlogged[0] + int(calls), state.unlogged[1] + int(failed)
         state.waves += steps * bool(calls)
-        self._made, self._unlogged = [], np.zeros(2, np.int64)
+        self._made, self._values, self._unlogged = [], [], np.zeros(2, np.int64)
 
     def diagnostics(self, state: State, starved: bool) -> dict[str, float]:
         """Only the chains' starting points are independent draws, unless every step is one."""

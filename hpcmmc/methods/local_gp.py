@@ -45,6 +45,9 @@ class LocalLearner:
             return self.context.drawn(rng, size, "design")
         return self.context.planned(latin(size, self.inputs.dimension, rng), "design")
 
+    def foresee(self, state: State, runs: RunTable) -> RunTable:
+        return runs
+
     def tell(self, state: State, runs: RunTable) -> None:
         """Fit the lengths, once, and start the chains from draws of the input law."""
         require_a_value(runs.y)
@@ -71,7 +74,7 @@ class LocalLearner:
                 y[votes[:, 0]] = np.nan
             rows = np.flatnonzero(uncertain | (_uniforms(z) < settings.gamma))[:allowance]
             x = self.inputs.to_physical(z[rows]) if len(rows) else known.x[:0]
-            values = self.context.pool.local(x, log=True)
+            values = self.context.pool.local(x, log=True, reduce=self.context.study.output.y)
             if len(rows):
                 made = RunTable.of(z[rows], x, "chain", values)
                 self._made.append(replace(made, predicted=y[rows], predicted_std=std[rows]))

@@ -18,7 +18,7 @@ from hpcmmc.tuning import TUNING
 
 
 def fresh(method: Method, earlier: tuple[np.ndarray, np.ndarray] | None) -> State:
-    """The state before any run, but for the `earlier` ones (x, y). Collective."""
+    """The state before any run, but for the `earlier` ones: x and their values. Collective."""
     context = method.context
     settings, output = context.settings, context.study.output
     if output.edges is None:
@@ -28,8 +28,8 @@ def fresh(method: Method, earlier: tuple[np.ndarray, np.ndarray] | None) -> Stat
     else:
         events = Events(output.edges, output.thresholds)
     runs = context.planned(np.zeros((0, context.inputs.dimension)), "earlier")
-    for x, y in filter(None, (earlier, context.pool.logged())):
-        runs = context.with_known(runs, x, y, "earlier")
+    for x, values in filter(None, (earlier, context.pool.logged())):
+        runs = context.with_known(runs, x, values, "earlier")
     count = settings.chains or method.chains
     if (samples := settings.samples) and not settings.chains:
         each = 1 if settings.method == "mc" else TUNING.scheduled_each
@@ -55,8 +55,11 @@ def run_starting_points(method: Method, state: State) -> None:
     state.sample = WeightedSample.of_starts(z, y)
 
 
-def resume(method: Method, state: State) -> State:
-    """Take up a stored state, under a budget or a precision that may have changed. Collective."""
+def resume(method: Method, state: State, finished: bool) -> State:
+    """Take up a stored state, under a budget or a precision that may have changed. Collective.
+
+    The study had `finished` if all its outputs had.
+    """
     context, settings = method.context, method.context.settings
     logged = context.pool.logged()
     state.calls = context.pool.calls()[0]
@@ -68,7 +71,7 @@ def resume(method: Method, state: State) -> State:
         return state
     if settings.method == "gp-mmc":
         # Judge the surrogate again. A checkpoint of other code has none, so it is fitted again.
-        refit = not state.learning.surrogate.is_fitted and state.stage is not Stage.DONE
+        refit = not state.learning.surrogate.is_fitted and not finished
         goal = settings.guarantee or 1.0
         unmet = count.guarantee(state.runs.draws) > goal and context.left(state) > 0
         eased = state.reason is Reason.UNSEARCHED and count.guarantee(state.runs.draws) <= goal < 1

@@ -1,4 +1,4 @@
-"""Read y from what a program wrote."""
+"""Read y, or the responses, from what a program wrote."""
 
 from __future__ import annotations
 
@@ -9,9 +9,12 @@ from collections.abc import Callable
 from pathlib import Path
 
 from hpcmmc.models.failure import RunFailed
+from hpcmmc.models.model import miscount
+from hpcmmc.study import ModelSpec
 from hpcmmc.tables.numbers import parse_number
 
 TAIL_BYTES = 1 << 16
+FIELD_BYTES = 256  # more for each response: a number, with any padding and encoding
 
 _PICKS: dict[str, Callable[[list[float]], float]] = {
     "max": max,
@@ -26,33 +29,51 @@ def encoding_of(start: bytes) -> str:
     return marks.get(start[:2], "utf-8")
 
 
-def last_lines(path: Path, count: int) -> list[str]:
+def last_lines(path: Path, count: int, tail: int = TAIL_BYTES) -> list[str]:
     """The last lines that are not blank, without reading the whole of a long log."""
-    lines = [line.strip() for line in _read(path, TAIL_BYTES).splitlines()]
+    lines = [line.strip() for line in _read(path, tail).splitlines()]
     return [line for line in lines if line][-count:]
 
 
+def read_values(path: Path, spec: ModelSpec) -> float | list[float]:
+    """What a run gave, from the file that `spec` names."""
+    source, names = spec.output or "its output", spec.response_names
+    try:
+        if isinstance(spec.pattern, dict):
+            return [
+                read_y(path, _compiled(pattern), source, spec.pick, f"model.pattern.{name}")
+                for name, pattern in spec.pattern.items()
+            ]
+        pattern = _compiled(spec.pattern) if spec.pattern else None
+        if not names:
+            return read_y(path, pattern, source, spec.pick)
+        found = _matches(path, pattern, source) if pattern else _last_row(path, len(names))
+    except OSError as error:
+        raise RunFailed(f"{source} cannot be read: {error.strerror}") from None
+    place = f"model.pattern found in {source}" if pattern else f"{source} ends with"
+    if len(found) != len(names):
+        raise RunFailed(f"{place} {miscount(len(found), len(names))}")
+    values = [value for value in map(parse_number, found) if value is not None]
+    if len(values) < len(names):
+        wrong = [*map(parse_number, found)].index(None)
+        raise RunFailed(f"{place} {found[wrong][:80]!r} for {names[wrong]}, not a finite number")
+    return values
+
+
 def read_y(
-    path: Path, pattern: re.Pattern[str] | None, source: str, pick: str | None = None
+    path: Path,
+    pattern: re.Pattern[str] | None,
+    source: str,
+    pick: str | None = None,
+    key: str = "model.pattern",
 ) -> float:
     """y from the matches of `pattern` in a file, or else its last line. `source` names the file.
 
     The largest or smallest needs every match to be a number: the missing one may be the extreme.
     """
-    try:
-        if pattern is None:
-            found = last_lines(path, 1)
-        else:
-            found = pattern.findall(_read(path, None).replace("\r\n", "\n"))
-    except OSError as error:
-        raise RunFailed(f"{source} cannot be read: {error.strerror}") from None
+    found = _matches(path, pattern, source, key) if pattern else last_lines(path, 1)
     if not found:
-        end = pattern and " / ".join(last_lines(path, 3))[-240:]
-        raise RunFailed(
-            f"{source} has no match of model.pattern; it ends {end!r}"
-            if end
-            else f"{source} is empty"
-        )
+        raise RunFailed(f"{source} is empty")
     if pick not in _PICKS:
         found = found[:1] if pick == "first" else found[-1:]
     values = [value for value in map(parse_number, found) if value is not None]
@@ -60,9 +81,38 @@ def read_y(
         return _PICKS.get(pick or "", max)(values)
     if pattern is not None:
         wrong = next(text for text in found if parse_number(text) is None)
-        raise RunFailed(f"model.pattern found {wrong[:80]!r} in {source}, not a finite number")
+        raise RunFailed(f"{key} found {wrong[:80]!r} in {source}, not a finite number")
     hint = "; model.pattern can pick y out" if re.search(r"\d", found[0]) else ""
     raise RunFailed(f"the last line of {source} is {found[0][:80]!r}, not a finite number{hint}")
+
+
+def _compiled(pattern: str) -> re.Pattern[str]:
+    return re.compile(pattern, re.MULTILINE)
+
+
+def _matches(
+    path: Path, pattern: re.Pattern[str], source: str, key: str = "model.pattern"
+) -> list[str]:
+    if found := pattern.findall(_read(path, None).replace("\r\n", "\n")):
+        return found
+    end = " / ".join(last_lines(path, 3))[-240:]
+    raise RunFailed(
+        f"{source} has no match of {key}; it ends {end!r}" if end else f"{source} is empty"
+    )
+
+
+def _last_row(path: Path, count: int) -> list[str]:
+    """The fields of the last line; or if that has one, of all the last lines that do."""
+    lines, column = last_lines(path, 2 * count, TAIL_BYTES + FIELD_BYTES * count), list[str]()
+    for line in reversed(lines):
+        fields = re.split(r"\s*[,;]\s*|\s+", line.strip("[](),; "))
+        if not column and (len(fields) > 1 or count == 1):
+            return fields
+        # A word above a whole column is its heading. Within one it stands for a value.
+        if len(fields) > 1 or (len(column) >= count and parse_number(fields[0]) is None):
+            break
+        column.append(fields[0])
+    return column[::-1]
 
 
 def _read(path: Path, tail: int | None) -> str:

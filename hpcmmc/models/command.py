@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import os
-import re
 import shlex
 import shutil
 import tempfile
@@ -16,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from hpcmmc.errors import InputError
-from hpcmmc.models.answer import encoding_of, last_lines, read_y
+from hpcmmc.models.answer import encoding_of, last_lines, read_values
 from hpcmmc.models.failure import RunFailed, Unavailable
 from hpcmmc.models.launcher import STDERR, STDOUT, Launcher
 from hpcmmc.models.placeholders import check_placeholders
@@ -53,7 +52,7 @@ class InputFile:
 
 
 class Command:
-    """Maps one input to y by one run of the program."""
+    """Maps one input to y, or to the responses, by one run of the program."""
 
     def __init__(self, spec: ModelSpec, names: tuple[str, ...], runs_folder: Path | None) -> None:
         self._spec = spec
@@ -67,7 +66,6 @@ class Command:
         example, marks = {"seed": 1} | self._fixed | inputs, spec.delimiters or BRACES
 
         self._output = Path(spec.output or STDOUT)
-        self._pattern = re.compile(spec.pattern, re.MULTILINE) if spec.pattern else None
         self._files = {
             Path(name): InputFile.read(self._home / source, example, marks)
             for name, source in spec.templates.items()
@@ -83,14 +81,14 @@ class Command:
         self.warnings = check_placeholders(templates, names, spec)
         self._launcher = Launcher()
 
-    def __call__(self, x: np.ndarray) -> float:
+    def __call__(self, x: np.ndarray) -> float | list[float]:
         values = {"seed": seed_of(x)} | self._fixed | values_of(self._names, x)
         arguments = [self._program, *(w for a in self._arguments for w in a.arguments(values))]
         folder = self._prepare(values)
         try:
             spec = self._spec
             self._launcher.run(arguments, folder, spec.timeout, spec.print_limit)
-            y = read_y(folder / self._output, self._pattern, spec.output or "its output", spec.pick)
+            y = read_values(folder / self._output, spec)
         except RunFailed as failure:
             self._check_disk(folder)
             self._write_note(folder, arguments, values, f"failed: {failure}")

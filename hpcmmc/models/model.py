@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import reprlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from hpcmmc.models.failure import MODEL_ERRORS, RunFailed, Unavailable, cause_of
+from hpcmmc.reading.keys import listed
 
 Call = Callable[[np.ndarray], Any]
 
@@ -18,8 +19,8 @@ Call = Callable[[np.ndarray], Any]
 class Outcome:
     """The runs of n inputs."""
 
-    y: np.ndarray  # (n,), NaN where the run failed
-    causes: dict[int, str]  # by row, for every NaN
+    y: np.ndarray  # (n,) or (n, responses), all NaN where the run failed
+    causes: dict[int, str]  # by row, for every such run
     calls: int  # rows handed to the model, repeats included
 
 
@@ -27,12 +28,13 @@ class Outcome:
 class Model:
     """The true g, as one rank sees it."""
 
-    call: Call  # a row to a float, or (n, inputs) to (n,) if vectorized; raises if the run fails
+    call: Call  # a row to its values, or n rows to theirs if vectorized; raises if the run fails
     close: Callable[[], None]
     vectorized: bool = False
     retries: int = 0
     warnings: tuple[str, ...] = ()  # for the user to see before any run, and in the result
     failure_values: tuple[float, ...] = ()  # dummies that the model gives for a failed run
+    responses: tuple[str, ...] = ()  # their names, if a run gives a row of them
 
     def evaluate(self, x: np.ndarray) -> Outcome:
         """Run the model on each row of x (n, inputs). Only `Unavailable` and stops are raised."""
@@ -48,7 +50,7 @@ class Model:
         return outcome
 
     def _attempt(self, x: np.ndarray) -> Outcome:
-        y = np.empty(len(x))
+        y = np.empty((len(x), len(self.responses)) if self.responses else len(x))
         causes: dict[int, str] = {}
         calls = len(x)
         if not (self.vectorized and len(x) > 1):
@@ -68,12 +70,18 @@ class Model:
         for dummy in self.failure_values:
             finite &= y != dummy
         if not finite.all():
-            causes = {
-                row: causes.get(row, f"the model returned {y[row]}".replace("nan", "NaN"))
-                for row in np.flatnonzero(~finite).tolist()
-            }
-            y[~finite] = np.nan
+            rows = np.flatnonzero(~finite.reshape(len(x), -1).all(axis=1)).tolist()
+            causes = {row: causes.get(row) or self._cause(y[row], finite[row]) for row in rows}
+            y[rows] = np.nan
         return Outcome(y, causes, calls)
+
+    def _cause(self, values: np.ndarray, sound: np.ndarray) -> str:
+        if not self.responses:
+            return f"the model returned {values}".replace("nan", "NaN")
+        wrong = np.flatnonzero(~sound)
+        first = str(values[wrong[0]]).replace("nan", "NaN")
+        more = f", and no usable value for {len(wrong) - 1:,} more" * (len(wrong) > 1)
+        return f"the model returned {first} for {self.responses[wrong[0]]}{more}"
 
     def _fill_by_row(self, x: np.ndarray, y: np.ndarray, causes: dict[int, str]) -> None:
         own = np.array(x, dtype=float, order="C")  # the model may write to its argument
@@ -89,7 +97,7 @@ class Model:
 
 
 class WrongAnswer(RunFailed):
-    """The model returned something other than one real number for each input."""
+    """The model returned something other than the real numbers that the study declares."""
 
 
 def as_number(value: Any) -> float:
@@ -98,7 +106,10 @@ def as_number(value: Any) -> float:
         return value
     values = _as_reals(value)
     if values.size != 1:
-        raise WrongAnswer(f"the model returned {values.size} values; it must return one number")
+        raise WrongAnswer(
+            f"the model returned {values.size} values; it must return one number, unless "
+            "model.responses says how many"
+        )
     return values.item()
 
 
@@ -111,6 +122,41 @@ def as_numbers(value: Any, rows: int) -> np.ndarray:
             "with model.vectorized it must return one number a row"
         )
     return values.reshape(rows)
+
+
+def as_responses(value: Any, names: tuple[str, ...], rows: int | None) -> np.ndarray:
+    """What a function returned: (responses,) from a plain one, (rows, responses) if vectorized.
+
+    A tuple, or a dict by name, has an entry for each response.
+    """
+    if isinstance(value, Mapping):
+        if missing := [name for name in names if name not in value]:
+            raise WrongAnswer(f"the model returned no {listed(missing)}")
+        value = tuple(value[name] for name in names)
+    if isinstance(value, tuple) and value:
+        value = _joined([_as_reals(part) for part in value], rows or 1)
+    values = _as_reals(value)
+    if values.size == 1 and np.isnan(values).all():  # the usual way to say that a run has failed
+        values = np.full((rows or 1, len(names)), np.nan)
+    if (rows or 1) > 1 and (values.shape[:1] != (rows,) or values.size != len(values) * len(names)):
+        raise WrongAnswer(
+            f"the model returned shape {values.shape} for {rows} rows; with model.vectorized it "
+            f"must return the {len(names):,} of model.responses for each row"
+        )
+    if values.size != (rows or 1) * len(names):
+        raise WrongAnswer(f"the model returned {miscount(values.size, len(names))}")
+    return values.reshape(-1 if rows is None else (rows, -1))
+
+
+def miscount(found: int, declared: int) -> str:
+    how = "few" if found < declared else "many"
+    return f"too {how} values: {found:,}, where model.responses has {declared:,}"
+
+
+def _joined(parts: list[np.ndarray], rows: int) -> np.ndarray:
+    if rows > 1 and any(part.shape[:1] != (rows,) for part in parts):
+        raise WrongAnswer(f"the model returned a response that does not have all {rows} rows")
+    return np.hstack([part.reshape(rows, part.size // rows) for part in parts])
 
 
 def _as_reals(value: Any) -> np.ndarray:

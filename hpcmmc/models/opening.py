@@ -13,7 +13,7 @@ import numpy as np
 from hpcmmc.errors import InputError
 from hpcmmc.models.command import Command
 from hpcmmc.models.failure import MODEL_ERRORS, can_interrupt, cause_of, time_limit
-from hpcmmc.models.model import Call, Model, as_number, as_numbers
+from hpcmmc.models.model import Call, Model, as_number, as_numbers, as_responses
 from hpcmmc.models.server import Server
 from hpcmmc.reading.importing import import_object
 from hpcmmc.study import ModelSpec
@@ -29,12 +29,12 @@ def open_model(
     here. A program's runs go in `runs_folder`, or in a temporary folder.
     """
     leader = comm is None or comm.Get_rank() == 0
-    dummies = spec.failure_values or ()
+    values = spec.failure_values or (), spec.response_names
     call: Call
     if spec.command is not None:
         command = Command(spec, names, runs_folder)
         call = command if leader else _idle
-        return Model(call, command.close, False, spec.retries, command.warnings, dummies)
+        return Model(call, command.close, False, spec.retries, command.warnings, *values)
     if spec.timeout is not None and not can_interrupt():
         raise InputError("model.timeout needs the main thread, unless the model is a command")
     close: Callable[[], None] = _idle
@@ -55,7 +55,8 @@ def open_model(
     if spec.timeout is not None:
         call = _limited(call, spec.timeout)
     vectorized = spec.vectorized and spec.python is not None
-    return Model(_checked(call, vectorized, leader), close, vectorized, spec.retries, (), dummies)
+    call = _checked(call, spec.response_names, vectorized, leader)
+    return Model(call, close, vectorized, spec.retries, (), *values)
 
 
 def _idle(*_: Any) -> Any:
@@ -101,13 +102,15 @@ def _limited(call: Call, seconds: float) -> Call:
     return limited
 
 
-def _checked(call: Call, vectorized: bool, leader: bool) -> Call:
+def _checked(call: Call, responses: tuple[str, ...], vectorized: bool, leader: bool) -> Call:
     def ignored(x: np.ndarray) -> np.ndarray:
         call(x)
-        return np.zeros(x.shape[:-1])
+        return np.zeros(x.shape[:-1] + (1,) * bool(responses))
 
     if not leader:
         return ignored
+    if responses:
+        return lambda x: as_responses(call(x), responses, len(x) if vectorized else None)
     if vectorized:
         return lambda x: as_numbers(call(x), len(x))
     return lambda x: as_number(call(x))

@@ -16,7 +16,7 @@ RETURN_SECONDS = 3.0  # for a server that is starting or restarting to listen
 
 
 class Server:
-    """The inputs fill the model's input vectors in order, and y is its one output."""
+    """The inputs fill the model's input vectors in order, and its output vectors the responses."""
 
     def __init__(self, spec: ModelSpec, names: tuple[str, ...]) -> None:
         try:
@@ -43,8 +43,11 @@ class Server:
             raise InputError(f"{about} does not support Evaluate")
         if sum(inputs) != len(names):
             raise InputError(f"{about} takes {sum(inputs)} inputs, but [inputs] has {len(names)}")
-        if sum(outputs) != 1:
-            raise InputError(f"{about} gives {sum(outputs)} outputs; it must give one number")
+        if sum(outputs) != (wanted := len(spec.response_names) or 1):
+            raise InputError(
+                f"{about} gives {sum(outputs)} outputs, and the study takes {wanted}; "
+                f"set model.responses = {sum(outputs)}, or a list of their names"
+            )
         self._cuts = np.cumsum(inputs)[:-1]
 
     def __call__(self, x: np.ndarray) -> Any:

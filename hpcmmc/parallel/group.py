@@ -25,7 +25,7 @@ PATIENCE = 10.0  # the least seconds that a member which has failed waits for th
 class Batch(NamedTuple):
     """What one call of the model gave, the same on every member of the group."""
 
-    y: np.ndarray  # NaN where a run failed
+    y: np.ndarray  # or rows of responses; NaN where a run failed
     causes: dict[int, str]  # by row
     calls: int
     seconds: float
@@ -129,7 +129,7 @@ class Group:
             return batches[0]
         cause = f"on rank {raised[0]} of its group: {batches[raised[0]].causes[0]}"
         causes = [*batches[0].causes.values(), cause]
-        return batches[0]._replace(y=np.full(1, np.nan), causes={0: "; ".join(causes)})
+        return batches[0]._replace(y=batches[0].y * np.nan, causes={0: "; ".join(causes)})
 
     def _evaluate(self, x: np.ndarray) -> Batch | ModelError | None:
         start, outcome = time.perf_counter(), None

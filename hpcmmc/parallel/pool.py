@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -11,15 +12,19 @@ from hpcmmc.parallel.group import Batch, Group, Stuck
 from hpcmmc.parallel.stopping import GRACE, CutShort, Stopped
 from hpcmmc.parallel.tickets import Tickets
 from hpcmmc.parallel.world import World
-from hpcmmc.store.log import CALLS, SECONDS, LogWriter, Y, new_runs, settled
+from hpcmmc.store.log import CALLS, SECONDS, LogWriter, calls, new_runs, settled, split
 
 CHUNK_SECONDS = 0.01  # unlogged runs go to the model in chunks that last about this long
 COSTLY = 0.1  # seconds; a run that took longer is written even if the engine did not ask for it
+MOST_VALUES = 1 << 23  # in one batch, so that many responses of many chains fit in memory
+
+Reduce = Callable[[np.ndarray], np.ndarray]  # from the values of some runs to what is kept of them
 
 
 class Pool:
     """Runs the model for the engine, from the log where it can.
 
+    A run's *values* are its y or its row of responses, all NaN if it failed.
     With a `wave_size` it is external: the user makes the runs, and the log is all that it has.
     """
 
@@ -37,10 +42,12 @@ class Pool:
         self.groups, self.group, self.leader = group.count, group.index, group.leader
         self._world, self._group, self.stop = world, group, group.stop
         self._names, self._writer, self._tickets = names, writer, tickets
-        self._policy = group.spec.on_failure
+        self._policy, self._responses = group.spec.on_failure, len(group.spec.response_names)
+        self._shape = group.spec.shape
         self._shared = [earlier_jobs[earlier_jobs[:, CALLS] > 0]]  # logged runs that all ranks have
         self._unshared: list[np.ndarray] = []  # this group's since then
-        self._known: dict[bytes, float] = {}
+        self._known: dict[bytes, np.ndarray] = {}
+        self._remembered: dict[bytes, np.ndarray] = {}  # the values of runs that are in no log
         self._learn(earlier_jobs)
         self._waves = 0
         self._retries = 0
@@ -59,7 +66,7 @@ class Pool:
         return self.finished()
 
     def finished(self) -> np.ndarray:
-        """y for each submitted row, NaN where the model fails; else Stopped. Collective.
+        """The values of each submitted row; else Stopped. Collective.
 
         A vectorized model too gets one row at a time: each run is logged as it ends, and its
         rounding cannot depend on how many groups there are.
@@ -77,21 +84,34 @@ class Pool:
         self._world.raise_any(self._error)
         if not all(key in self._known for key in keys):
             raise Stopped
-        return np.array([self._known[key] for key in keys], float)
+        return self.values(x)
 
-    def local(self, x: np.ndarray, log: bool) -> np.ndarray:
-        """y for this rank's own rows. Collective over its group; trouble waits for `check`.
+    def remember(self, x: np.ndarray, values: np.ndarray) -> None:
+        """Let `values` know runs that were not logged, such as those of a head start."""
+        for row, found in zip(x, values, strict=True) if self._responses else ():
+            if row.tobytes() not in self._known:
+                self._remembered[row.tobytes()] = found.copy()
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        """Of runs that all ranks have been given, or that this one remembers; NaN for others."""
+        found = np.empty((len(x), *self._shape))
+        for at, key in enumerate(row.tobytes() for row in x):
+            found[at] = self._known.get(key, self._remembered.get(key, np.nan))
+        return found
+
+    def local(self, x: np.ndarray, log: bool, reduce: Reduce = np.asarray) -> np.ndarray:
+        """The values of this rank's rows. Collective over its group; trouble waits for `check`.
 
         Without `log` the caller counts the runs. Costly ones are written all the same, so that a
         resumed job, which asks for the same rows again, finds them.
         """
         x = np.ascontiguousarray(x, float)
         if self._group.alone:
-            return self._in_turn(x, log)
+            return self._in_turn(x, log, reduce)
         members = self._group.members
         parts = members.gather(x.reshape(-1, len(self._names)))
         start = sum(map(len, parts[: members.rank]))
-        return self._in_turn(np.concatenate(parts), log)[start : start + len(x)]
+        return self._in_turn(np.concatenate(parts), log, reduce)[start : start + len(x)]
 
     def check(self, may_stop: bool = True) -> None:
         """Raise, on every rank, the error or the stop that any rank has met. Collective.
@@ -117,18 +137,18 @@ class Pool:
         self._share()
         if len(self._shared) > 1:
             self._shared = [np.concatenate(self._shared)]
+            if self._responses:  # its rows are views, which would keep the old arrays alive
+                self._learn(self._shared[0])
         return self._shared[0]
 
     def logged(self) -> tuple[np.ndarray, np.ndarray]:
-        """x and y of every logged run that will not be tried again. Collective."""
-        runs = settled(self.runs(), self._policy)
-        return runs[:, :Y].copy(), runs[:, Y].copy()
+        """x and the values of every logged run that will not be tried again. Collective."""
+        x, values = split(settled(self.runs(), self._policy), self._responses)
+        return x.copy(), values
 
     def calls(self) -> tuple[int, int]:
         """How many logged model calls were made, and how many of them failed. Collective."""
-        runs = self.runs()
-        total = int(runs[:, CALLS].sum())
-        return total, total - int(np.isfinite(runs[:, Y]).sum())
+        return calls(self.runs())
 
     def _take(self, tickets: Tickets) -> int | None:
         """The leader's next row of a wave, if its group may start one."""
@@ -149,17 +169,16 @@ class Pool:
         """The time to allow for another run. A job always tries one, or it might never advance."""
         return self._group.longest if self._started else 0.0
 
-    def _in_turn(self, x: np.ndarray, log: bool) -> np.ndarray:
+    def _in_turn(self, x: np.ndarray, log: bool, reduce: Reduce) -> np.ndarray:
         """Run the rows of x one after another on this group."""
-        y = np.full(len(x), np.nan)
+        y = np.full((len(x), *reduce(np.zeros((0, *self._shape))).shape[1:]), np.nan)
         wanted = np.arange(len(x))
         if self._known:
-            found = [self._known.get(row.tobytes()) for row in x]
-            wanted = np.flatnonzero([value is None for value in found])
-            y[:] = [np.nan if value is None else value for value in found]
+            known = np.array([row.tobytes() in self._known for row in x], bool)
+            y[known], wanted = reduce(self.values(x[known])), wanted[~known]
         while len(wanted):
             size = len(wanted) if self._group.spec.vectorized else 1 if log else self._chunk
-            size = size if self._group.alone else 1
+            size = min(size, MOST_VALUES // (self._responses or 1)) if self._group.alone else 1
             rows, wanted = wanted[:size], wanted[size:]
             go = self._group.members.broadcast(
                 self.leader and self._may_go_on(len(rows), log or self._costly)
@@ -167,7 +186,7 @@ class Pool:
             if not go or (batch := self._run(x[rows], log)) is None:
                 self._cut_short = True
                 break
-            y[rows] = batch.y
+            y[rows] = reduce(batch.y)
             fitting = CHUNK_SECONDS * len(rows) / max(batch.seconds, 1e-9)
             self._chunk = max(1, int(min(fitting, 2 * self._chunk)))
         return y
@@ -228,7 +247,8 @@ class Pool:
             if self._writer is not None:
                 self._writer.append(runs)
         except StorageError as error:
-            last = f"{self._inputs(runs[-1, :Y])} gave y = {float(runs[-1, Y])!r}"
+            x, values = split(runs, self._responses)
+            last = f"{self._inputs(x[-1])} gave y = {values[-1].tolist()!r}"[:10_000]
             self._error = StorageError(f"{error}\nThis run may not have been saved: {last}")
 
     def _share(self) -> None:
@@ -240,7 +260,8 @@ class Pool:
                 self._learn(group_runs)
 
     def _learn(self, runs: np.ndarray) -> None:
-        self._known.update((run[:Y].tobytes(), run[Y]) for run in settled(runs, self._policy))
+        x, values = split(settled(runs, self._policy), self._responses)
+        self._known.update(zip((row.tobytes() for row in x), values, strict=True))
         self._group.longest = runs[:, SECONDS].max(initial=self._group.longest)
 
     def _failure(self, x: np.ndarray, batch: Batch) -> str:

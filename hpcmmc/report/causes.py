@@ -47,9 +47,25 @@ def tail_samples(record: Record, threshold: float, side: str) -> Samples:
             "or run again with a range that covers this one."
         )
     weight = samples.weight[inside] / samples.weight[inside].sum()
-    return Samples(
-        samples.x[inside], samples.z[inside], samples.y[inside], weight, samples.group[inside]
-    )
+    kept = {name: array[inside] for name, array in vars(samples).items() if array is not None}
+    return Samples(**kept | {"weight": weight})
+
+
+def tail_in_blocks(
+    record: Record, threshold: float, side: str, ranked: str
+) -> tuple[Samples, np.ndarray]:
+    """`tail_samples`, and for a jackknife its weights: whole, then with each block left out."""
+    tail = tail_samples(record, threshold, side)
+    effective = 1 / np.sum(tail.weight**2)
+    block = np.unique(tail.group, return_inverse=True)[1] % MOST_BLOCKS
+    blocks = int(block.max()) + 1
+    if effective < FEWEST_EFFECTIVE or blocks < FEWEST_GROUPS:
+        raise OutOfRange(
+            f"the samples with y {side} {threshold:g} are too few to rank {ranked} (worth "
+            f"{effective:.0f} draws). Choose a threshold nearer the bulk."
+        )
+    weights = np.vstack([tail.weight, tail.weight * (block != np.arange(blocks)[:, None])])
+    return tail, weights / weights.sum(axis=1, keepdims=True)
 
 
 def rank_inputs(record: Record, threshold: float, side: str) -> list[Cause]:
@@ -58,18 +74,8 @@ def rank_inputs(record: Record, threshold: float, side: str) -> list[Cause]:
     A shift of the mean alone would miss an input that matters at both ends, or in one mode of
     several. For one linear mode far out, the importances tend to FORM's importance factors.
     """
-    tail = tail_samples(record, threshold, side)
-    effective = 1 / np.sum(tail.weight**2)
-    block = np.unique(tail.group, return_inverse=True)[1] % MOST_BLOCKS
-    blocks = int(block.max()) + 1
-    if effective < FEWEST_EFFECTIVE or blocks < FEWEST_GROUPS:
-        raise OutOfRange(
-            f"the samples with y {side} {threshold:g} are too few to rank the inputs (worth "
-            f"{effective:.0f} draws). Choose a threshold nearer the bulk."
-        )
-    scores = normal_scores(record, tail)
-    weights = np.vstack([tail.weight, tail.weight * (block != np.arange(blocks)[:, None])])
-    weights /= weights.sum(axis=1, keepdims=True)
+    tail, weights = tail_in_blocks(record, threshold, side, "the inputs")
+    scores, blocks = normal_scores(record, tail), len(weights) - 1
     squared = np.column_stack([_squared_displacement(column, weights) for column in scores.T])
     shares = squared / squared.sum(axis=1, keepdims=True)
     # Noise alone displaces every input a little, which the jackknife's variance does not show.

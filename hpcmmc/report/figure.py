@@ -28,12 +28,14 @@ def save_figure(
     panels: Sequence[str] | None = None,
     threshold: float | None = None,
     side: str | None = None,
+    of: str | None = None,
 ) -> None:
-    """Draw the results at `paths` into the image `output`."""
-    results = [
-        Shown(Findings(read_record(path)), label, f"C{i}", threshold, side)
-        for i, (path, label) in enumerate(zip(paths, _labels(paths), strict=True))
-    ]
+    """Draw the results at `paths` into the image `output`: the first output, or that of `of`."""
+    results = []
+    for i, (path, label) in enumerate(zip(paths, _labels(paths), strict=True)):
+        whole = read_record(path)
+        findings = Findings(whole if of is None else whole.of(of))
+        results.append(Shown(findings, label, f"C{i}", threshold, side, whole))
     save_shown(results, output, panels)
 
 
@@ -92,4 +94,5 @@ def _caption(shown: Shown) -> str:
     method = literal(str(result.setting("run", "method")))
     warned = f", {len(result.warnings)} warning(s)" if result.warnings else ""
     # Before 3.10, Matplotlib leaves a label that starts with "_" out of a legend.
-    return f" {shown.label}: {method}, {result.true_evaluations:,} runs, {result.status}{warned}"
+    label = f"{shown.label}, {shown.y_label}" if result.name else shown.label
+    return f" {label}: {method}, {result.true_evaluations:,} runs, {result.status}{warned}"

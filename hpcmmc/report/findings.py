@@ -15,6 +15,7 @@ from hpcmmc.record import ROLES, Record, Samples
 from hpcmmc.report import causes, probabilities
 from hpcmmc.report.answers import Answers
 from hpcmmc.report.estimate import Estimate, OutOfRange
+from hpcmmc.report.governing import Governing, rank_responses
 from hpcmmc.report.output_law import SIDES, OutputLaw, check_side
 from hpcmmc.surrogate.rounding import Rounding
 
@@ -25,7 +26,12 @@ class Findings:
         self.status = record.status
         self.reason = record.reason or record.status.replace("converged", "precision")
         self.warnings = list(record.warnings)
-        self.names = record.names
+        self.name, self.names, self.response_names = (
+            record.name,
+            record.names,
+            record.response_names,
+        )
+        self.joint = [dict(vars(joint)) for joint in record.joint]
         self.idle_inputs = list(record.idle_inputs)
         known = record.diagnostics
         self.guarantee = known.get("guarantee", 1.0)
@@ -159,6 +165,24 @@ class Findings:
     def tail_causes(self, threshold: float, side: str | None = None) -> list[causes.Cause]:
         """The random inputs, ranked by their part in y being beyond the threshold."""
         return causes.rank_inputs(self.record, threshold, self._side(threshold, side))
+
+    def governing(self, threshold: float, side: str | None = None) -> list[Governing]:
+        """Of a largest or smallest response: which one it is, given y beyond the threshold."""
+        side = self._side(threshold, side)
+        whole = probabilities.tail(self._law, np.array(float(threshold)), side, bound=True)
+        return rank_responses(self.record, threshold, side, whole)
+
+    @property
+    def is_combined(self) -> bool:
+        """Whether y is the largest or smallest of several responses."""
+        return isinstance(self.setting("output", "of"), str)
+
+    @property
+    def main_side(self) -> str:
+        """The side that the study is about, as far as it says."""
+        asked = self.setting("output", "side")
+        lowest = asked != "above" and self.setting("output", "of") == "min"
+        return "below" if asked == "below" or lowest else "above"
 
     def _side(self, threshold: float, side: str | None) -> str:
         rarer = self.rarer_side(threshold)

@@ -13,17 +13,19 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
-from hpcmmc.record import ROLES, Samples
+from hpcmmc.record import ROLES, Record, Samples
 from hpcmmc.report.causes import Cause
-from hpcmmc.report.estimate import Estimate, OutOfRange
+from hpcmmc.report.estimate import Estimate, OutOfRange, plus_minus
 from hpcmmc.report.findings import Findings
 from hpcmmc.report.output_law import OutputLaw
+from hpcmmc.report.summary import USUAL_TAIL
 from hpcmmc.report.text import printable
 
 POINTS = 400  # on a curve
 BAND = 1.96  # standard errors
 DOTS = 1500
 MOST_BARS = 10
+MOST_COLUMNS = 120
 MOST_HISTOGRAMS = 30
 LONGEST_LABEL = 40
 
@@ -37,6 +39,11 @@ class Shown:
     colour: str
     threshold: float | None = None
     side: str | None = None
+    whole: Record | None = None  # with the study's other outputs
+
+    @property
+    def y_label(self) -> str:
+        return literal(self.result.name or "y")
 
     @cached_property
     def y(self) -> np.ndarray:
@@ -72,9 +79,8 @@ class Shown:
             return self._ranked(self.threshold)
         for threshold in [*result.record.thresholds.tolist(), None]:
             try:
-                lower = (self.side or result.setting("output", "side")) == "below"
-                quantile = result.ppf if lower else result.isf
-                return self._ranked(float(quantile(1e-3)) if threshold is None else threshold)
+                quantile = result.ppf if (self.side or result.main_side) == "below" else result.isf
+                return self._ranked(float(quantile(USUAL_TAIL)) if threshold is None else threshold)
             except OutOfRange:
                 continue
         return None
@@ -113,7 +119,7 @@ def _finish_curves(axes: Axes, results: Sequence[Shown], least: float) -> bool:
 
 
 def _y_axis(axes: Axes, results: Sequence[Shown]) -> None:
-    axes.set_xlabel("y")
+    axes.set_xlabel(results[0].y_label)
     if all(shown.is_logarithmic for shown in results):
         axes.set_xscale("log")
 
@@ -239,6 +245,62 @@ def inputs(axes: Axes, results: Sequence[Shown]) -> bool:
     return True
 
 
+def governing(axes: Axes, results: Sequence[Shown]) -> bool:
+    """The responses that are y in the tail: by name if they are few, else along their index."""
+    first, samples = results[0], results[0].result.record.samples
+    if first.tail is None or samples is None or samples.governing is None:
+        return False
+    threshold, side, _ = first.tail
+    ranking = first.result.governing(threshold, side)
+    shares = [response.share for response in ranking]
+    if len(ranking) <= MOST_BARS:
+        axes.barh(
+            range(len(ranking)),
+            shares,
+            xerr=[BAND * response.share_error for response in ranking],
+            tick_label=[literal(response.name) for response in ranking],
+            color=first.colour,
+        )
+        axes.invert_yaxis()
+        axes.set(xlabel="share of the tail", xlim=(0, None))
+    else:
+        count = len(first.result.response_names)
+        each = -(-count // MOST_COLUMNS)
+        edges = np.arange(0, count + each, each) - 0.5
+        axes.hist(
+            [response.index for response in ranking],
+            edges.tolist(),
+            weights=shares,
+            color=first.colour,
+        )
+        axes.set(xlabel="index of the response", ylabel="share of the tail")
+    axes.set_title(_of_first(f"What governs y {side} {threshold:.6g}", results))
+    return True
+
+
+def joint(axes: Axes, results: Sequence[Shown]) -> bool:
+    """The runs in the plane of the first two outputs whose thresholds were asked together."""
+    first = results[0]
+    pairs = [pair for pair in first.result.record.joint if first.result.name in pair.outputs]
+    if not pairs or first.whole is None:
+        return False
+    pair = pairs[0]
+    across, up = (first.whole.of(name).evaluations.y for name in pair.outputs)
+    axes.scatter(across, up, s=8, color=first.colour, alpha=0.7, linewidths=0, label="runs")
+    for line, threshold in zip((axes.axvline, axes.axhline), pair.thresholds, strict=True):
+        line(threshold, color="0.35", linewidth=0.8, linestyle=":")
+    limits = axes.get_xlim(), axes.get_ylim()
+    right, top = (ends[side == "above"] for ends, side in zip(limits, pair.sides, strict=True))
+    corner = (pair.thresholds[0], right), pair.thresholds[1], top
+    axes.fill_between(*corner, color="C3", alpha=0.15, linewidth=0, label="both beyond")
+    axes.set(xlim=limits[0], ylim=limits[1])
+    axes.set(xlabel=literal(pair.outputs[0]), ylabel=literal(pair.outputs[1]))
+    found = plus_minus(pair.probability, pair.error) if pair.probability else f"< {pair.error:.2g}"
+    axes.set_title(_of_first(f"Both beyond: {found}", results))
+    axes.legend()
+    return True
+
+
 def _resampled(samples: Samples) -> np.ndarray:
     """Rows picked in proportion to their weights, so that equal dots show the law."""
     total = np.cumsum(samples.weight)
@@ -250,5 +312,6 @@ def _of_first(title: str, results: Sequence[Shown]) -> str:
 
 
 PANELS: dict[str, Callable[[Axes, Sequence[Shown]], bool]] = {
-    panel.__name__: panel for panel in (pdf, exceedance, histograms, audit, causes, inputs)
+    panel.__name__: panel
+    for panel in (pdf, exceedance, histograms, audit, causes, inputs, governing, joint)
 }

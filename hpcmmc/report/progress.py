@@ -83,7 +83,7 @@ def _describe(progress: Progress) -> str:
     if math.isfinite(progress.error):
         error = f"{progress.error:.1%}" if progress.error <= 1 else ">100%"
         text += f", error {error} (aim {100 * progress.precision:.3g}%)"
-    return text
+    return f"{progress.output}: {text}" if progress.output else text
 
 
 def _share_done(progress: Progress) -> float:

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
 
 from hpcmmc.errors import InputError
+from hpcmmc.record import Record
 from hpcmmc.report.findings import Findings
+from hpcmmc.report.runs import Runs
 from hpcmmc.report.summary import summarise
 from hpcmmc.report.text import as_text
 from hpcmmc.store.result import read_record, write_record
@@ -25,7 +28,30 @@ class Result(Findings):
     run has a first estimate. The methods are spelled as in `scipy.stats` and give plain numbers or
     arrays. The same methods of `with_error` give each answer with its standard error. A question
     beyond the range covered raises OutOfRange, which holds a bound where there is one.
+
+    With several outputs it is the first one's, and `result[name]` is any one's.
     """
+
+    def __init__(self, record: Record, whole: Record | None = None):
+        super().__init__(record)
+        self._whole = whole or record
+
+    def __getitem__(self, name: str) -> Result:
+        return Result(self._whole.of(name), self._whole)
+
+    def __iter__(self) -> Iterator[str]:
+        """The outputs' names."""
+        return (each.name for each in (self._whole, *self._whole.further) if each.name)
+
+    @cached_property
+    def outputs(self) -> dict[str, Result]:
+        return {name: self[name] for name in self}
+
+    @cached_property
+    def evaluations(self) -> Runs:
+        """The table of true runs, with all their responses and each output's y."""
+        others = (each for each in (self._whole, *self._whole.further) if each.name != self.name)
+        return Runs(self.record, list(others))
 
     def plot(
         self,
@@ -38,13 +64,14 @@ class Result(Findings):
         from hpcmmc.report.figure import Shown, save_shown  # Matplotlib is slow to import
 
         names = panels.split(",") if isinstance(panels, str) else panels
-        save_shown([Shown(self, "result", "C0", causes, side)], Path(path), names)
+        shown = Shown(self, "result", "C0", causes, side, self._whole)
+        save_shown([shown], Path(path), names)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a new result file, for `load`, the command line and `earlier`."""
+        """Write a new result file with all outputs, for `load`, the command line and `earlier`."""
         if os.path.lexists(path):
             raise InputError(f"{path} exists: remove it, or choose another name")
-        write_record(path, self.record)
+        write_record(path, self._whole)
 
     def __repr__(self) -> str:
         return (

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from hpcmmc.record import Samples
+from hpcmmc.report.runs import Runs
 from hpcmmc.report.summary import FIGURES, Row
 
 # What a spreadsheet leaves as text starts with a letter, and is no truth value and no date.
@@ -47,6 +48,16 @@ def answers_csv(summary: Row) -> str:
             asked | {"input": c["name"], "value": c["importance"], "error": c["importance_error"]}
             for c in ranking["inputs"]
         ] or [asked]
+    for ranking in summary["governing"]:
+        asked = ranking | {"quantity": "governing_share", "at": ranking["threshold"]}
+        rows += [
+            asked | {"input": r["name"], "value": r["share"], "error": r["share_error"]}
+            for r in ranking["responses"]
+        ] or [asked]
+    for joint in summary["joint"]:
+        events = list(zip(joint["outputs"], joint["sides"], joint["thresholds"], strict=True))
+        note = " and ".join(f"{name} {side} {at:.12g}" for name, side, at in events)
+        rows.append(joint | {"quantity": "joint", "value": joint["probability"], "note": note})
     header = ("quantity", "at", "side", "input", *FIGURES, "at_least", "at_most", "note")
     return _csv(header, ([row.get(key) for key in header] for row in rows))
 
@@ -60,6 +71,13 @@ def samples_csv(names: Sequence[str], samples: Samples) -> str:
             name += "_"
         header.append(name)
     return _csv(header, table.tolist())
+
+
+def runs_csv(runs: Runs) -> str:
+    """One row a run, which `run.earlier` can read. A failed run's values are nan, not blank."""
+    headings = runs.keys()
+    rows = zip(*(runs[heading].tolist() for heading in headings), strict=True)
+    return _csv(headings, ([cell if cell == cell else "nan" for cell in row] for row in rows))
 
 
 def _csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

@@ -6,6 +6,7 @@ import dataclasses
 import json
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,10 @@ from hpcmmc.report.output_law import SIDES
 
 Row = dict[str, Any]
 
+USUAL_TAIL = 1e-3  # whose causes are shown, where the study names no threshold
+MOST_TAILS = 8  # of the study's thresholds get the responses that govern them
+MOST_GOVERNING = 200  # responses are listed for a tail; `Result.governing` has all
+
 MOMENTS = ("mean", "variance", "third_central", "fourth_central", "fifth_central")
 FIGURES = ("value", "error", "sampling_error", "surrogate_error", "resolution_error")
 ATTRIBUTES = (
@@ -23,7 +28,7 @@ ATTRIBUTES = (
     *("below", "below_error", "above", "above_error", "thresholds", "atoms"),
     *("failure_probability", "failure_error", "true_evaluations", "failed_evaluations"),
     *("earlier_evaluations", "idle_inputs", "guarantee", "explained", "noise", "runs_needed"),
-    *("waves", "steps", "seconds", "warnings"),
+    *("waves", "steps", "seconds", "warnings", "name", "joint"),
 )
 
 
@@ -42,6 +47,14 @@ class Questions:
 def summarise(result: Findings, questions: Questions | None = None) -> Row:
     """The object of `report --json`, with NaN still standing for its nulls."""
     questions = questions or Questions()
+    first = _of_output(result, questions)
+    if not (result.name or result.response_names):
+        return first
+    further = [_of_output(Findings(each), questions) for each in result.record.apart()[1:]]
+    return first | {"outputs": {each["name"]: each for each in (first, *further)}}
+
+
+def _of_output(result: Findings, questions: Questions) -> Row:
     moments = {name: _moment(result, name, order) for order, name in enumerate(MOMENTS, start=1)}
     return {
         "status": result.status,
@@ -54,6 +67,7 @@ def summarise(result: Findings, questions: Questions | None = None) -> Row:
         "moments": moments,
         "answers": _answers(result, questions),
         "causes": [_causes(result, y, questions.side) for y in questions.causes],
+        "governing": _governing(result, questions) if result.is_combined else [],
         "versions": result.record.versions,
     }
 
@@ -132,6 +146,25 @@ def _causes(result: Findings, y: float, side: str | None) -> Row:
         return row | {"inputs": [dataclasses.asdict(c) for c in result.tail_causes(y, side)]}
     except OutOfRange as refusal:
         return row | {"note": str(refusal)}
+
+
+def _governing(result: Findings, questions: Questions) -> list[Row]:
+    """In the tails that the study or the questions name; or else in one of its own choice."""
+    points = [*result.record.thresholds.tolist()[:MOST_TAILS], *questions.at, *questions.causes]
+    tails = [(y, questions.side or _rarer_side(result, y)) for y in dict.fromkeys(points)]
+    if not tails:
+        side, tail = questions.side or result.main_side, result.setting("output", "tail")
+        with suppress(OutOfRange):
+            quantile = result.isf if side == "above" else result.ppf
+            tails = [(float(quantile(tail if isinstance(tail, float) else USUAL_TAIL)), side)]
+    rows: list[Row] = []
+    for y, side in tails:
+        rows.append({"threshold": y, "side": side, "responses": [], "note": ""})
+        try:
+            rows[-1]["responses"] = [vars(r) for r in result.governing(y, side)[:MOST_GOVERNING]]
+        except OutOfRange as refusal:
+            rows[-1]["note"] = str(refusal)
+    return rows
 
 
 def as_json(summary: Row) -> str:

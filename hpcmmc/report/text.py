@@ -29,6 +29,7 @@ POLICY = {
     "above": "Failed runs count as above every y.",
     "below": "Failed runs count as below every y.",
 }
+SIGNS = {"above": ">", "below": "<="}
 LABELS = {
     "sf": "P(y > {at})",
     "cdf": "P(y <= {at})",
@@ -45,14 +46,27 @@ LABELS = {
 
 def as_text(summary: Row) -> str:
     """The bins come first, so that what matters most is still on the screen at the end."""
-    sections = [["There is no estimate yet."]]
+    outputs, warnings = [*summary.get("outputs", {}).values()] or [summary], []
+    sections = [section for output in outputs for section in _of_output(output)]
+    sections += [_joint(summary["joint"]), _cost(outputs)]
+    for text in dict.fromkeys(text for output in outputs for text in output["warnings"]):
+        names = [output["name"] for output in outputs if text in output["warnings"]]
+        about = f" ({', '.join(names)})" if len(names) < len(outputs) else ""
+        warnings += _wrap(f"Warning{about}: {text}")
+    sections.append(warnings)
+    return "\n\n".join("\n".join(map(printable, lines)) for lines in sections if lines) + "\n"
+
+
+def _of_output(summary: Row) -> list[list[str]]:
+    sections = [[f"== {summary['name']} =="]] if summary["name"] else []
     if summary["has_estimate"]:
-        sections = [_bins(summary), _answers(summary), *map(_causes, summary["causes"])]
+        sections += [_bins(summary), _answers(summary), *map(_causes, summary["causes"])]
+        sections += map(_governing, summary["governing"])
+    else:
+        sections.append(["There is no estimate yet."])
     if idle := summary["idle_inputs"]:
         sections.append(_wrap(f"Inputs that never moved y noticeably: {', '.join(idle)}."))
-    sections += [_failures(summary), _evidence(summary), _cost(summary)]
-    sections.append([line for text in summary["warnings"] for line in _wrap(f"Warning: {text}")])
-    return "\n\n".join("\n".join(map(printable, lines)) for lines in sections if lines) + "\n"
+    return [*sections, _failures(summary), _evidence(summary)]
 
 
 def printable(text: str) -> str:
@@ -173,6 +187,33 @@ def _causes(ranking: Row) -> list[str]:
     return lines
 
 
+def _governing(ranking: Row) -> list[str]:
+    title = f"Which response governs y {ranking['side']} {ranking['threshold']:.6g}"
+    if ranking["note"]:
+        return _wrap(f"{title}: {ranking['note']}")
+    rows, shown = (
+        [["response", "share", "error", "probability", "error"]],
+        ranking["responses"][:MOST_CAUSES],
+    )
+    for row in shown:
+        figures = significant(row["probability"], row["error"]), f"{row['error']:.2g}"
+        rows.append([row["name"], _percent(row["share"]), _percent(row["share_error"]), *figures])
+    lines = [title, *_table(rows, left=[0])]
+    if len(ranking["responses"]) > len(shown):
+        lines.append(f"The rest is {_percent(1 - sum(row['share'] for row in shown))}.")
+    return lines
+
+
+def _joint(joint: Sequence[Row]) -> list[str]:
+    rows = [["Two outputs together", "probability", "error"]]
+    for row in joint:
+        events = zip(row["outputs"], row["sides"], row["thresholds"], strict=True)
+        label = " and ".join(f"{name} {SIGNS[side]} {at:.12g}" for name, side, at in events)
+        figures = [significant(row["probability"], row["error"]), f"{row['error']:.2g}"]
+        rows.append([f"P({label})", *(figures if row["probability"] else [f"< {figures[1]}"])])
+    return _table(rows, left=[0]) if joint else []
+
+
 def _direction(cause: Row) -> str:
     """An input that does not matter is in each outer tenth of its law a tenth of the time."""
     high, low = cause["share_high"], cause["share_low"]
@@ -220,16 +261,21 @@ def _evidence(summary: Row) -> list[str]:
     return [line for sentence in sentences for line in _wrap(sentence)]
 
 
-def _cost(summary: Row) -> list[str]:
-    failed = f" ({summary['failed_evaluations']:,} failed)" if summary["failed_evaluations"] else ""
+def _status(summary: Row, named: bool) -> str:
     reason = REASONS.get(summary["reason"], f"{summary['reason']}: see the warning")
+    return "Status: " + f"{summary['name']}: " * named + f"{summary['status']} ({reason})."
+
+
+def _cost(outputs: Sequence[Row]) -> list[str]:
+    summary, steps = outputs[0], sum(output["steps"] for output in outputs)
+    failed = f" ({summary['failed_evaluations']:,} failed)" if summary["failed_evaluations"] else ""
     lines = [
-        f"Status: {summary['status']} ({reason}).",
+        *(_status(output, len(outputs) > 1) for output in outputs),
         f"Method: {summary['method']}, seed {summary['seed']}. Errors are one standard error.",
         f"Cost:   {summary['true_evaluations']:,} true evaluations{failed} in "
-        f"{summary['waves']:,} wave{'s' * (summary['waves'] != 1)}; {summary['steps']:,} steps.",
+        f"{summary['waves']:,} wave{'s' * (summary['waves'] != 1)}; {steps:,} steps.",
     ]
-    if needed := summary["runs_needed"]:
+    if needed := max(output["runs_needed"] or 0 for output in outputs):
         lines.append(f"        The study needs about {needed:,} more.")
     if earlier := summary["earlier_evaluations"]:
         lines.append(f"        {earlier:,} earlier runs were used besides.")

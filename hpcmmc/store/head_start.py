@@ -9,11 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcmmc.errors import InputError
+from hpcmmc.reading.keys import listed
+from hpcmmc.record import Record
+from hpcmmc.store import log
 from hpcmmc.store.hdf5 import SIGNATURE
-from hpcmmc.store.log import Y
 from hpcmmc.store.output import read_start
 from hpcmmc.study import Study
-from hpcmmc.tables.runs import read_csv
+from hpcmmc.study.responses import names_of
+from hpcmmc.tables.runs import Wanted, read_csv
 
 # The keys of a model's description that may decide its y.
 IDENTITY = (
@@ -36,15 +39,28 @@ class Source(NamedTuple):
 
     path: Path
     x: np.ndarray  # in the order of this study's inputs
-    y: np.ndarray
+    y: np.ndarray  # or rows of this study's responses
     changes: tuple[str, ...] = ()  # where the model that made them is described otherwise
+
+    def in_order(self) -> np.ndarray:
+        """The rows that succeeded, by y or by their largest response."""
+        largest = self.y.reshape(len(self.y), -1).max(axis=1)
+        return np.argsort(largest)[: np.isfinite(largest).sum()]
+
+
+def wanted_in(study: Study) -> Wanted | None:
+    """The responses that a table of its runs must hold."""
+    names = study.model.response_names
+    return Wanted(names, isinstance(study.model.responses, int)) if names else None
 
 
 def read_sources(study: Study) -> list[Source]:
     inputs, sources = study.inputs, []
     for path, column in study.run.earlier:
+        if column is not None and study.model.responses:
+            raise InputError(f"run.earlier: {path} must hold all responses; remove the key y")
         if not _is_result(path):
-            x, y, _ = read_csv(path, inputs.names, inputs.constants, column)
+            x, y, _ = read_csv(path, inputs.names, inputs.constants, column, wanted_in(study))
             sources.append(Source(path, x, y))
         elif column is None:
             sources.append(_from_result(path, study))
@@ -65,19 +81,21 @@ def head_start(
     x = np.concatenate([source.x for source in sources])
     y = np.concatenate([source.y for source in sources])
     # Of two runs at one x, one that succeeded is kept before one that failed.
-    order = np.argsort(np.isnan(y), kind="stable")
+    order = np.argsort(np.isnan(y).reshape(len(y), -1).any(axis=1), kind="stable")
     kept = np.sort(order[np.unique(x[order], axis=0, return_index=True)[1]])
     return x[kept], y[kept]
 
 
 def _spot_check(source: Source, model: Callable[[np.ndarray], np.ndarray]) -> None:
     """An edit may or may not change y. Repeat the lowest, middle and highest run to find out."""
-    rows = np.argsort(source.y)[[0, len(source.y) // 2, -1]]
+    rows = source.in_order()[[0, len(source.y) // 2, -1]]
     then, now = source.y[rows], model(source.x[rows])
-    width = np.ptp(np.quantile(source.y, [0.25, 0.75])) + np.abs(then - then[1])
-    same = np.abs(now - then) <= SAME_Y * width + 1e-12 * np.abs(then)
+    width = np.ptp(np.quantile(source.y, [0.25, 0.75], axis=0), axis=0) + np.abs(then - then[1])
+    # A response that should be 0 is the rounding of the others.
+    size = np.abs(then).max(axis=1, keepdims=True) if then.ndim > 1 else np.abs(then)
+    same = np.abs(now - then) <= SAME_Y * width + 1e-12 * size
     if not same.all():
-        row = np.argmin(same)
+        row = np.unravel_index(np.argmin(same), same.shape)
         raise InputError(
             f"run.earlier: {source.path} holds runs of another model. It differs in "
             f"{', '.join(source.changes)}, and an input that gave y = {then[row]:.9g} now gives "
@@ -102,9 +120,14 @@ def _from_result(path: Path, study: Study) -> Source:
             f"run.earlier: {path} has the inputs {', '.join(record.names)}, but this study has "
             f"{', '.join(names)}: a head start needs the same names"
         )
-    x = np.concatenate([record.evaluations.x, runs[:, :Y]])
-    y = np.concatenate([record.evaluations.y, runs[:, Y]])
-    if not np.isfinite(y).any():
+    learned, (x, y) = record.evaluations, log.split(runs, len(record.response_names))
+    seen = {row.tobytes() for row in learned.x[~np.isnan(learned.y)]}
+    new = np.array([row.tobytes() not in seen for row in x], bool)
+    x = np.concatenate([learned.x, x[new]])
+    y = np.concatenate([learned.y if learned.responses is None else learned.responses, y[new]])
+    y = _as_declared(y, record, study, path)
+    good = np.isfinite(y[:, 0] if y.ndim > 1 else y)
+    if not good.any():
         raise InputError(
             f"run.earlier: {path} holds no model run that succeeded (mc and mmc keep theirs only "
             "with run.keep_evaluations = true)"
@@ -114,7 +137,24 @@ def _from_result(path: Path, study: Study) -> Source:
     changes = [change.replace("model.fingerprint", "the model's files") for change in changes]
     if record.names != names:  # the model gets its inputs by position
         changes.append("the order of the inputs")
+    if record.response_names != study.model.response_names:
+        changes.append("model.responses")
     # Failures were to be tried again, or may have been mended since.
     if record.on_failure == "stop" or study.model.on_failure == "stop" or changes:
-        x, y = x[np.isfinite(y)], y[np.isfinite(y)]
+        x, y = x[good], y[good]
     return Source(path, x[:, [record.names.index(name) for name in names]], y, tuple(changes))
+
+
+def _as_declared(y: np.ndarray, record: Record, study: Study, path: Path) -> np.ndarray:
+    """A result's values as this study's: by name where it has all the names, else in order."""
+    had, names = record.response_names, study.model.response_names
+    places = {name: place for place, name in enumerate(had)}
+    if names != had and isinstance(study.model.responses, tuple) and places.keys() >= {*names}:
+        return y[:, [places[name] for name in names]]
+    renamed = isinstance(study.model.responses, tuple) and had != names_of(len(had))
+    if (len(had) or 1) != (len(names) or 1) or (renamed and names != had):
+        was, now = (f"the responses {listed(each)}" if each else "one y" for each in (had, names))
+        raise InputError(
+            f"run.earlier: a run of {path} gave {was}, but one of this study gives {now}"
+        )
+    return y.reshape(len(y), *study.model.shape)

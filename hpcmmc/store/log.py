@@ -9,6 +9,7 @@ is passed over. File names start with a key, which ties them to one result.
 
 from __future__ import annotations
 
+import hashlib
 import json
 import os
 import secrets
@@ -25,13 +26,14 @@ from hpcmmc.errors import InputError, StorageError
 from hpcmmc.store.hdf5 import sync_folder
 
 FORMAT = "hpcmmc log"
-VERSION = 1
+VERSION = 2  # a log of one plain y is still written as version 1
 SUFFIX = ".runs"
 
-# A run is one row: its inputs, then y (NaN if it failed), the model calls that it took, how many
-# seconds it lasted and when it ended. Calls are 0 for a run that the checkpoints count.
-Y, CALLS, SECONDS, ENDED = -4, -3, -2, -1
-EXTRA_COLUMNS = ("y", "calls", "seconds", "ended")
+# A run is one row: its inputs, then y or its responses (all NaN if it failed), the model calls that
+# it took, how many seconds it lasted and when it ended. Calls are 0 for a run that the checkpoints
+# count.
+LAST_VALUE, CALLS, SECONDS, ENDED = -4, -3, -2, -1
+EXTRA_COLUMNS = ("calls", "seconds", "ended")
 
 BLOCK = 4096  # bytes reserved at a time
 WORTH_A_SYNC = 0.01  # seconds of model time; cheaper runs share one wait for the disk
@@ -39,28 +41,40 @@ WORTH_A_SYNC = 0.01  # seconds of model time; cheaper runs share one wait for th
 
 def new_runs(x: np.ndarray, y: np.ndarray, calls: int, seconds: float) -> np.ndarray:
     """The rows for a batch that has just ended. Calls beyond one a row go to the first."""
-    runs = np.empty((len(x), x.shape[1] + len(EXTRA_COLUMNS)))
-    runs[:, :Y], runs[:, Y], runs[:, CALLS] = x, y, 1
-    runs[:, SECONDS], runs[:, ENDED] = seconds / len(x), time.time()
+    runs = np.column_stack([x, y, np.tile([1, seconds / len(x), time.time()], (len(x), 1))])
     runs[0, CALLS] += calls - len(x)
     return runs
 
 
-def no_runs(inputs: int) -> np.ndarray:
-    return np.empty((0, inputs + len(EXTRA_COLUMNS)))
+def no_runs(inputs: int, responses: int = 0) -> np.ndarray:
+    return np.empty((0, inputs + (responses or 1) + len(EXTRA_COLUMNS)))
+
+
+def split(runs: np.ndarray, responses: int) -> tuple[np.ndarray, np.ndarray]:
+    """Views of x and of the values: y, or rows of responses."""
+    inputs = runs.shape[1] + CALLS - (responses or 1)
+    return runs[:, :inputs], runs[:, inputs:CALLS] if responses else runs[:, inputs]
+
+
+def succeeded(runs: np.ndarray) -> np.ndarray:
+    return np.isfinite(runs[:, LAST_VALUE])
+
+
+def calls(runs: np.ndarray) -> tuple[int, int]:
+    """How many model calls they took, and how many of those failed."""
+    total = int(runs[:, CALLS].sum())
+    return total, total - int(succeeded(runs).sum())
 
 
 def merge(*parts: np.ndarray) -> np.ndarray:
     """The runs of all parts, each once, in the order that they ended."""
-    runs = np.concatenate(parts)
-    _, first = np.unique(runs.view(f"V{runs.itemsize * runs.shape[1]}"), return_index=True)
-    runs = runs[np.sort(first)]
-    return runs[np.argsort(runs[:, ENDED], kind="stable")]
+    each = {hashlib.sha256(run.tobytes()).digest(): run for part in parts for run in part}
+    return np.vstack([parts[0][:0], *sorted(each.values(), key=lambda run: run[ENDED])])
 
 
 def settled(runs: np.ndarray, on_failure: str) -> np.ndarray:
     """The runs that will not be tried again."""
-    return runs[np.isfinite(runs[:, Y])] if on_failure == "stop" else runs
+    return runs[succeeded(runs)] if on_failure == "stop" and not succeeded(runs).all() else runs
 
 
 def log_folder(output: Path) -> Path:
@@ -74,10 +88,18 @@ def new_key() -> str:
 class LogWriter:
     """One rank's file, made when it is first needed."""
 
-    def __init__(self, folder: Path, key: str, names: tuple[str, ...], study: Any) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        key: str,
+        names: tuple[str, ...],
+        study: Any,
+        responses: tuple[str, ...] = (),
+    ) -> None:
         self.path = folder / f"{key}-{new_key()}{SUFFIX}"
-        columns = [*names, *EXTRA_COLUMNS]
-        header = {"format": FORMAT, "version": VERSION, "columns": columns, "study": study}
+        columns = [*names, *(responses or ["y"]), *EXTRA_COLUMNS]
+        version = VERSION if responses else 1
+        header = {"format": FORMAT, "version": version, "columns": columns, "study": study}
         self._header = json.dumps(header).encode() + b"\n"
         self._record_size = 8 * len(columns) + 4
         self._file: int | None = None
@@ -143,16 +165,16 @@ class LogWriter:
             ) from error
 
 
-def read_runs(folder: Path, key: str, inputs: int) -> np.ndarray:
+def read_runs(folder: Path, key: str, inputs: int, responses: int = 0) -> np.ndarray:
     """Every sound run logged under `key`."""
-    parts = [no_runs(inputs)]
+    parts = [no_runs(inputs, responses)]
     for path in _files(folder, key):
         header, body = _read(path)
         if header is None:
             continue
         columns = len(header["columns"])
         if columns != parts[0].shape[1]:
-            raise InputError(f"{path} logs other inputs than its result has: move it away")
+            raise InputError(f"{path} logs other columns than its result has: move it away")
         layout = np.dtype([("run", "<f8", (columns,)), ("crc", "<u4")])
         records = np.frombuffer(body, layout, len(body) // layout.itemsize)
         sound = [zlib.crc32(record["run"].tobytes()) == record["crc"] for record in records]

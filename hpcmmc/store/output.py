@@ -18,7 +18,8 @@ from hpcmmc.store.result import read_record, write_record
 from hpcmmc.study import Study, check_resumable
 
 # Each checkpoint carries the log so far, so a result that is copied alone can still be resumed.
-KEY, RUNS = "log/key", "log/runs"
+# It has one value a run: all responses are among the evaluations, or else in UNLEARNED.
+KEY, RUNS, UNLEARNED = "log/key", "log/runs", "log/responses"
 
 
 class Start(NamedTuple):
@@ -29,21 +30,62 @@ class Start(NamedTuple):
     runs: np.ndarray
 
 
+def columns_of(study: Study) -> tuple[int, int]:
+    """How many inputs and responses its runs have."""
+    return len(study.inputs.names), len(study.model.response_names)
+
+
 def with_log(record: Record, key: str, runs: np.ndarray) -> Record:
     """`record` with the log in its checkpoint."""
     kept = {KEY: np.frombuffer(bytes.fromhex(key), np.uint8), RUNS: runs}
+    if record.response_names:
+        x, responses = log.split(runs, len(record.response_names))
+        kept[RUNS] = np.column_stack([x, runs[:, log.LAST_VALUE :]])
+        kept[UNLEARNED] = responses[log.succeeded(runs) & (_learned_rows(record, x) < 0)]
     return dataclasses.replace(record, checkpoint=record.checkpoint | kept)
+
+
+def _learned_rows(record: Record, x: np.ndarray) -> np.ndarray:
+    """The place of each among the evaluations that succeeded; -1 if it has none."""
+    runs = record.evaluations
+    places = {runs.x[row].tobytes(): row for row in np.flatnonzero(~np.isnan(runs.y))}
+    return np.array([places.get(row.tobytes(), -1) for row in x], int)
+
+
+def _with_responses(
+    saved: np.ndarray, record: Record, unlearned: np.ndarray | None
+) -> np.ndarray | None:
+    """The rows that `with_log` was given; None if these parts do not fit together."""
+    if (learned := record.evaluations.responses) is None:
+        return saved
+    x, good = log.split(saved, 0)[0], log.succeeded(saved)
+    runs = np.full((len(x), saved.shape[1] - 1 + learned.shape[1]), np.nan)
+    runs[:, : x.shape[1]], runs[:, log.CALLS :] = x, saved[:, log.CALLS :]
+    rows, responses = _learned_rows(record, x), log.split(runs, learned.shape[1])[1]
+    responses[good & (rows >= 0)] = learned[rows[good & (rows >= 0)]]
+    unlearned = learned[:0] if unlearned is None else unlearned
+    if unlearned.shape != (np.sum(good & (rows < 0)), learned.shape[1]):
+        return None
+    responses[good & (rows < 0)] = unlearned
+    return runs
 
 
 def read_start(path: Path) -> tuple[str, Record, np.ndarray]:
     """The result at `path`, with its log's key and runs: those since it was saved too."""
     record = read_record(path)
-    state, inputs = dict(record.checkpoint), len(record.names)
+    state, inputs, responses = (
+        dict(record.checkpoint),
+        len(record.names),
+        len(record.response_names),
+    )
     key = state.pop(KEY).tobytes().hex() if KEY in state else log.new_key()
     saved = state.pop(RUNS, log.no_runs(inputs))
+    damaged = InputError(f"{path} is damaged: its log of model runs does not fit its inputs")
     if saved.shape[1:] != log.no_runs(inputs).shape[1:] or not key:
-        raise InputError(f"{path} is damaged: its log of model runs does not fit its inputs")
-    runs = log.merge(saved, log.read_runs(log.log_folder(path.resolve()), key, inputs))
+        raise damaged
+    if (whole := _with_responses(saved, record, state.pop(UNLEARNED, None))) is None:
+        raise damaged
+    runs = log.merge(whole, log.read_runs(log.log_folder(path.resolve()), key, inputs, responses))
     return key, dataclasses.replace(record, checkpoint=state), runs
 
 
@@ -68,7 +110,7 @@ class OutputFiles:
                 f"{self.path} exists: use --resume to go on with it, or --overwrite to replace it"
             )
         start = self._resumed(study) if resume else None
-        start = start or Start(log.new_key(), None, log.no_runs(len(study.inputs.names)))
+        start = start or Start(log.new_key(), None, log.no_runs(*columns_of(study)))
         self._key = start.key
         try:
             self.log_folder.mkdir(exist_ok=True)
@@ -110,7 +152,5 @@ class OutputFiles:
         for key, stored in log.logged_studies(self.log_folder).items():
             with suppress(InputError):
                 check_resumable(stored, study)
-                return Start(
-                    key, None, log.read_runs(self.log_folder, key, len(study.inputs.names))
-                )
+                return Start(key, None, log.read_runs(self.log_folder, key, *columns_of(study)))
         return None

@@ -11,11 +11,20 @@ from typing import Any
 import numpy as np
 
 from hpcmmc.errors import InputError
-from hpcmmc.record import POLICIES, ROLES, Distribution, Evaluations, Histogram, Record, Samples
+from hpcmmc.record import (
+    POLICIES,
+    ROLES,
+    Distribution,
+    Evaluations,
+    Histogram,
+    Joint,
+    Record,
+    Samples,
+)
 from hpcmmc.store.hdf5 import Malformed, open_untrusted, read_arrays, read_attribute, write_arrays
 
 FORMAT = "hpcmmc result"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # a result of one plain y is still written as version 1
 
 STATUSES = ("converged", "budget", "schedule", "stopped")
 
@@ -36,14 +45,24 @@ HEADER: dict[str, tuple[type, Any]] = {
     "idle_inputs": (list, str),
     "reason": (str, None),
     "diagnostics": (dict, (int, float)),
+    "response_names": (list, str),
+    "joint": (list, dict),
 }
-OPTIONAL = ("idle_inputs", "reason", "diagnostics")  # left out when they are empty
+OPTIONAL = ("idle_inputs", "reason", "diagnostics", "response_names", "joint")  # absent if empty
 
 
 def write_record(path: str | os.PathLike[str], record: Record) -> None:
     """Write atomically and durably. A StorageError leaves the old file as it was."""
+    arrays = _arrays(record)
+    for number, further in enumerate(record.further, start=1):
+        arrays |= {f"outputs/{number}/{name}": array for name, array in _arrays(further).items()}
+    version = FORMAT_VERSION if record.response_names else 1
+    write_arrays(Path(path), {"format": FORMAT, "format_version": version}, arrays)
+
+
+def _arrays(record: Record) -> dict[str, Any]:
     keys = [key for key in HEADER if key not in OPTIONAL or getattr(record, key)]
-    header = json.dumps({key: getattr(record, key) for key in keys}, default=_from_numpy)
+    header = json.dumps({key: getattr(record, key) for key in keys}, default=_plain)
     arrays: dict[str, Any] = {
         "header": np.array([header.encode("ascii")]),
         "edges": record.edges,
@@ -53,16 +72,15 @@ def write_record(path: str | os.PathLike[str], record: Record) -> None:
     for group in ("distribution", "samples", "evaluations"):
         part = getattr(record, group)
         if part is not None:
-            arrays |= {f"{group}/{f.name}": getattr(part, f.name) for f in dataclasses.fields(part)}
+            arrays |= {f"{group}/{k}": v for k, v in vars(part).items() if v is not None}
     for name in ("edges", "counts", "log_theta"):
         pieces = [getattr(step, name) for step in record.history]
         arrays[f"history/{name}"] = np.concatenate(pieces) if pieces else np.empty(0)
-    arrays |= {f"checkpoint/{key}": value for key, value in record.checkpoint.items()}
-    write_arrays(Path(path), {"format": FORMAT, "format_version": FORMAT_VERSION}, arrays)
+    return arrays | {f"checkpoint/{key}": value for key, value in record.checkpoint.items()}
 
 
-def _from_numpy(value: np.ndarray | np.generic) -> Any:
-    return value.tolist()
+def _plain(value: np.ndarray | np.generic | Joint) -> Any:
+    return vars(value) if isinstance(value, Joint) else value.tolist()
 
 
 def read_record(path: str | os.PathLike[str]) -> Record:
@@ -79,7 +97,7 @@ def read_record(path: str | os.PathLike[str]) -> Record:
                 f"{path} has format version {version}, from a newer hpcmmc; "
                 f"this one reads up to version {FORMAT_VERSION}. Upgrade hpcmmc to open it."
             )
-        return _record(_Contents(read_arrays(file)))
+        return _with_further(_Contents(read_arrays(file)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,9 +130,27 @@ class _Contents:
         return {k.removeprefix(prefix): v for k, v in self.arrays.items() if k.startswith(prefix)}
 
 
-def _record(contents: _Contents) -> Record:
+def _with_further(contents: _Contents) -> Record:
+    first, further = _record(contents), list[Record]()
+    while arrays := contents.group(f"outputs/{len(further) + 1}"):
+        further.append(_record(_Contents(arrays), len(first.response_names)))
+    names = [record.name for record in (first, *further)]
+    if further and (None in names or len(set(names)) < len(names)):
+        raise Malformed("its outputs do not each have a name of their own")
+    if any(name not in names for joint in first.joint for name in joint.outputs):
+        raise Malformed("the header's 'joint' names an output that it does not hold")
+    for record in further:
+        if record.names != first.names or len(record.evaluations.y) != len(first.evaluations.y):
+            raise Malformed(f"its output {record.name!r} has other runs than the first")
+    return dataclasses.replace(first, further=tuple(further))
+
+
+def _record(contents: _Contents, responses: int = 0) -> Record:
+    """`responses` counts those of the first output, if this is another."""
     header = _header(contents)
     columns, random = len(header["names"]), len(header["random_names"])
+    own = len(header["response_names"])
+    samples = contents.group("samples") and _samples(contents, columns, random, responses or own)
     edges = contents.increasing("edges")
     thresholds = contents.numbers("thresholds", None, finite=True)
     distribution = _distribution(contents) if contents.group("distribution") else None
@@ -125,8 +161,8 @@ def _record(contents: _Contents) -> Record:
         edges=edges,
         thresholds=thresholds,
         distribution=distribution,
-        samples=_samples(contents, columns, random) if contents.group("samples") else None,
-        evaluations=_evaluations(contents, columns),
+        samples=samples or None,
+        evaluations=_evaluations(contents, columns, own),
         history=_history(contents),
         checkpoint=contents.group("checkpoint"),
     )
@@ -151,7 +187,15 @@ def _header(contents: _Contents) -> dict[str, Any]:
             raise Malformed(f"its {key} is {header[key]!r}, not one of {', '.join(allowed)}")
     if not set() < set(header["random_names"]) <= set(header["names"]):
         raise Malformed("the header's 'random_names' are empty, or not among its 'names'")
-    return header
+    return header | {"joint": tuple(map(_joint, header["joint"]))}
+
+
+def _joint(entry: dict[str, Any]) -> Joint:
+    (a, b), (low, high), (one, other) = (entry[key] for key in ("outputs", "thresholds", "sides"))
+    if not {one, other} <= {"above", "below"}:
+        raise Malformed("the header's 'joint' has an unknown side")
+    figures = float(entry["probability"]), float(entry["error"])
+    return Joint((a, b), (float(low), float(high)), (one, other), *figures)
 
 
 def _distribution(contents: _Contents) -> Distribution:
@@ -169,18 +213,23 @@ def _distribution(contents: _Contents) -> Distribution:
     )
 
 
-def _samples(contents: _Contents, columns: int, random: int) -> Samples:
-    y = contents.numbers("samples/y", None)
+def _samples(contents: _Contents, columns: int, random: int, responses: int) -> Samples:
+    y, governing = contents.numbers("samples/y", None), None
+    if "samples/governing" in contents.arrays:
+        governing = contents.numbers("samples/governing", len(y), None)
+        if governing.dtype.kind != "i" or not 0 <= governing.min() <= governing.max() < responses:
+            raise Malformed("'samples/governing' holds an unknown response")
     return Samples(
         x=contents.numbers("samples/x", len(y), columns),
         z=contents.numbers("samples/z", len(y), random),
         y=y,
         weight=contents.numbers("samples/weight", len(y), finite=True),
         group=contents.numbers("samples/group", len(y), finite=True),
+        governing=governing,
     )
 
 
-def _evaluations(contents: _Contents, columns: int) -> Evaluations:
+def _evaluations(contents: _Contents, columns: int, responses: int) -> Evaluations:
     y = contents.numbers("evaluations/y", None)
     role = contents.numbers("evaluations/role", len(y))
     if not np.isin(role, range(len(ROLES))).all():
@@ -191,6 +240,9 @@ def _evaluations(contents: _Contents, columns: int) -> Evaluations:
         predicted=contents.numbers("evaluations/predicted", len(y)),
         predicted_std=contents.numbers("evaluations/predicted_std", len(y)),
         role=role,
+        responses=contents.numbers("evaluations/responses", len(y), responses)
+        if responses
+        else None,
     )
 
 

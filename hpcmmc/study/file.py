@@ -80,7 +80,10 @@ def apply_override(table: dict[str, Any], override: str) -> None:
 
 def _find(holder: object, key: str, exact: bool) -> str | int | None:
     if isinstance(holder, list):
-        return int(key) if key.isdecimal() and int(key) < len(holder) else None
+        if key.isdecimal():
+            return int(key) if int(key) < len(holder) else None
+        named = (isinstance(item, dict) and item.get("name") == key for item in holder)
+        return next((place for place, found in enumerate(named) if found), None)
     if not isinstance(holder, dict):
         return None
     if exact or key in holder:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path, PurePath
 from typing import Any
@@ -15,8 +15,9 @@ import numpy as np
 from hpcmmc.errors import InputError
 from hpcmmc.reading import fingerprint, limits
 from hpcmmc.reading.importing import read_python
-from hpcmmc.reading.keys import Table, existing_file, is_list, is_number
+from hpcmmc.reading.keys import Table, existing_file, is_list, is_number, listed
 from hpcmmc.record import POLICIES
+from hpcmmc.study.responses import Declared, names_of, read_responses
 
 
 @dataclass(frozen=True)
@@ -35,13 +36,14 @@ class ModelSpec:
     retries: int = 0
     templates: dict[str, str] = field(default_factory=dict)  # file to make -> its template
     output: str | None = None
-    pattern: str | None = None
+    pattern: str | dict[str, str] | None = None  # one, or one for each response
     name: str | None = None
     keep_runs: bool = False
     # A key that decides y is None by default, so that a stored study which lacks it is the same.
     pick: str | None = None
     delimiters: tuple[str, str] | None = None
     failure_values: tuple[float, ...] | None = None
+    responses: Declared = None
     unused: tuple[str, ...] = ()
     print_limit: float = 256.0  # MiB: far above a solver's log, and seconds of a runaway one
 
@@ -60,9 +62,19 @@ class ModelSpec:
     def is_given(self) -> bool:
         return (self.python, self.command, self.umbridge) != (None, None, None)
 
-    def declared(self, y: np.ndarray) -> np.ndarray:
-        """y, with NaN in place of each value that stands for a failed run."""
-        return np.where(np.isin(y, self.failure_values or ()), np.nan, y)
+    @cached_property
+    def response_names(self) -> tuple[str, ...]:
+        return names_of(self.responses)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of a run's values: one y, or a row of responses."""
+        return () if self.responses is None else (len(self.response_names),)
+
+    def declared(self, values: np.ndarray) -> np.ndarray:
+        """The values of some runs, all NaN in each run that any of them shows to have failed."""
+        bad = ~np.isfinite(values) | np.isin(values, self.failure_values or ())
+        return np.where(bad.any(axis=1, keepdims=True) if self.shape else bad, np.nan, values)
 
     def describe(self) -> dict[str, Any]:
         described = {key: fingerprint.plain(getattr(self, key)) for key in KEYS}
@@ -88,32 +100,33 @@ _ONLY_FOR = {
 
 def read_model(table: Table, folder: Path, needed: bool) -> ModelSpec:
     failure_values = tuple(table.numbers("failure_values", limits.FAILURE_VALUES).tolist()) or None
-    if not needed and set(table.entries) <= {"on_failure", "failure_values"}:
-        policy = table.choice("on_failure", POLICIES)
-        return ModelSpec(folder=folder, on_failure=policy, failure_values=failure_values)
+    responses, policy = read_responses(table), table.choice("on_failure", POLICIES)
+    plain = ModelSpec(
+        folder=folder, on_failure=policy, failure_values=failure_values, responses=responses
+    )
+    if not needed and set(table.entries) <= {"on_failure", "failure_values", "responses"}:
+        return plain
     kind = table.one_of("python", "command", "umbridge")
     for key, owner in _ONLY_FOR.items():
         if kind != owner and table.entries.get(key) is not False:
             table.refuse([key], f"goes with model.{owner}, not with model.{kind}")
-    return ModelSpec(
+    return replace(
+        plain,
         python=read_python(table) if kind == "python" else None,
         command=_command(table) if kind == "command" else None,
         umbridge=_url(table) if kind == "umbridge" else None,
-        folder=folder,
         vectorized=table.flag("vectorized"),
         ranks=table.integer("ranks", 1, most=limits.RANKS),
-        on_failure=table.choice("on_failure", POLICIES),
         parameters=table.mapping("parameters"),
         timeout=table.number("timeout", above=0),
         retries=table.integer("retries", 0, least=0, most=100),
         templates=_templates(table, folder),
         output=_inside_run(table.text("output"), "model.output") if "output" in table else None,
-        pattern=_pattern(table) if "pattern" in table else None,
+        pattern=_patterns(table, plain.response_names) if "pattern" in table else None,
         name=table.text("name"),
         keep_runs=table.flag("keep_runs"),
         pick=_pick(table) if "pick" in table else None,
         delimiters=_delimiters(table) if "delimiters" in table else None,
-        failure_values=failure_values,
         unused=_unused(table),
         print_limit=table.number("print_limit", ModelSpec.print_limit, above=0),
     )
@@ -162,20 +175,34 @@ def _inside_run(name: str, key: str) -> str:
     return name
 
 
-def _pattern(table: Table) -> str:
-    pattern = table.text("pattern")
+def _patterns(table: Table, names: tuple[str, ...]) -> str | dict[str, str]:
+    if not isinstance(given := table.entries["pattern"], Mapping):
+        return _pattern(table, "pattern")
+    if set(given) != set(names):
+        raise InputError(
+            f"model.pattern has patterns for {listed([*map(str, given)])}, but model.responses are "
+            f"{listed(names)}; give the same names, or leave model.responses out"
+        )
+    each = Table("model.pattern", given, names)
+    return {name: _pattern(each, name) for name in names}
+
+
+def _pattern(table: Table, key: str) -> str:
+    pattern = table.text(key) or ""
     try:
         groups = re.compile(pattern).groups
     except re.error as error:
-        raise table.wrong("pattern", f"a regular expression ({error})") from None
+        raise table.wrong(key, f"a regular expression ({error})") from None
     if groups != 1:
-        raise table.wrong("pattern", r"a regular expression with one group, such as 'y = (\S+)'")
+        raise table.wrong(key, r"a regular expression with one group, such as 'y = (\S+)'")
     return str(pattern)
 
 
 def _pick(table: Table) -> str:
     if "pattern" not in table:
         table.refuse(["pick"], "chooses among the matches of model.pattern, which is not given")
+    if "responses" in table and not isinstance(table.entries["pattern"], Mapping):
+        table.refuse(["pick"], "makes one number of all matches, which output.of now does")
     return table.choice("pick", PICKS)
 
 

@@ -1,17 +1,20 @@
-"""What is asked about y: its bins, or how far into the tails to go, and thresholds."""
+"""What is asked: which y of the responses, its bins or how far into its tails, and thresholds."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from hpcmmc.errors import InputError
 from hpcmmc.reading import limits
-from hpcmmc.reading.keys import Table
+from hpcmmc.reading.keys import Table, fold, is_list
+from hpcmmc.study.responses import COMBINATIONS, index_of, is_name
 
-KEYS = ("range", "edges", "tail", "bins", "scale", "side", "thresholds")
+KEYS = ("range", "edges", "tail", "bins", "scale", "side", "thresholds", "name", "of", "over")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,13 +27,76 @@ class Output:
     tail: float | None = None
     side: str = "both"
     thresholds: np.ndarray = field(default_factory=lambda: np.empty(0))
+    name: str | None = None
+    of: int | str | None = None  # a response's index, or one of COMBINATIONS; None for a plain y
+    over: tuple[int, ...] | None = None  # the responses that are combined, if not all
+
+    @property
+    def combines(self) -> bool:
+        return isinstance(self.of, str)
+
+    def among(self, responses: np.ndarray) -> np.ndarray:
+        """The columns that are combined."""
+        return responses if self.over is None else responses[:, list(self.over)]
+
+    def y(self, values: np.ndarray) -> np.ndarray:
+        """Of runs that gave these values: y itself, or rows of responses."""
+        if not isinstance(self.of, str):
+            return values if self.of is None else values[:, self.of].copy()
+        some = self.among(values)
+        if self.of == "max_abs":
+            return np.maximum(some.max(axis=1), -some.min(axis=1)) + 0.0
+        return some.max(axis=1) if self.of == "max" else some.min(axis=1)
 
     def describe(self) -> dict[str, Any]:
         edges = None if self.edges is None else self.edges.tolist()
-        return vars(self) | {"edges": edges, "thresholds": self.thresholds.tolist()}
+        lists = {"thresholds": self.thresholds.tolist(), "over": self.over and list(self.over)}
+        return vars(self) | lists | {"edges": edges}
 
 
-def read_output(table: Table) -> Output:
+def read_outputs(given: Any, responses: tuple[str, ...], hints: Mapping[str, str]) -> list[Output]:
+    """From one table, or a list of them."""
+    entries = list(given) if is_list(given) else [given]
+    if not 0 < len(entries) <= limits.OUTPUTS:
+        raise InputError(f"the study has {len(entries):,} outputs; give 1 to {limits.OUTPUTS}")
+    if len(entries) > 1 and not responses:
+        raise InputError("several outputs need model.responses: the numbers that a run gives")
+    places, outputs = {name: index for index, name in enumerate(responses)}, []
+    for number, entry in enumerate(entries):
+        table = Table(f"output.{number}" if is_list(given) else "output", entry, KEYS, hints)
+        outputs.append(_with_quantity(_read_bins(table), table, responses, places))
+    for name, times in Counter(output.name for output in outputs).items():
+        if times > 1:
+            raise InputError(f"{times} outputs are named {name}; give each its own name")
+    return outputs
+
+
+def _with_quantity(
+    bins: Output, table: Table, responses: tuple[str, ...], places: Mapping[str, int]
+) -> Output:
+    name = table.entries.get("name")
+    if "name" in table and not is_name(name):
+        raise table.wrong("name", "printable text in quotes")
+    if not responses:
+        table.refuse(["of", "over"], "chooses among model.responses, which is not given")
+        return replace(bins, name=name)
+    of = table.entries.get("of", name if name in places else 0 if len(places) == 1 else None)
+    if of is None:
+        raise InputError(
+            f"{table.name} needs the key of, since a run gives {len(places):,} responses: one's "
+            'name, its index from 0, or "max", "min" or "max_abs"'
+        )
+    if not (isinstance(of, str) and of not in places and fold(of) in COMBINATIONS):
+        index = index_of(of, places, table.path("of"))
+        table.refuse(["over"], 'goes with of = "max", "min" or "max_abs"')
+        return replace(bins, name=name or responses[index], of=index)
+    over = sorted({index_of(item, places, table.path("over")) for item in table.items("over")})
+    if "over" in table and not over:
+        raise table.wrong("over", "a list of one or more responses")
+    return replace(bins, name=name or fold(of), of=fold(of), over=tuple(over) or None)
+
+
+def _read_bins(table: Table) -> Output:
     kind = table.one_of("range", "edges", "tail")
     bins = table.integer("bins", Output.bins, most=limits.BINS)
     scale = table.choice("scale", ("linear", "log"))
@@ -67,8 +133,8 @@ def _divide_range(table: Table, bins: int, scale: str) -> np.ndarray:
             edges[i] = tidy
     if np.any(np.diff(edges) <= 256 * np.spacing(sizes[1:])):
         raise InputError(
-            f"output.range {ends.tolist()} is too narrow for {bins} bins in double precision; "
-            "widen it, or have the model subtract an offset from y"
+            f"{table.path('range')} {ends.tolist()} is too narrow for {bins} bins in double "
+            "precision; widen it, or have the model subtract an offset from y"
         )
     return edges
 

@@ -58,7 +58,8 @@ def _comparable(described: dict[str, Any]) -> dict[str, Any]:
     output = dict(described.get("output", {}))
     if edges := output.get("edges"):
         output = {"range": [edges[0], edges[-1]]} | output
-    return described | {"correlation": pairs, "output": output}
+    order = list(described.get("further_outputs", ())) or None
+    return described | {"correlation": pairs, "output": output, "the further outputs' order": order}
 
 
 def _differences(path: str, before: Any, now: Any, free: set[str]) -> Iterator[str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +17,13 @@ from hpcmmc.reading import limits
 from hpcmmc.reading.keys import Table, is_list, shown
 from hpcmmc.study import model, output, settings
 from hpcmmc.study.file import apply_override, read_table
+from hpcmmc.study.output import Output
 
 _SECTIONS = ("model", "inputs", "correlation", "log_density", "output", "run")
-_KEYS = {"model": model.KEYS, "output": output.KEYS, "run": settings.KEYS}
+_KEYS = {"output": output.KEYS, "model": model.KEYS, "run": settings.KEYS}
 _MODEL_ARGUMENTS = (
     *("vectorized", "parameters", "ranks", "timeout", "retries"),
-    *("on_failure", "failure_values"),
+    *("on_failure", "failure_values", "responses"),
 )
 _HOMES = {key: f"It belongs under [{name}]." for name, keys in _KEYS.items() for key in keys}
 
@@ -31,15 +32,26 @@ _HOMES = {key: f"It belongs under [{name}]." for name, keys in _KEYS.items() for
 class Study:
     model: model.ModelSpec
     inputs: Inputs
-    output: output.Output
+    output: Output
     run: settings.Settings
+    further_outputs: tuple[Output, ...] = ()
+
+    @property
+    def outputs(self) -> tuple[Output, ...]:
+        return self.output, *self.further_outputs
+
+    def apart(self) -> list[Study]:
+        """A study of each output alone."""
+        return [replace(self, output=each, further_outputs=()) for each in self.outputs]
 
     def describe(self) -> dict[str, Any]:
         """The study as JSON can hold it, with defaults filled in and digests of the user's code."""
+        further = {each.name: each.describe() for each in self.further_outputs}
         return {
             "model": self.model.describe(),
             **self.inputs.describe(),
             "output": self.output.describe(),
+            **({"further_outputs": further} if further else {}),
             "run": self.run.describe(),
         }
 
@@ -50,7 +62,11 @@ def as_tables(keys: Mapping[str, Any]) -> dict[str, Any]:
     for key, value in keys.items():
         home = "output" if key in output.KEYS else "model" if key in _MODEL_ARGUMENTS else "run"
         if value is not None:
-            (tables if key in ("inputs", "correlation") else tables[home])[key] = value
+            (tables if key in ("inputs", "correlation", "outputs") else tables[home])[key] = value
+    if "outputs" in tables:
+        for key in tables["output"]:
+            raise InputError(f"{key} is given beside outputs; move it into each one that it is for")
+        tables["output"] = tables.pop("outputs")
     return tables
 
 
@@ -77,12 +93,17 @@ def build_study(
             hint = ", and `hpcmmc ask` needs none" * (name == "model")
             raise InputError(f"the study has no [{name}] section; `hpcmmc init` writes one{hint}")
     tables = {
-        name: Table(name, sections.entries.get(name, {}), keys, _HOMES)
-        for name, keys in _KEYS.items()
+        name: Table(name, sections.entries.get(name, {}), _KEYS[name], _HOMES)
+        for name in ("model", "run")
     }
     spec = model.read_model(tables["model"], folder, needs_model)
-    asked = output.read_output(tables["output"])
+    asked, *further = output.read_outputs(sections.entries["output"], spec.response_names, _HOMES)
     run = settings.read_settings(tables["run"], folder)
+    if further and run.method != "gp-mmc":
+        raise InputError(
+            f'method "{run.method}" runs the model at its steps, so outputs cannot share its runs; '
+            'ask for one output at a time, or use method "gp-mmc"'
+        )
     if asked.tail and (
         run.method in ("mc", "gp-mmc-2016") or (run.method == "mmc" and run.samples)
     ):
@@ -91,7 +112,10 @@ def build_study(
             f'output.tail asks the run to find its range, which method "{run.method}"{schedule} '
             'cannot do; give output.range, or use method "gp-mmc"'
         )
-    return Study(spec, _read_inputs(sections, folder), asked, run)
+    inputs = _read_inputs(sections, folder)
+    for name in sorted({*inputs.names} & {*spec.response_names})[:1]:
+        raise InputError(f"an input and a response are both named {name}; rename one of them")
+    return Study(spec, inputs, asked, run, tuple(further))
 
 
 def _read_inputs(sections: Table, folder: Path) -> Inputs:

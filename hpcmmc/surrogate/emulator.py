@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcmmc.sampling.surrogate_error import Draws, gain_for
-from hpcmmc.sampling.weighted_sample import WeightedSample
+from hpcmmc.sampling.weighted_sample import EmpiricalCdf, WeightedSample
 from hpcmmc.surrogate.boundary import BoundaryLaw
 from hpcmmc.surrogate.model import Branch, Surrogate
 from hpcmmc.surrogate.process import Node
@@ -105,12 +105,17 @@ class Emulator:
         return slopes
 
     def draws(
-        self, sample: WeightedSample, factor: np.ndarray, runs: int, rng: np.random.Generator
+        self,
+        sample: WeightedSample,
+        factor: np.ndarray,
+        runs: int,
+        rng: np.random.Generator,
+        cdf: EmpiricalCdf | None = None,
     ) -> Draws:
         """The sample under other truths that the runs allow, of which `runs` were random.
 
         Each is a posterior draw of the functions, its standard deviation times `factor`, together
-        with one replicate of each residual's law.
+        with one replicate of each residual's law. `cdf` is y's, if the sample covers only a part.
         """
         (u, epsilon), pairs = self._split(sample.z), TUNING.posterior_draws
         members, log_weight = self._members(u, epsilon), np.zeros((pairs, len(u)))
@@ -121,7 +126,7 @@ class Emulator:
                 s = branch.node.mean(u[rows])
                 t = law(s, epsilon[0, rows])
                 ends = branch.warp.backward(t + np.outer([-1, 1], law.scale(s)))
-                spread[rows] = np.ptp(sample.cdf.logit(ends), axis=0) / 2
+                spread[rows] = np.ptp((cdf or sample.cdf).logit(ends), axis=0) / 2
                 change = factor[rows] * (branch.node.draws(u[rows], rng, pairs) - s)
                 change += np.repeat(law.resampled(s, epsilon[0, rows]), 2, axis=0)
                 y[:, rows] = branch.warp.backward(t + gain_for(spread[rows]) * change)

@@ -28,6 +28,7 @@ _LOW, _HIGH = np.array([-30.0, -30, -30, -30, -28]), np.array([8.0, 8, 8, 12, 0]
 _PRIOR_POWERS = np.array(TUNING.variance_powers)
 
 Data = list[tuple[np.ndarray, np.ndarray]]  # independent sets (u, t) that share one kernel
+# A t may have columns, whose squares sum to about 1. They count as one function: their mean.
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,7 @@ def _misfit(
     matrix.flat[:: len(t) + 1] = matrix.diagonal() * (1 + JITTER) + kernel.variances[4]
     factor = cholesky(matrix)
     alpha = lapack.dpotrs(factor, t, lower=True)[0]
-    value = t @ alpha / 2 + np.log(factor.diagonal()).sum() + len(t) * np.log(2 * np.pi) / 2
+    value = np.vdot(t, alpha) / 2 + np.log(factor.diagonal()).sum() + len(t) * np.log(2 * np.pi) / 2
     return float(value), factor, alpha
 
 
@@ -135,7 +136,10 @@ def negative_log_likelihood(
 
     # The misfit changes by half the sum of w times the covariance's change; w is a triangle here.
     inverse = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-    w = blas.dsyr(-1.0, alpha, lower=True, a=inverse, overwrite_a=True).T
+    if alpha.ndim == 1:
+        w = blas.dsyr(-1.0, alpha, lower=True, a=inverse, overwrite_a=True).T
+    else:
+        w = blas.dsyrk(-1.0, alpha, 1.0, inverse, lower=True, overwrite_c=True).T
     own, lengths = w.diagonal() * (1 + JITTER) / 2, dot.diagonal()
     shapes = rough * SHAPES[kernel.smoothness], rough * _SLOPES[kernel.smoothness]
     by_cross, by_rough = weigh_covariance(w, dot, distances, *shapes)

@@ -74,7 +74,7 @@ class GaussianProcess:
         """Condition on the exact runs, then on the bounds that still say something."""
         u, t = runs.exact
         plain = GaussianProcess(kernel, u, t, np.zeros(len(t)))
-        evidence = -t @ plain._alpha / 2 - np.log(plain._factor.diagonal()).sum()
+        evidence = -t @ plain.weights / 2 - np.log(plain._factor.diagonal()).sum()
         evidence -= len(t) * np.log(2 * np.pi) / 2
         bounds = runs.take(runs.side != 0)
         if len(bounds.t):
@@ -111,7 +111,7 @@ class GaussianProcess:
         """
         best = GaussianProcess.fit(kernel, runs)
         for noise in TUNING.added_noises:
-            if best.t @ best._alpha <= TUNING.too_sure * len(best.t):
+            if best.t @ best.weights <= TUNING.too_sure * len(best.t):
                 break
             if noise > kernel.log_variances[4]:
                 noisier = replace(kernel, log_variances=np.append(kernel.log_variances[:4], noise))
@@ -130,7 +130,7 @@ class GaussianProcess:
         return cholesky(self.kernel(self.u, self.u) + np.diag(noise))
 
     @cached_property
-    def _alpha(self) -> np.ndarray:
+    def weights(self) -> np.ndarray:
         return cho_solve((self._factor, True), self.t) if len(self.t) else self.t
 
     def _explained(self, u: np.ndarray) -> np.ndarray:
@@ -152,15 +152,18 @@ class GaussianProcess:
 
     def moments(self, u: np.ndarray) -> Moments:
         """Of a new run."""
-        return self.mean(u), np.sqrt(self._variance(u, self._explained(u)) + self.kernel.noise(u))
+        return self.mean(u), self.std(u)
+
+    def std(self, u: np.ndarray) -> np.ndarray:
+        return np.sqrt(self._variance(u, self._explained(u)) + self.kernel.noise(u))
 
     def left_out(self) -> Moments:
         """`moments` at each of its own points, had that point been left out."""
         precision = lapack.dpotri(self._factor, lower=True)[0].diagonal()
         variance = np.maximum(1 / precision - self.extra, self.kernel.noise(self.u))
-        return self.t - self._alpha / precision, np.sqrt(variance)
+        return self.t - (self.weights.T / precision).T, np.sqrt(variance)
 
-    def _rows(self, u: np.ndarray) -> np.ndarray:
+    def rows(self, u: np.ndarray) -> np.ndarray:
         """Of these among its own points; -1 for any other."""
         own = {point.tobytes(): row for row, point in enumerate(self.u)}
         return np.array([own.get(point.tobytes(), -1) for point in u], np.int64)
@@ -170,22 +173,20 @@ class GaussianProcess:
 
         That share is the usual one at about that time. It is 0 at a point that is no exact run.
         """
-        std, rows = self._factor.diagonal(), self._rows(u)
-        mean = self.t - std * (self._alpha @ self._factor)
+        std, rows = self._factor.diagonal(), self.rows(u)
+        mean = self.t - std * (self.weights @ self._factor)
         left = median_filter(self.left_out()[1] / std, TUNING.forecast_window, mode="nearest")
         return mean[rows], (left * (self.extra == 0))[rows] * (rows >= 0)
 
     def held_out(self, u: np.ndarray) -> Moments:
-        rows, both = self._rows(u), np.empty((2, len(u)))
+        rows, both = self.rows(u), np.empty((2, len(u)))
         both[:, rows < 0] = self.moments(u[rows < 0])
         if np.any(rows >= 0):
             both[:, rows >= 0] = np.array(self.left_out())[:, rows[rows >= 0]]
         return both[0], both[1]
 
-    def draws(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> np.ndarray:
-        count, bounds = len(u), self.bounds
-        if bounds is not None:
-            u = np.vstack([u, bounds.u])
+    def spread(self, u: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """A basis (rank, n) of the posterior's smooth part, and the variance that it leaves."""
         known = self._explained(u)
         variance = self._variance(u, known)
         floor = self.kernel.noise(u) - self.kernel.variances[4]
@@ -200,9 +201,15 @@ class GaussianProcess:
         )
         carried = np.einsum("ij,ij->j", basis, basis)
         basis *= np.sqrt(np.minimum(1, variance / np.maximum(carried, 1e-300)))
-        rest = np.maximum(variance - carried, 0) + self.kernel.variances[4]
+        return basis, np.maximum(variance - carried, 0) + self.kernel.variances[4]
+
+    def draws(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> np.ndarray:
+        count, bounds = len(u), self.bounds
+        if bounds is not None:
+            u = np.vstack([u, bounds.u])
+        basis, rest = self.spread(u, rng)
         mean, std = self.mean(u), np.sqrt(rest)
-        normals = rng.standard_normal((pairs, rank))
+        normals = rng.standard_normal((pairs, len(basis)))
         if bounds is not None:
             room = bounds.side * (mean[count:] - bounds.t) + std[count:]
             reflect(normals, bounds.side * basis[:, count:], np.maximum(room, 0))
@@ -221,7 +228,7 @@ def pack(processes: list[GaussianProcess]) -> tuple[np.ndarray, ...]:
     stretch, centres = np.zeros((count, further, d)), np.zeros((count, axes, size))
     weights = np.zeros((count, size))
     for p, process in enumerate(processes):
-        kernel, u, alpha = process.kernel, process.u, process._alpha
+        kernel, u, alpha = process.kernel, process.u, process.weights
         linear, square, cross, rough, _ = kernel.variances
         form = cross * (u.T * alpha) @ u
         trend[p, 0, 0] = OFFSET * alpha.sum()
@@ -245,6 +252,6 @@ def pack(processes: list[GaussianProcess]) -> tuple[np.ndarray, ...]:
 def _allows_single(process: GaussianProcess) -> bool:
     """Whether single precision, which is thrice as fast, errs far less than the process itself."""
     lengths = (process.kernel.mapped(process.u) ** 2).sum(axis=1)
-    terms = process.kernel.variances[3] * process._alpha * (1e-6 + 1e-7 * lengths)
+    terms = process.kernel.variances[3] * process.weights * (1e-6 + 1e-7 * lengths)
     least = process._factor.diagonal().min(initial=np.inf)
     return bool(np.linalg.norm(terms) < TUNING.single_error * least)

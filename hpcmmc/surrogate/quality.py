@@ -9,6 +9,7 @@ from hpcmmc.sampling.weighted_sample import WeightedSample
 from hpcmmc.surrogate.classifier import Piecewise
 from hpcmmc.surrogate.emulator import Emulator
 from hpcmmc.surrogate.envelope import Envelope
+from hpcmmc.surrogate.extreme import Extreme
 from hpcmmc.surrogate.patches import Patches
 from hpcmmc.surrogate.process import GaussianProcess, Node
 from hpcmmc.tuning import TUNING
@@ -55,6 +56,9 @@ def _white_share(node: Node, left_out: float) -> float:
     """Of the variance `left_out`, which the node has at a run that it does not know."""
     if isinstance(node, Piecewise):
         return _white_share(node.outside, left_out)
+    if isinstance(node, Extreme):  # its processes are on scales of their own
+        parts = [family.process for family in node.families]
+        return min(_white_share(part, np.median(part.left_out()[1]) ** 2) for part in parts)
     if not isinstance(node, Envelope | GaussianProcess | Patches):
         return 0.0
     rough, white = (node.shared if isinstance(node, Envelope) else node.kernel).variances[3:]

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hpcmmc.surrogate import envelope, structure
 from hpcmmc.surrogate.classifier import Constant, Piecewise, classify
 from hpcmmc.surrogate.envelope import Envelope, fit_envelope
+from hpcmmc.surrogate.extreme import Extreme
 from hpcmmc.surrogate.kernel import Kernel, tune
 from hpcmmc.surrogate.model import UNFITTED, Branch, Surrogate
 from hpcmmc.surrogate.partition import NO_LIMITS, Partition, candidate_partitions
 from hpcmmc.surrogate.patches import Patches, condition, local_if_better
 from hpcmmc.surrogate.process import GaussianProcess, Observations
+from hpcmmc.surrogate.responses import Responses, misfit, search_extreme, update_extreme
 from hpcmmc.surrogate.rounding import Rounding
 from hpcmmc.surrogate.transforms import Space, Warp, candidate_warps
 from hpcmmc.tuning import TUNING, Pair
@@ -27,10 +29,12 @@ def learn(
     rng: np.random.Generator,
     surprised: bool = False,
     asked: Pair = NO_LIMITS,
+    responses: Responses | None = None,
 ) -> Surrogate:
     """A surrogate of all runs (z, y), of which `old` knew the first. At least one y is not NaN.
 
-    `asked` is the span of y that the study's questions cover.
+    `asked` is the span of y that the study's questions cover. If y is the largest or smallest of
+    `responses`, those are learned in its place, unless y's own fit is clearly better.
     """
     choices, partition = candidate_partitions(z, y, asked), old.partition
     grown = len(y) >= TUNING.search_growth * old.searched and not structure.is_exact(old.node)
@@ -41,18 +45,51 @@ def learn(
     if np.ptp(y[main]) == 0:
         new = Surrogate(False, _at(y[main][0]), Constant(0.0))
     else:
-        new = replace(UNFITTED, partition=partition)
-        valid = partition == old.partition and old.warp.covers(y[main])
-        if valid := valid and not isinstance(old.node, Constant):
-            node = structure.update(old.node, old.runs(space, z[main], y[main]), rng)
-            new = replace(old, node=node)
-            if node.score < old.node.score - TUNING.hopeless_lag * len(y):
-                due = surprised = True  # the tuning may have gone astray
-        if (due and not structure.is_exact(new.node)) or not valid:
-            new = replace(_search(new, space, z[main], y[main], rng, surprised), searched=len(y))
+        start = old if partition == old.partition else replace(UNFITTED, partition=partition)
+        fit = _Fit(space, z[main], y[main], len(y), rng, due, surprised)
+        new = fit.of_responses(start, responses.take(main)) if responses else fit.of_y(start)
     regions = _regions(partition, space.coordinates(z, new.physical), y)
     new = replace(new, partition=partition, partitions=len(choices), regions=regions)
     return replace(new, rounding=Rounding.of(y[main]))
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """One fit of the main region, whose runs are z and y."""
+
+    space: Space
+    z: np.ndarray
+    y: np.ndarray
+    runs: int  # in all regions
+    rng: np.random.Generator
+    due: bool  # whether it is time for a search
+    surprised: bool
+
+    def of_y(self, old: Surrogate) -> Surrogate:
+        new, due, surprised = replace(UNFITTED, partition=old.partition), self.due, self.surprised
+        if valid := old.warp.covers(self.y) and not isinstance(old.node, Constant | Extreme):
+            node = structure.update(old.node, old.runs(self.space, self.z, self.y), self.rng)
+            new = replace(old, node=node)
+            if node.score < old.node.score - TUNING.hopeless_lag * self.runs:
+                due = surprised = True  # the tuning may have gone astray
+        if (due and not structure.is_exact(new.node)) or not valid:
+            found = _search(new, self.space, self.z, self.y, self.rng, surprised)
+            return replace(found, searched=self.runs)
+        return new
+
+    def of_responses(self, old: Surrogate, runs: Responses) -> Surrogate:
+        """Responses may have kinks or jumps of their own, which only a fit of y can follow."""
+        held = isinstance(old.node, Extreme)
+        if not (held or self.due or isinstance(old.node, Constant)):
+            return self.of_y(old)
+        new = None if self.due else update_extreme(old, self.space, runs)
+        new = new or replace(search_extreme(runs, self.space, old.partition), searched=self.runs)
+        if held and not self.surprised and self.runs < TUNING.rival_growth * old.compared:
+            return replace(new, compared=old.compared)
+        plain = self.of_y(old)
+        misfits = [misfit(each, self.space, self.z, self.y) for each in (plain, new)]
+        better = plain if misfits[0] < TUNING.plain_misfit * misfits[1] else new
+        return replace(better, compared=self.runs)
 
 
 def _at(value: float) -> Warp:

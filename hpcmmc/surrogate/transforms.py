@@ -79,9 +79,13 @@ class Warp:
     def _ratio(self, y: np.ndarray) -> np.ndarray:
         return (y - self.origin) / self.unit
 
+    def inside(self, y: np.ndarray) -> np.ndarray:
+        """Where it is defined."""
+        (low, high), ratio = _KINDS[self.kind][3], self._ratio(y)
+        return (ratio > low) & (ratio < high)
+
     def covers(self, y: np.ndarray) -> bool:
-        low, high = _KINDS[self.kind][3]
-        return bool(np.all((self._ratio(y) > low) & (self._ratio(y) < high)))
+        return bool(self.inside(y).all())
 
     def scaled_to(self, y: np.ndarray) -> Warp:
         raw = _KINDS[self.kind][0](self._ratio(y))

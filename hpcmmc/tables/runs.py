@@ -7,6 +7,7 @@ import itertools
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,15 +31,24 @@ _FAILED = re.compile(r"[-+]?(nan|inf|infinity)|fail(ed)?|error", re.IGNORECASE)
 _CELL_WITH_HASH = re.compile(r"#(\d+|N/[AV]|[A-Z/0]+[!?]|#{3,})")  # a run's number, or an error
 
 
+class Wanted(NamedTuple):
+    """The responses that take the place of y."""
+
+    names: Sequence[str]
+    in_order: bool  # whether columns of any other headings will do
+
+
 def read_csv(
     path: Path,
     names: Sequence[str],
     constants: Mapping[str, float] | None = None,
     output: str | None = None,
+    responses: Wanted | None = None,
 ) -> tuple[np.ndarray, np.ndarray, str]:
     """The runs as x (n, len(names)) and y (n,), with NaN for a failed run, and y's heading.
 
     Columns are found by name. Those of `constants` may be absent. `output` heads y's.
+    With `responses` y has a column for each, and NaN where a run lacks one.
     """
     constants = constants or {}
     text = read_text(Path(path), "the table of runs", limits.CSV_BYTES)
@@ -52,16 +62,23 @@ def read_csv(
         if _has_row_names(header, body, lines, delimiter):
             header = ["", *header]
         places = _input_columns(header, names)
-        columns = [*places.values(), _output_column(header, places, output)]
-        runs, numbered = _runs(body, header, columns, delimiter)
-        values = _numbers(runs, [header[column] for column in columns], delimiter)
+        outputs = (
+            _response_columns(header, places, responses)
+            if responses
+            else [_output_column(header, places, output)]
+        )
+        columns = [*places.values(), *outputs]
+        runs, numbered = _runs(body, header, columns, len(places), delimiter)
+        values = _numbers(runs, [header[column] for column in columns], len(places), delimiter)
         values = values[: len(values) - footer_rows(values, np.array(numbered))]
-        if output is None:
+        if output is None and not responses:
             _refuse_a_counter(header[columns[-1]], values[:, -1])
     except _Unreadable as error:
         raise InputError(f"{path}: {error}") from None
     x = np.tile([constants.get(name, np.nan) for name in names], (len(values), 1))
-    x[:, [list(names).index(name) for name in places]] = values[:, :-1]
+    x[:, [list(names).index(name) for name in places]] = values[:, : len(places)]
+    if responses:
+        return x, values[:, len(places) :].copy(), listed([header[at] for at in outputs], 4)
     return x, values[:, -1].copy(), header[columns[-1]]
 
 
@@ -178,6 +195,37 @@ def _output_column(header: list[str], places: dict[str, int], output: str | None
     return others[0]
 
 
+def _response_columns(header: list[str], places: dict[str, int], wanted: Wanted) -> list[int]:
+    others = sorted(set(range(len(header))) - set(places.values()))
+    exact: dict[str, list[int]] = {}
+    loose: dict[str, list[int]] = {}
+    for column in others:
+        exact.setdefault(header[column].removeprefix("'"), []).append(column)
+        for reading in _readings(header[column]):
+            loose.setdefault(reading, []).append(column)
+    found = [
+        exact.get(name) or sorted({at for way in _spellings(name) for at in loose.get(way, ())})
+        for name in wanted.names
+    ]
+    missing = [name for name, columns in zip(wanted.names, found, strict=True) if not columns]
+    if not missing:
+        columns = [column for each in found for column in each]
+        if len(columns) > len(found) or len(set(columns)) < len(found):
+            raise _Unreadable(
+                "the responses do not each have one column: spell them as the study does"
+            )
+        return columns
+    if not wanted.in_order:
+        raise _Unreadable(f"there is no column for the response {listed(missing)}")
+    others = [i for i in others if not _LABEL.fullmatch(fold(header[i]).rstrip("."))]
+    if len(others) != len(found):
+        raise _Unreadable(
+            f"{len(others):,} columns besides the inputs' could hold the {len(found):,} responses; "
+            f"keep just those, or head them {listed(wanted.names, 3)}"
+        )
+    return others
+
+
 def _refuse_a_counter(heading: str, y: np.ndarray) -> None:
     """The one column that is left over may only number the runs."""
     if fold(_without_unit(heading)) in _OUTPUT_NAMES or len(y) < 3:
@@ -194,10 +242,10 @@ def _no_output(reason: str) -> _Unreadable:
 
 
 def _runs(
-    rows: list[Row], header: list[str], columns: list[int], delimiter: str
+    rows: list[Row], header: list[str], columns: list[int], inputs: int, delimiter: str
 ) -> tuple[list[Row], list[bool]]:
     """The wanted cells of each row that may hold a run, and whether it has a run's number."""
-    label = min((i for i in range(len(header)) if i not in columns), default=0)
+    label = min(set(range(len(header))) - set(columns), default=0)
     runs: list[Row] = []
     numbered: list[bool] = []
     for line, cells in rows:
@@ -215,13 +263,13 @@ def _runs(
         if len(cells) > len(header) or (delimiter == " " and len(cells) < len(header)):
             hint = "; with decimal commas, separate the columns by semicolons" * (delimiter == ",")
             raise _Unreadable(f"line {line} has {len(cells)} cells for {len(header)} columns{hint}")
-        if wanted[-1].lower() not in _NOT_RUN:
+        if any(cell.lower() not in _NOT_RUN for cell in wanted[inputs:]):
             runs.append((line, wanted))
             numbered.append(has_number)
     return runs, numbered
 
 
-def _numbers(runs: list[Row], headings: list[str], delimiter: str) -> np.ndarray:
+def _numbers(runs: list[Row], headings: list[str], inputs: int, delimiter: str) -> np.ndarray:
     if not runs:
         raise _Unreadable("there is no finished run below the header")
     proved = decimal_marks(cell for _, cells in runs for cell in cells)
@@ -234,7 +282,7 @@ def _numbers(runs: list[Row], headings: list[str], delimiter: str) -> np.ndarray
             found = [value for value in readings if value is not None]
             if len(found) == 1:
                 values[row, column] = found[0]
-            elif column == len(cells) - 1 and _FAILED.fullmatch(cell):
+            elif column >= inputs and (_FAILED.fullmatch(cell) or cell.lower() in _NOT_RUN):
                 values[row, column] = np.nan
             else:
                 place = f"line {line}: {headings[column]} is {shown(cell)}"

@@ -1,0 +1,57 @@
+"""Several outputs, each with a State of its own, that share one table of runs and one budget.
+
+They take turns to choose a wave, and each learns the others' runs at its own next turn. None is
+sampled until all have learned all runs and want no more.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from hpcmmc.methods import Method
+from hpcmmc.methods.rules import Stage
+from hpcmmc.methods.runs import RunTable
+from hpcmmc.methods.state import State
+from hpcmmc.record import ROLES
+
+
+def next_turn(states: list[State]) -> int | None:
+    """The output that goes on now, if any has work left. One that has runs to learn is reopened."""
+    if not any(map(_is_learning, states)):
+        for state in filter(_is_behind, states):
+            state.enter(Stage.LEARNING)
+            state.iteration = None
+
+    def place(number: int) -> tuple[bool, bool, int]:
+        state = states[number]
+        return not _is_learning(state), state.iteration is None, state.learning.learned
+
+    working = (number for number, state in enumerate(states) if state.stage is not Stage.DONE)
+    return min(working, key=place, default=None)
+
+
+def _is_learning(state: State) -> bool:
+    return state.stage in (Stage.START, Stage.LEARNING)
+
+
+def _is_behind(state: State) -> bool:
+    return ROLES.index("shared") in state.runs.role[state.learning.learned :]
+
+
+def share_runs(states: list[State], methods: list[Method]) -> None:
+    """Enter the runs that one output has asked for in the others' tables. Collective."""
+    table = max((state.runs for state in states), key=len)
+    for state, method in zip(states, methods, strict=True):
+        if len(state.runs) < len(table):
+            foresee = partial(method.learner.foresee, state, _as_shared(table[len(state.runs) :]))
+            state.runs = state.runs.plus(method.context.world.on_root(foresee))
+
+
+def _as_shared(runs: RunTable) -> RunTable:
+    """A run drawn by one output's levels is not typical of another's, but searches for all."""
+    plain = np.all(runs.density[runs.are_random] == 1)  # draws of the input law are typical of all
+    shared, density = RunTable.of(runs.z, runs.x, "shared"), np.where(plain, runs.density, np.nan)
+    return replace(shared, density=density, least_density=runs.least_density)

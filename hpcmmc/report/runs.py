@@ -1,0 +1,53 @@
+"""The table of a result's true runs."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpcmmc.record import ROLES, Record
+
+
+class Runs:
+    """`Result.evaluations`: a row for each run, in the order that they were learned.
+
+    `x`, `responses` and `y` are arrays, with NaN where a run failed. `role` is why it was made.
+    A column can be had by its heading too, and `dict(runs)` is what `pandas.DataFrame` takes.
+    """
+
+    def __init__(self, record: Record, others: list[Record]) -> None:
+        runs = record.evaluations
+        self.x, self.y = runs.x, runs.y
+        self.responses = runs.y[:, None] if runs.responses is None else runs.responses
+        self.predicted, self.predicted_std = runs.predicted, runs.predicted_std
+        roles = runs.role.astype(int)
+        for other in others:  # one of them chose it, and the others shared it
+            roles = np.minimum(roles, other.evaluations.role.astype(int))
+        self.role = np.array(ROLES)[roles]
+
+        self._columns = dict(zip(record.names, self.x.T, strict=True))
+        self._columns |= zip(record.response_names, self.responses.T, strict=False)
+        for each in (record, *others):
+            name, y = each.name or "y", each.evaluations.y
+            if not (
+                name in record.response_names and np.array_equal(self[name], y, equal_nan=True)
+            ):
+                self._add(name, y)
+        self._add("role", self.role)
+
+    def _add(self, heading: str, column: np.ndarray) -> None:
+        while heading in self._columns:
+            heading += "_"
+        self._columns[heading] = column
+
+    def keys(self) -> list[str]:
+        """The inputs, the responses, each output that is none of those, and "role"."""
+        return list(self._columns)
+
+    def __getitem__(self, heading: str) -> np.ndarray:
+        return self._columns[heading]
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __repr__(self) -> str:
+        return f"<{len(self):,} runs in {len(self._columns):,} columns>"

@@ -1,0 +1,183 @@
+"""The largest or smallest of responses that are each learned, and combined afterwards.
+
+Such a y has a kink wherever another response takes over, yet each response is smooth. Many share
+one kernel, so that one factorisation serves all, and are held as a few principal components.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from hpcmmc.surrogate import predict
+from hpcmmc.surrogate.kernel import OFFSET, SHAPES, Kernel
+from hpcmmc.surrogate.largest import BLOCK, Boxes, products
+from hpcmmc.surrogate.process import GaussianProcess, Moments
+from hpcmmc.tuning import TUNING
+
+_CHUNK = 512  # points whose draws are held at once
+
+
+@dataclass(frozen=True)
+class Family:
+    """Responses under one kernel: `loadings` times the components that `process` has learned."""
+
+    process: GaussianProcess  # its t is (runs, components), and the first of them is 0
+    loadings: np.ndarray  # (responses, components); the first column holds their means
+    numbers: np.ndarray  # (responses,) which ones they are
+    scale: np.ndarray  # (responses,) the factor on the process's standard deviation
+    lost: np.ndarray  # (responses,) the variance that no component holds
+
+    @staticmethod
+    def fit(kernel: Kernel, u: np.ndarray, t: np.ndarray, numbers: np.ndarray) -> Family:
+        """Of responses `t` (runs, responses), with the components that its accuracy is worth."""
+        count, centres = len(u), t.mean(axis=0)
+        t = t - centres
+        if t.shape[1] < count:
+            patterns = np.linalg.svd(t, full_matrices=False)[0]
+        else:
+            patterns = np.linalg.eigh(t @ t.T)[1][:, ::-1]
+        components = patterns[:, : TUNING.most_components] * np.sqrt(count)
+        loadings = t.T @ components / count
+        whole = GaussianProcess(kernel, u, components, np.zeros(count))
+        scale = np.linalg.norm(loadings @ _root(whole), axis=1)
+        variance = np.einsum("ij,ij->j", t, t) / count
+        lost = np.maximum(variance[:, None] - np.cumsum(loadings**2, axis=1), 0)
+        typical = TUNING.lost_share * np.median(whole.left_out()[1]) ** 2 + kernel.variances[4]
+        allowed = typical * scale**2 + TUNING.least_lost * np.maximum(variance, 1)
+        size = 1 + np.sum(np.any(lost[:, :-1] > allowed[:, None], axis=0))
+        kept = np.column_stack([np.zeros(count), components[:, :size]])
+        return Family(
+            GaussianProcess(
+                kernel, np.ascontiguousarray(u), np.ascontiguousarray(kept), whole.extra
+            ),
+            np.ascontiguousarray(np.column_stack([centres, loadings[:, :size]])),
+            numbers,
+            scale,
+            lost[:, size - 1].copy(),
+        )
+
+    @cached_property
+    def _boxes(self) -> Boxes:
+        return Boxes.of(self.loadings)
+
+    @cached_property
+    def _packed(self) -> tuple[np.ndarray, ...]:
+        """The right-hand factors of the products in `components`."""
+        kernel, u, weights = self.process.kernel, self.process.u, self.process.weights
+        linear, square, *_ = kernel.variances
+        mapped = kernel.mapped(u)
+        centres = np.column_stack([-2 * mapped, np.ones(len(u)), (mapped**2).sum(axis=1)])
+        trend = np.column_stack([np.full(len(u), OFFSET), linear * u, square * u * u]).T @ weights
+        trend[0, 0] = 1
+        return tuple(map(np.ascontiguousarray, (centres.T, u.T, weights, trend, kernel.stretch.T)))
+
+    def components(self, u: np.ndarray) -> np.ndarray:
+        """(n, components), of which the first is 1."""
+        kernel, (centres, runs, weights, trend, stretch) = self.process.kernel, self._packed
+        cross, shape = kernel.variances[2], kernel.variances[3] * SHAPES[kernel.smoothness]
+        blocks = np.zeros((-(-len(u) // BLOCK), BLOCK, u.shape[1]))
+        blocks.reshape(-1, u.shape[1])[: len(u)] = u
+        ones = np.ones((*blocks.shape[:2], 1))
+        mapped = np.concatenate([blocks * np.exp(kernel.log_rates), blocks @ stretch], axis=2)
+        mapped = np.concatenate([mapped, (mapped**2).sum(axis=2, keepdims=True), ones], axis=2)
+        found = np.concatenate([ones, blocks, blocks**2], axis=2) @ trend
+        covariance, dot, distances = np.empty((3, BLOCK, len(weights)))
+        for block, points, out in zip(blocks, mapped, found, strict=True):
+            covariance[:] = 0
+            np.dot(block, runs, dot), np.dot(points, centres, distances)
+            predict.add_covariance(covariance, dot, cross, distances, shape)
+            out += covariance @ weights
+        return found.reshape(-1, weights.shape[1])[: len(u)]
+
+    def _top(self, components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The largest response's value, and its row."""
+        rows = self._boxes.largest(components)
+        return products(components, self.loadings, rows), rows
+
+    def top(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The largest response's mean, and its number."""
+        values, rows = self._top(self.components(u))
+        return values, self.numbers[rows]
+
+    def held_out(self, u: np.ndarray) -> Moments:
+        components, own = self.components(u), self.process.rows(u)
+        std = np.empty(len(u))
+        std[own < 0] = self.process.std(u[own < 0])
+        if np.any(own >= 0):
+            left, deviation = (part[own[own >= 0]] for part in self.process.left_out())
+            components[own >= 0, 1:], std[own >= 0] = left[:, 1:], deviation
+        values, rows = self._top(components)
+        return values, np.sqrt((self.scale[rows] * std) ** 2 + self.lost[rows])
+
+    def draws(
+        self, u: np.ndarray, rng: np.random.Generator, pairs: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`top` under posterior draws, as `Node.draws` arranges them.
+
+        Only a few responses are drawn at a point: the largest, and those that some draws put there.
+        """
+        components, (basis, rest) = self.components(u), self.process.spread(u, rng)
+        root = _root(self.process)[:, : TUNING.drawn_components]
+        carried = np.einsum("ij,ij->j", basis, basis)
+        pushes = rng.standard_normal((TUNING.runners_up, root.shape[1])) @ root.T
+        std = TUNING.runner_up_push * np.sqrt(carried + rest)[:, None]
+        pushed = [components + std * push for push in (0, *pushes, *-pushes)]
+        rows = np.column_stack([self._boxes.largest(each) for each in pushed])
+        normals = rng.standard_normal((len(basis), root.shape[1] * pairs), np.float32)
+        values, numbers = np.empty((len(u), pairs, 2)), np.empty((len(u), pairs, 2), np.int64)
+        for start in range(0, len(u), _CHUNK):
+            at = slice(start, start + _CHUNK)
+            loadings, scale = self.loadings[rows[at]], self.scale[rows[at]]
+            mixes = (loadings @ root).astype(np.float32)
+            paths = (basis[:, at].T.astype(np.float32) @ normals).reshape(len(mixes), -1, pairs)
+            smooth = loadings @ components[at, :, None] + mixes @ paths
+            white = (carried + rest)[at, None] * scale**2 + self.lost[rows[at]]
+            white = np.sqrt(np.maximum(white - carried[at, None] * (mixes**2).sum(axis=2), 0))
+            noise = white[..., None] * rng.standard_normal((len(mixes), 1, pairs), np.float32)
+            for side, each in enumerate((smooth + noise, smooth - noise)):
+                values[at, :, side] = each.max(axis=1)
+                numbers[at, :, side] = np.take_along_axis(rows[at], each.argmax(axis=1), axis=1)
+        shape = len(u), 2 * pairs
+        return values.reshape(shape).T, self.numbers[numbers.reshape(shape).T]
+
+
+def _root(process: GaussianProcess) -> np.ndarray:
+    """A factor of the likeliest covariance among the components, with its largest columns first."""
+    values, vectors = np.linalg.eigh(process.t.T @ process.weights / len(process.t))
+    return (vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1]
+
+
+@dataclass(frozen=True)
+class Extreme:
+    sign: int  # 1 for the largest; the families model sign * t
+    families: tuple[Family, ...]
+    score: float = 0.0
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.families[0].process.kernel
+
+    def mean(self, u: np.ndarray) -> np.ndarray:
+        return self.sign * np.max([family.top(u)[0] for family in self.families], axis=0)
+
+    def held_out(self, u: np.ndarray) -> Moments:
+        mean, std = _of_largest([family.held_out(u) for family in self.families])
+        return self.sign * mean, std
+
+    def draws(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> np.ndarray:
+        return self.sign * np.max([f.draws(u, rng, pairs)[0] for f in self.families], axis=0)
+
+    def governing(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> np.ndarray:
+        """(n, 1 + 2 `pairs`): the response that is y, by the mean and then by draws."""
+        usual = _of_largest([family.top(u) for family in self.families])[1]
+        drawn = _of_largest([family.draws(u, rng, pairs) for family in self.families])[1]
+        return np.column_stack([usual, drawn.T])
+
+
+def _of_largest(each: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    """Of pairs of arrays: the largest of the first ones, and what goes with it in the second."""
+    first, second = map(np.array, zip(*each, strict=True))
+    return first.max(axis=0), np.take_along_axis(second, first.argmax(axis=0)[None], axis=0)[0]

@@ -1,0 +1,196 @@
+"""Fit an `Extreme` to runs: choose its view, the responses that can govern, and their kernels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtri
+
+from hpcmmc.surrogate.classifier import Constant
+from hpcmmc.surrogate.extreme import Extreme, Family
+from hpcmmc.surrogate.kernel import Kernel, refine, tune
+from hpcmmc.surrogate.model import Surrogate
+from hpcmmc.surrogate.partition import Partition
+from hpcmmc.surrogate.transforms import Space, Warp, candidate_warps
+from hpcmmc.tuning import TUNING
+
+_COLUMNS = 2048  # responses that are transformed at once
+
+
+@dataclass(frozen=True)
+class Responses:
+    """Runs whose y is the "max", "min" or "max_abs" of their row of `values`."""
+
+    z: np.ndarray
+    y: np.ndarray
+    values: np.ndarray
+    combination: str
+
+    def take(self, rows: np.ndarray) -> Responses:
+        if rows.dtype == bool and rows.all():
+            return self
+        return Responses(self.z[rows], self.y[rows], self.values[rows], self.combination)
+
+    def thinned(self, most: int) -> Responses:
+        rows = np.linspace(0, len(self.y) - 1, most).astype(int)
+        return self if len(self.y) <= most else self.take(rows)
+
+    @property
+    def sign(self) -> int:
+        return -1 if self.combination == "min" else 1
+
+    @property
+    def count(self) -> int:
+        """Of the columns: for the largest magnitude, the responses and then their negatives."""
+        return self.values.shape[1] * (2 if self.combination == "max_abs" else 1)
+
+    def columns(self, numbers: np.ndarray) -> np.ndarray:
+        negative, numbers = np.divmod(numbers, self.values.shape[1])
+        return self.values[:, numbers] * np.where(negative, -1.0, 1.0)
+
+    @cached_property
+    def governing(self) -> np.ndarray:
+        """The column that is y in each run."""
+        high, low = self.values.argmax(axis=1), self.values.argmin(axis=1)
+        if self.combination != "max_abs":
+            return high if self.sign > 0 else low
+        return np.where(self.values.max(axis=1) == self.y, high, low + self.values.shape[1])
+
+
+def search_extreme(runs: Responses, space: Space, partition: Partition) -> Surrogate:
+    """The likeliest view of those that predict y well, with its kernels tuned in full."""
+    warps, kinds = candidate_warps(runs.y), (False, True) if len(space.table) else (False,)
+    some, views = runs.thinned(max(TUNING.screen_runs, 3 * runs.z.shape[1])), list[Surrogate]()
+    start = Kernel.start(runs.z.shape[1])
+    for warp in warps:
+        if (contenders := _contenders(runs, warp, partition)) is None:
+            continue
+        for physical in kinds if warp in warps[:2] else [max(views, key=_evidence).physical]:
+            view = Surrogate(physical, warp, Constant(0.0), partition)
+            typical, slope = _typical(some, warp, contenders)
+            data = [(space.coordinates(some.z, physical), typical)]
+            kernel, evidence = tune(start, data, TUNING.tuning_steps)
+            evidence += slope - TUNING.warp_penalty * (warp.kind != "same")
+            node = _extreme(view, space, some, [contenders], [kernel])
+            views.append(replace(view, node=replace(node, score=evidence)))
+    # A response that never governed has no say in the evidence, yet a wild fit of it would govern.
+    misfits = [misfit(view, space, some.z, some.y) for view in views]
+    sound = np.flatnonzero(misfits <= TUNING.sound_misfit * np.min(misfits))
+    best = max((views[at] for at in sound), key=_evidence)
+    return _refined(best, space, runs)
+
+
+def _evidence(view: Surrogate) -> float:
+    return view.node.score
+
+
+def _refined(view: Surrogate, space: Space, runs: Responses) -> Surrogate:
+    """With one kernel for all; or, where the responses are few, one for each if that is better."""
+    contenders = _contenders(runs, view.warp, view.partition)
+    assert contenders is not None and isinstance(view.node, Extreme)
+    some, numbers = runs.thinned(TUNING.search_runs), contenders % runs.values.shape[1]
+    u, trials, kernel = space.coordinates(some.z, view.physical), [], view.node.kernel
+    apart = [
+        contenders[numbers == number] for number in np.unique(numbers)[: TUNING.own_kernels + 1]
+    ]
+    for families in [[contenders]] + [apart] * (1 < len(apart) <= TUNING.own_kernels):
+        data = [[(u, _typical(some, view.warp, family)[0])] for family in families]
+        kernels = [refine(kernel, each, TUNING.final_tuning_steps)[0] for each in data]
+        trials.append(replace(view, node=_extreme(view, space, runs, families, kernels)))
+        kernel = kernels[0]
+    return min(trials, key=lambda trial: misfit(trial, space, runs.z, runs.y))
+
+
+def update_extreme(old: Surrogate, space: Space, runs: Responses) -> Surrogate | None:
+    """The same view and kernels, tuned on, having learned `runs`. None if they no longer fit."""
+    node = old.node
+    if not (isinstance(node, Extreme) and old.warp.covers(runs.y)):
+        return None
+    if (contenders := _contenders(runs, old.warp, old.partition)) is None:
+        return None
+    families, numbers = [contenders], contenders % runs.values.shape[1]
+    if len(node.families) > 1:
+        families = [contenders[numbers == family.numbers[0]] for family in node.families]
+        if sum(map(len, families)) < len(contenders) or not all(map(len, families)):
+            return None
+    some = runs.thinned(TUNING.search_runs)
+    u, kernels = space.coordinates(some.z, old.physical), []
+    for family, before in zip(families, node.families, strict=True):
+        data = [(u, _typical(some, old.warp, family)[0])]
+        kernels.append(tune(before.process.kernel, data, TUNING.retuning_steps)[0])
+    return replace(old, node=_extreme(old, space, runs, families, kernels))
+
+
+def misfit(surrogate: Surrogate, space: Space, z: np.ndarray, y: np.ndarray) -> float:
+    """The mean miss of left-out runs in the normal scores of y's ranks, which no view favours."""
+    t = surrogate.node.held_out(space.coordinates(z, surrogate.physical))[0]
+    predicted = np.clip(surrogate.warp.backward(t), *surrogate.limits)
+    shares = np.linspace(0, 1, TUNING.misfit_knots)
+    knots, first = np.unique(np.quantile(y, shares), return_index=True)
+    scores = ndtri((shares[first] * (len(y) - 1) + 0.5) / len(y))
+    slopes = np.diff(scores) / np.diff(knots)
+    past = predicted - predicted.clip(knots[0], knots[-1])
+    past = np.log1p(np.abs(past) * np.where(past < 0, slopes[0], slopes[-1]))
+    return float(
+        np.mean(np.abs(np.interp(predicted, knots, scores) - np.interp(y, knots, scores)) + past)
+    )
+
+
+def _extreme(
+    view: Surrogate,
+    space: Space,
+    runs: Responses,
+    families: list[np.ndarray],
+    kernels: list[Kernel],
+) -> Extreme:
+    runs = runs.thinned(TUNING.most_response_runs)
+    u, fitted = space.coordinates(runs.z, view.physical), []
+    for family, kernel in zip(families, kernels, strict=True):
+        t = np.empty((len(u), len(family)))
+        for start in range(0, len(family), _COLUMNS):
+            at = slice(start, start + _COLUMNS)
+            t[:, at] = runs.sign * view.warp.forward(runs.columns(family[at]))
+        fitted.append(Family.fit(kernel, u, t, family % runs.values.shape[1]))
+    return Extreme(runs.sign, tuple(fitted))
+
+
+def _contenders(runs: Responses, warp: Warp, partition: Partition) -> np.ndarray | None:
+    """The columns that may govern somewhere. None if `warp` does not cover them.
+
+    One is left out only if its gap to y has never come near closing, by its own spread. A constant
+    one that is an atom of y is left to the partition, so that the others run on past it.
+    """
+    found = []
+    for start in range(0, runs.count, _COLUMNS):
+        numbers = np.arange(start, min(start + _COLUMNS, runs.count))
+        values = runs.columns(numbers)
+        atom = np.all(values == values[0], axis=0)
+        atom &= np.isin(values[0], (*partition.limits, *partition.values))
+        covered = warp.inside(values).all(axis=0)
+        gaps = runs.y[:, None] - values
+        gaps[:, covered] = warp.forward(runs.y)[:, None] - warp.forward(values[:, covered])
+        least, usual = np.quantile(np.abs(gaps), [0, 0.5], axis=0)
+        near = (least <= TUNING.contender_reach * (usual - least)) & ~atom
+        if np.any(near & ~covered):
+            return None
+        found.append(numbers[near])
+    return np.concatenate(found)
+
+
+def _typical(runs: Responses, warp: Warp, family: np.ndarray) -> tuple[np.ndarray, float]:
+    """Some of a family's responses, by how often they govern, to tune its kernel on.
+
+    Each has unit variance times the root of its share, so that together they count as one
+    response. The second value turns their evidence into that of the values as they were given.
+    """
+    governing = np.sort(runs.governing[np.isin(runs.governing, family)])
+    governing = governing if len(governing) else family
+    rows = (np.arange(TUNING.typical_responses) + 0.5) * len(governing) / TUNING.typical_responses
+    numbers, counts = np.unique(governing[rows.astype(int)], return_counts=True)
+    values, shares = runs.columns(numbers), counts / counts.sum()
+    t = warp.forward(values)
+    std = np.maximum(t.std(axis=0), 1e-12)
+    slopes = [warp.log_slope(column) for column in values.T] - len(t) * np.log(std)
+    return (t - t.mean(axis=0)) / std * np.sqrt(shares), float(shares @ slopes)
