@@ -33,6 +33,7 @@ class Simulator:
     def __init__(self, path):
         study = tomllib.loads(path.read_text())
         self.model, self.tail = study["model"], study["output"]["tail"]
+        self.largest = study["output"].get("of") == "max_abs"
         self.laws = {name: law(**entry) for name, entry in study["inputs"].items()}
         self.decks = {
             made: (path.parent / name).read_text() for made, name in self.model["templates"].items()
@@ -58,7 +59,7 @@ class Simulator:
             if "output" in self.model:
                 text = Path(folder, self.model["output"]).read_text()
         found = np.array(re.findall(self.model["pattern"], text, re.MULTILINE), float)
-        return np.abs(found).max() if self.model.get("pick") == "max_abs" else found[-1]
+        return np.abs(found).max() if self.largest else found[-1]
 
 
 def law(distribution, mean, std):

@@ -1,6 +1,6 @@
 """Kill a study with SIGKILL at random moments, resume it on other ranks, and compare the results.
 
-    python drivers/kill_and_resume.py [--studies 30] [--kills 1]
+    python drivers/kill_and_resume.py [--studies 30] [--kills 1] [--several]
 
 Each result must equal the uninterrupted one bit for bit, and only runs that were in flight may be
 repeated. The exit status says whether that held. It needs the `test` extra.
@@ -56,11 +56,12 @@ def main() -> int:
     parser.add_argument("--kills", type=int, default=1, help="how often each is killed")
     parser.add_argument("--sleep", type=float, default=0.1, help="seconds that a model run takes")
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--several", action="store_true", help="many responses, and two outputs")
     options = parser.parse_args()
-    rng = random.Random(options.seed)
+    rng, study = random.Random(options.seed), ledger.SEVERAL if options.several else ledger.STUDY
     with tempfile.TemporaryDirectory() as scratch:
-        work(ledger.write_study(Path(scratch, "compile")), 1, 0)
-        whole = ledger.write_study(Path(scratch, "whole"))
+        work(ledger.write_study(Path(scratch, "compile"), study), 1, 0)
+        whole = ledger.write_study(Path(scratch, "whole"), study)
         duration = work(whole, 2, options.sleep)
         assert duration is not None
         print(f"Uninterrupted, on 2 ranks: {len(ledger.calls(whole))} runs in {duration:.1f} s\n")
@@ -71,7 +72,7 @@ def main() -> int:
         )
         done = faults = 0
         while done < options.studies:
-            folder = ledger.write_study(Path(tempfile.mkdtemp(dir=scratch)))
+            folder = ledger.write_study(Path(tempfile.mkdtemp(dir=scratch)), study)
             ranks = [rng.randint(1, 3) for _ in range(options.kills + 1)]
             killed_at = []
             for count in ranks[:-1]:

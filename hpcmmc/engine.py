@@ -78,7 +78,8 @@ def run(
             elif state.iteration and state.step < state.iteration.stop:
                 paces[turn] = advance_chains(state, state.iteration, method, paces[turn])
             else:
-                states[turn] = on_rank_0(decide, state, method, progress, len(states) > 1)
+                others = (*states[:turn], *states[turn + 1 :])
+                states[turn] = decide_on_rank_0(state, method, others, progress)
                 share_runs(states, methods)
             if not states[0].runs.waiting and world.broadcast(time.monotonic() > due):
                 began = time.monotonic()
@@ -124,7 +125,7 @@ def make_wave(states: list[State], study: Study, pool: Pool) -> None:
         state.waves, state.calls = state.waves + 1, calls
 
 
-def decide(state: State, method: Method) -> None:
+def decide(state: State, method: Method, others: tuple[State, ...]) -> None:
     """What comes after a wave or an iteration: runs to make, a new Θ, or the end."""
     learner, levels, context = method.learner, method.levels, method.context
     ended, state.iteration = state.iteration, None
@@ -143,8 +144,10 @@ def decide(state: State, method: Method) -> None:
 
     # 2. Choose true runs where the surrogate's error matters (methods/acquisition.py). That error
     # is measured only in the learning stage, once the levels have settled; otherwise it is None.
-    if surrogate_errors and (runs := learner.ask(state, surrogate_errors)):
-        state.runs, figures = state.runs.plus(runs), figures._replace(wants_runs=True)
+    if surrogate_errors:
+        runs = learner.ask(state, surrogate_errors._replace(others=others))
+        if len(runs) or any(other.stage is Stage.START for other in others):  # their turn first
+            state.runs, figures = state.runs.plus(runs), figures._replace(wants_runs=True)
 
     # 3. Apply the stopping rule (methods/rules.py).
     verdict = method.rule(method.goal, figures)
@@ -205,18 +208,17 @@ def advance_chains(state: State, iteration: Iteration, method: Method, pace: int
     return max(1, int(min(TURN_SECONDS * taken / max(times), 16 * pace, 2**20)))
 
 
-def on_rank_0(
-    change: Callable[[State, Method], None],
+def decide_on_rank_0(
     state: State,
     method: Method,
+    others: tuple[State, ...],
     progress: Callable[[Progress], None] | None,
-    named: bool,
 ) -> State:
     """Change a copy of the state, and give it to every rank. So a stop can give the change up."""
     context, copy = method.context, replace(state, learning=replace(state.learning))
 
     def changed() -> State:
-        change(copy, method)
+        decide(copy, method, others)
         return copy
 
     new = fitting(context, changed)
@@ -224,7 +226,7 @@ def on_rank_0(
         auditing = new.runs.waiting.have_role("audit").any()
         phase = "auditing" if auditing else new.stage.replace("burn-in", "sampling")
         done = len(new.history), phase, new.spent, context.budget, new.steps
-        name = (context.study.output.name or "") * named
+        name = (context.study.output.name or "") * bool(others)
         progress(Progress(*done, new.error, context.settings.precision, name))
     return new
 

@@ -267,11 +267,16 @@ class Tuning:
     own_kernels: int = 6  # responses at most may each have one, since each one slows every step
     sound_misfit: float = 2.0  # times the best view's: among few runs, less may be chance
     misfit_knots: int = 9  # quantiles of y that scale a miss: between more, the slope is noise
-    plain_misfit: float = 0.6  # of the responses' misfit, for y's own fit: its modes flatter it
+    plain_misfit: Pair = (0.9, 0.7)  # of theirs, for y's own fit to win; less if modes flatter it
     most_response_runs: int = 2000  # in their one process: it then takes seconds to factorise
     most_components: int = 128  # a step's cost grows with them; what they lose is residual
     lost_share: float = 0.1  # of a response's left-out variance may be lost with the others
     least_lost: float = 1e-12  # of its own variance or y's: what rounding leaves
+    groups_factor: float = 5.0  # times √responses: representatives then cost as much as members
+    leading_components: tuple[int, ...] = (8, 16, 24, 40, 64)  # for a guess: some 1.6-fold apart
+    opening_cost: float = 5.0  # of a member over a representative, which BLAS works out in bulk
+    search_probes: int = 1024  # points on which a search is set: its mean loss is good to a tenth
+    search_loss: Pair = (0.02, 1e-4)  # of the fit's error, or else of y's spread: no answer moves
     drawn_components: int = 24  # vary smoothly in a draw; the many slight ones act as noise
     runners_up: int = 2  # pairs of pushes find the responses that a draw could make the largest
     runner_up_push: float = 2.0  # standard deviations: draws seldom go further

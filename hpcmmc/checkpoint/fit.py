@@ -22,6 +22,7 @@ from hpcmmc.surrogate.classifier import Constant, Piecewise
 from hpcmmc.surrogate.envelope import Envelope
 from hpcmmc.surrogate.extreme import Extreme, Family
 from hpcmmc.surrogate.kernel import Kernel
+from hpcmmc.surrogate.largest import Grouped
 from hpcmmc.surrogate.model import Branch, Surrogate
 from hpcmmc.surrogate.partition import Partition
 from hpcmmc.surrogate.patches import Patches
@@ -53,7 +54,7 @@ _CLASSES = {kind.__name__: kind for kind in _KINDS}
 @cache
 def code_digest() -> str:
     """Of the files that define the stored classes and their constants, and of this one."""
-    files = sorted({__file__, *map(inspect.getfile, (Tuning, *_KINDS))})
+    files = sorted({__file__, *map(inspect.getfile, (Tuning, Grouped, *_KINDS))})
     return hashlib.sha256(b"".join(Path(file).read_bytes() for file in files)).hexdigest()[:16]
 
 

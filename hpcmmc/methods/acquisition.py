@@ -77,7 +77,9 @@ class Acquisition:
             known = learning.reach or self.context.study.output.tail
             learning.reach = radius if known else min(radius, TUNING.first_reach)
             learning.audited = False
-            z = self._usable(design.axis_points(self.runs.z, learning.reach, self.rng))
+            if any(other.stage is Stage.START for other in self.errors.others):
+                return none  # the last output to start probes for all
+            z = self._usable(design.axis_points(self.runs.z, self._common_reach(), self.rng))
             if len(z):
                 return self.context.planned(z[: max(1, 2 * self.left // 3)], "design")
         if not learning.sure:
@@ -95,6 +97,10 @@ class Acquisition:
         rarest = self.errors.masses[wanted].min(initial=TUNING.least_rare)
         radius = max(least, TUNING.past_bins - float(ndtri(rarest)))
         return radius if wanted[:-1].all() else max(radius, TUNING.unreached_reach)
+
+    def _common_reach(self) -> float:
+        """Far runs serve all outputs, so they go as far as any needs."""
+        return max(state.learning.reach for state in (self.state, *self.errors.others))
 
     def _wave_size(self, divisor: float) -> int:
         made, groups = len(self.state.runs.made), self.context.pool.groups
@@ -172,19 +178,28 @@ class Acquisition:
             far *= TUNING.far_factor
         elif learning.audits:
             far //= TUNING.far_factor
-        else:  # what an earlier study or another output has searched need not be searched twice
-            earlier = self.runs[self.runs.have_role("earlier") | self.runs.have_role("shared")]
+        else:  # what an earlier study's audit found need not be sought twice
+            earlier = self.runs[self.runs.have_role("earlier")]
             share, past_bulk = TUNING.remote
             out = max(share * learning.reach, np.sqrt(d) + past_bulk)
             remote = int(np.sum(np.linalg.norm(earlier.z, axis=1) > out))
             deep = int(np.sum(np.abs(sample.cdf.logit(earlier.y)) > TUNING.tail_start))
             far = max(TUNING.least_audit[0], far - max(remote - 2 * d, 0))
             alike = max(TUNING.least_audit[1], alike - deep)
+        if (
+            others := self.errors.others
+        ):  # one audit serves all, with some runs at each one's levels
+            hunts = np.vstack(
+                [o.runs.z[o.runs.have_role("audit") & ~o.runs.are_random] for o in others]
+            )
+            made = np.sum(np.linalg.norm(hunts, axis=1) > TUNING.remote[0] * learning.reach)
+            far = far if learning.audits else max(far - int(made), 0)
+            alike = max(TUNING.least_audit[1], -(-alike // (1 + len(others))))
         far = min(far, max(self.left - alike, self.left // 2))
         return self._far(far).plus(self._random(alike, "audit"))
 
     def _far(self, size: int) -> RunTable:
-        z = self._usable(design.far_points(self.runs.z, self.learning.reach, size, self.rng))
+        z = self._usable(design.far_points(self.runs.z, self._common_reach(), size, self.rng))
         self.learning.far = len(z)
         return self.context.planned(z, "audit")
 
@@ -193,7 +208,7 @@ class Acquisition:
         inputs = self.context.inputs
         if inputs.log_density is not None and len(z):
             typical = inputs.draw(self.rng, TUNING.typical_draws)
-            z = design.within_law(z, inputs.log_density, typical, self.learning.reach)
+            z = design.within_law(z, inputs.log_density, typical, self._common_reach())
         return z[~np.isnan(self.learning.surrogate.mean(self.space, z))]
 
 

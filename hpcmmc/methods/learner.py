@@ -23,6 +23,7 @@ class Errors(NamedTuple):
     wanted: np.ndarray  # which of them the chains can reach
     relative: np.ndarray  # the surrogate's standard error in each
     draws: Draws
+    others: tuple[State, ...] = ()  # of the study's other outputs
 
 
 class Learner(Protocol):

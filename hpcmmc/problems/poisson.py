@@ -13,6 +13,7 @@ from hpcmmc.errors import InputError
 from hpcmmc.problems import petsc
 from hpcmmc.problems.karhunen_loeve import KarhunenLoeve
 from hpcmmc.problems.linear_solver import LinearSolver, parse_options
+from hpcmmc.reading.keys import is_list
 
 # (rows, columns) from a node to those of its stencil: south, west, itself, east, north.
 STENCIL = np.array([(-1, 0), (0, -1), (0, 0), (0, 1), (1, 0)])
@@ -25,7 +26,7 @@ class Poisson:
     log a is the Karhunen-Loève series of the covariance exp(-|p - q|² / correlation_length), and
     the model's input is its `modes` coefficients. The scheme is five-point differences on
     `cells` x `cells` squares, with a taken midway between nodes. `options` go to PETSc.
-    Every method is collective over `comm`.
+    A list of points as `probe` gives a response at each. Every method is collective over `comm`.
     """
 
     def __init__(
@@ -35,7 +36,7 @@ class Poisson:
         modes: int = 10,
         correlation_length: float = 0.6,
         source: float = 1.0,
-        probe: Sequence[float] = (0.5, 0.5),
+        probe: Sequence[float] | Sequence[Sequence[float]] = (0.5, 0.5),
         options: str = "",
     ) -> None:
         _check(comm.size, cells, modes, correlation_length, source, probe, options)
@@ -53,12 +54,13 @@ class Poisson:
         self._at_faces = [line_modes(np.r_[axis[0] - 0.5, axis + 0.5] / cells) for axis in axes]
         self._lay_out_matrix(library.IntType)
         self._matrix = self._mesh.createMat()
-        self._load, self._probe, self._u = (self._mesh.createGlobalVec() for _ in range(3))
+        self._load, self._u = (self._mesh.createGlobalVec() for _ in range(2))
         self._load.array[:] = -source / cells**2 * self._interior(self._rows, self._columns).ravel()
-        hat_x, hat_y = (
-            np.maximum(1 - abs(axis - cells * at), 0) for axis, at in zip(axes, probe, strict=True)
-        )
-        self._probe.array[:] = np.outer(hat_y, hat_x).ravel()
+        points = np.array(probe, float)
+        self._hats = [
+            np.maximum(1 - abs(axis - cells * at[..., None]), 0)
+            for axis, at in zip(axes, np.moveaxis(points, -1, 0), strict=True)
+        ]
         self._assemble(np.zeros(modes))
         try:
             self.solver = LinearSolver(library, self._mesh, self._matrix, solver_options)
@@ -66,11 +68,13 @@ class Poisson:
             self._destroy()
             raise
 
-    def __call__(self, c: np.ndarray) -> float:
+    def __call__(self, c: np.ndarray) -> float | np.ndarray:
         """u(probe) for the coefficients `c`. A solve that fails raises on every rank."""
         self._assemble(np.asarray(c, dtype=float))
         self.solver.solve(self._load, self._u)
-        return float(self._probe.dot(self._u))
+        u, (along_x, along_y) = self._u.array_r.reshape(len(self._rows), -1), self._hats
+        found = self.comm.allreduce(np.sum(along_y @ u * along_x, axis=-1))
+        return found if np.ndim(found) else float(found)
 
     def solution(self) -> np.ndarray:
         """u of the last call at all nodes, on every rank: u[j, i] is at (i, j) / cells."""
@@ -85,7 +89,7 @@ class Poisson:
         self._destroy()
 
     def _destroy(self) -> None:
-        for item in (self._u, self._probe, self._load, self._matrix, self._mesh):
+        for item in (self._u, self._load, self._matrix, self._mesh):
             item.destroy()
 
     def _interior(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -138,6 +142,9 @@ def _check(
         number: Any = value
         return isinstance(value, kind) and not isinstance(value, bool) and low <= number <= high
 
+    def is_point(value: Any) -> bool:
+        return is_list(value) and len(value) == 2 and all(within(at, 0, 1) for at in value)
+
     def require(name: str, value: Any, holds: bool, wanted: str) -> None:
         if not holds:
             raise InputError(f"model.parameters.{name} is {value!r}, but must be {wanted}.")
@@ -150,7 +157,6 @@ def _check(
     require("correlation_length", length, within(length, 1e-4, 1e6), "between 1e-4 and 1e6")
     finite = within(source, -math.inf, math.inf) and math.isfinite(source)
     require("source", source, finite, "a finite number")
-    pair = isinstance(probe, list | tuple | np.ndarray) and len(probe) == 2
-    inside = pair and all(within(at, 0, 1) for at in probe)
-    require("probe", probe, inside, "a point [x, y] of the unit square")
+    inside = is_point(probe) or (is_list(probe) and len(probe) > 0 and all(map(is_point, probe)))
+    require("probe", probe, inside, "a point [x, y] of the unit square, or a list of such points")
     require("options", options, isinstance(options, str), 'text such as "-ksp_rtol 1e-8"')

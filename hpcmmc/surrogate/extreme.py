@@ -6,14 +6,14 @@ one kernel, so that one factorisation serves all, and are held as a few principa
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from hpcmmc.surrogate import predict
 from hpcmmc.surrogate.kernel import OFFSET, SHAPES, Kernel
-from hpcmmc.surrogate.largest import BLOCK, Boxes, products
+from hpcmmc.surrogate.largest import BLOCK, Exhaustive, Grouped, in_blocks, products, search_for
 from hpcmmc.surrogate.process import GaussianProcess, Moments
 from hpcmmc.tuning import TUNING
 
@@ -60,8 +60,15 @@ class Family:
         )
 
     @cached_property
-    def _boxes(self) -> Boxes:
-        return Boxes.of(self.loadings)
+    def _search(self) -> Exhaustive | Grouped:
+        error = np.median(self.process.left_out()[1]) * np.median(self.scale)
+        share, least = TUNING.search_loss
+        return search_for(self.loadings, self.process.t, max(share * error, least))
+
+    @cached_property
+    def _lone(self) -> GaussianProcess:
+        """Of its only component, for which a plain process is faster."""
+        return replace(self.process, t=self.process.t[:, 1].copy())
 
     @cached_property
     def _packed(self) -> tuple[np.ndarray, ...]:
@@ -76,10 +83,11 @@ class Family:
 
     def components(self, u: np.ndarray) -> np.ndarray:
         """(n, components), of which the first is 1."""
+        if self.process.t.shape[1] == 2:
+            return np.column_stack([np.ones(len(u)), self._lone.mean(u)])
         kernel, (centres, runs, weights, trend, stretch) = self.process.kernel, self._packed
         cross, shape = kernel.variances[2], kernel.variances[3] * SHAPES[kernel.smoothness]
-        blocks = np.zeros((-(-len(u) // BLOCK), BLOCK, u.shape[1]))
-        blocks.reshape(-1, u.shape[1])[: len(u)] = u
+        blocks = in_blocks(u)
         ones = np.ones((*blocks.shape[:2], 1))
         mapped = np.concatenate([blocks * np.exp(kernel.log_rates), blocks @ stretch], axis=2)
         mapped = np.concatenate([mapped, (mapped**2).sum(axis=2, keepdims=True), ones], axis=2)
@@ -92,15 +100,11 @@ class Family:
             out += covariance @ weights
         return found.reshape(-1, weights.shape[1])[: len(u)]
 
-    def _top(self, components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The largest response's value, and its row."""
-        rows = self._boxes.largest(components)
-        return products(components, self.loadings, rows), rows
-
     def top(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The largest response's mean, and its number."""
-        values, rows = self._top(self.components(u))
-        return values, self.numbers[rows]
+        components = self.components(u)
+        rows = self._search.largest(components)
+        return products(components, self.loadings, rows), self.numbers[rows]
 
     def held_out(self, u: np.ndarray) -> Moments:
         components, own = self.components(u), self.process.rows(u)
@@ -109,8 +113,9 @@ class Family:
         if np.any(own >= 0):
             left, deviation = (part[own[own >= 0]] for part in self.process.left_out())
             components[own >= 0, 1:], std[own >= 0] = left[:, 1:], deviation
-        values, rows = self._top(components)
-        return values, np.sqrt((self.scale[rows] * std) ** 2 + self.lost[rows])
+        rows = Exhaustive.of(self.loadings).largest(components)
+        std = np.sqrt((self.scale[rows] * std) ** 2 + self.lost[rows])
+        return products(components, self.loadings, rows), std
 
     def draws(
         self, u: np.ndarray, rng: np.random.Generator, pairs: int
@@ -125,7 +130,7 @@ class Family:
         pushes = rng.standard_normal((TUNING.runners_up, root.shape[1])) @ root.T
         std = TUNING.runner_up_push * np.sqrt(carried + rest)[:, None]
         pushed = [components + std * push for push in (0, *pushes, *-pushes)]
-        rows = np.column_stack([self._boxes.largest(each) for each in pushed])
+        rows = np.column_stack([self._search.largest(each) for each in pushed])
         normals = rng.standard_normal((len(basis), root.shape[1] * pairs), np.float32)
         values, numbers = np.empty((len(u), pairs, 2)), np.empty((len(u), pairs, 2), np.int64)
         for start in range(0, len(u), _CHUNK):

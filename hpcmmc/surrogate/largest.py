@@ -1,82 +1,165 @@
 """The largest of many linear functions of a few components, without working most of them out.
 
-Like responses are boxed together. A box bounds what its members can reach, so only the boxes that
-could beat the best value so far are opened. The answer is exact, to single precision.
+Neighbouring responses of a field are nearly alike. So they are grouped about representatives, and
+only the groups whose representative is near the top are opened. Where responses are unlike each
+other, the leading components of all of them make a cheap guess instead.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from operator import itemgetter
 
 import numpy as np
 
 from hpcmmc.compiled import jit
+from hpcmmc.tuning import TUNING
 
-BOX = 32  # responses in a box: a whole number of vector registers
+BOX = 32  # a group is stored in boxes of so many responses: a whole number of vector registers
 # BLAS sums the rows at the edge of its tiles in another order. So points go to it in blocks of one
 # size, which every tile divides, and a point's result does not depend on its batch.
 BLOCK = 96
+_SCAN = 4  # products cost about as much as finding the largest of the sums
+
+
+def in_blocks(rows: np.ndarray, kind: type = np.float64) -> np.ndarray:
+    """(blocks, BLOCK, columns), filled up with zeros."""
+    blocks: np.ndarray = np.zeros((-(-len(rows) // BLOCK), BLOCK, rows.shape[1]), kind)
+    blocks.reshape(-1, rows.shape[1])[: len(rows)] = rows
+    return blocks
 
 
 @dataclass(frozen=True)
-class Boxes:
-    members: np.ndarray  # (boxes, BOX) rows of the loadings; the last box repeats some
-    loadings: np.ndarray  # (boxes, components, BOX)
-    reach: np.ndarray  # (2 components, boxes): the middle and the half width of each
+class Exhaustive:
+    """Every response is worked out, in single precision."""
+
+    columns: np.ndarray  # (components, responses)
 
     @staticmethod
-    def of(loadings: np.ndarray) -> Boxes:
-        """Of `loadings` (responses, components), for components of like size."""
-        members, parts = [], [np.arange(len(loadings))]
-        while parts:
-            if len(rows := parts.pop()) <= BOX:
-                members.append(np.resize(rows, BOX))
-                continue
-            some = loadings[rows]
-            order = np.argsort(some[:, np.ptp(some, axis=0).argmax()], kind="stable")
-            parts += np.split(rows[order], [BOX * -(-len(rows) // (2 * BOX))])
-        boxed = np.ascontiguousarray(loadings[members].transpose(0, 2, 1), np.float32)
-        low, high = boxed.min(axis=2).T, boxed.max(axis=2).T
-        reach = np.ascontiguousarray(np.vstack([high + low, high - low]) / np.float32(2))
-        return Boxes(np.array(members), boxed, reach)
+    def of(loadings: np.ndarray) -> Exhaustive:
+        return Exhaustive(np.ascontiguousarray(loadings.T, np.float32))
 
     def largest(self, components: np.ndarray) -> np.ndarray:
-        """For each row of `components`, the row of the loadings with the largest product."""
-        return _largest(components, self.members, self.loadings, self.reach)
+        """For each row of `components`, the response with the largest product."""
+        if self.columns.shape[1] == 1 or len(components) == 0:
+            return np.zeros(len(components), np.int64)
+        found = [
+            (block @ self.columns).argmax(axis=1) for block in in_blocks(components, np.float32)
+        ]
+        return np.concatenate(found)[: len(components)]
+
+
+@dataclass(frozen=True)
+class Grouped:
+    """A group's guess is the largest of its representatives, by the leading components alone."""
+
+    representatives: np.ndarray  # (leading components, ways * groups)
+    starts: np.ndarray  # (groups + 1,) each one's first box
+    members: np.ndarray  # (boxes, BOX) responses; a group's last box repeats some
+    loadings: np.ndarray  # (boxes, components, BOX)
+    slack: float  # a group is opened if its guess is at most this far below the top one
+
+    def largest(self, components: np.ndarray) -> np.ndarray:
+        blocks, groups = in_blocks(components, np.float32), len(self.starts) - 1
+        found = np.zeros(blocks.shape[:2], np.int64)
+        for block, out in zip(blocks, found, strict=True):
+            values = block[:, : len(self.representatives)] @ self.representatives
+            guesses = values.reshape(BLOCK, -1, groups).max(axis=1)
+            least = guesses.max(axis=1) - np.float32(self.slack)
+            _search(block, guesses, least, self.starts, self.members, self.loadings, out)
+        return found.ravel()[: len(components)]
+
+
+def search_for(loadings: np.ndarray, seen: np.ndarray, allowed: float) -> Exhaustive | Grouped:
+    """The cheapest search of `loadings` (responses, components), whose first component is 1.
+
+    At components like those `seen`, it falls short of the largest by at most `allowed` on average.
+    """
+    (count, size), every = loadings.shape, Exhaustive.of(loadings)
+    if count < 4 * (groups := int(TUNING.groups_factor * np.sqrt(count))):
+        return every
+    rng = np.random.default_rng(0)
+    first, second = seen[rng.integers(len(seen), size=(2, TUNING.search_probes))]
+    probes = np.column_stack([np.ones(len(first)), (first + second)[:, 1:] / np.sqrt(2)])
+    best = every.largest(probes)
+
+    def priced(leading: int, chosen: np.ndarray, group: np.ndarray) -> tuple[float, float]:
+        """The work for a point and the slack, if `chosen` (ways, groups) stand for each `group`."""
+        guesses, tops = np.empty((len(probes), chosen.shape[1])), np.empty(len(probes), np.int64)
+        columns = every.columns[:leading, chosen.ravel()]
+        for rows in np.array_split(np.arange(len(probes)), len(probes) // BLOCK):
+            values = probes[rows, :leading].astype(np.float32) @ columns
+            guesses[rows] = values.reshape(len(rows), *chosen.shape).max(axis=1)
+            tops[rows] = chosen.ravel()[values.argmax(axis=1)]
+        behind = guesses.max(axis=1, keepdims=True) - guesses
+        needed = behind[np.arange(len(probes)), group[best]]
+        order = np.argsort(-needed)
+        losses = (products(probes, loadings, best) - products(probes, loadings, tops))[order]
+        spared = np.searchsorted(np.cumsum(np.maximum(losses, 0)), allowed * len(probes))
+        slack = needed[order[min(spared, len(order) - 1)]]
+        opened = BOX * np.mean((behind <= slack) @ -(-np.bincount(group) // BOX))
+        return chosen.size * (leading + _SCAN) + TUNING.opening_cost * opened * size, float(slack)
+
+    boxes = -(-count // BOX)
+    in_turn = np.resize(np.arange(count), (boxes, BOX)).T, np.arange(count) // BOX
+    plans = [(size, *_farthest_first(loadings, groups, rng))]
+    plans += [(leading, *in_turn) for leading in TUNING.leading_components if leading < size]
+    prices = [priced(*plan) for plan in plans]
+    (work, slack), (leading, chosen, group) = min(
+        zip(prices, plans, strict=True), key=itemgetter(0)
+    )
+    if work > count * (size + _SCAN):
+        return every
+    sizes = np.bincount(group)
+    parts = np.split(np.argsort(group, kind="stable"), np.cumsum(sizes)[:-1])
+    members = np.vstack([np.resize(part, (-(-len(part) // BOX), BOX)) for part in parts])
+    return Grouped(
+        np.ascontiguousarray(every.columns[:leading, chosen.ravel()]),
+        np.append(0, np.cumsum(-(-sizes // BOX))),
+        members,
+        np.ascontiguousarray(every.columns[:, members].transpose(1, 0, 2)),
+        slack,
+    )
+
+
+def _farthest_first(
+    loadings: np.ndarray, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Representatives, and each response's nearest. One that is unlike all others is its own."""
+    places = loadings - loadings.mean(axis=0)
+    if places.shape[1] > BOX:  # a random projection keeps distances well enough
+        places = places @ rng.standard_normal((places.shape[1], BOX))
+    squares = np.einsum("ij,ij->i", places, places)
+    chosen, group, gap = list[int](), np.zeros(len(places), np.int64), np.full(len(places), np.inf)
+    while len(chosen) < count and gap.max() > 1e-12 * squares.max():
+        new = int(gap.argmax())
+        distance = squares + squares[new] - 2 * (places @ places[new])
+        distance[new], nearer = 0, distance < gap
+        group[nearer], gap[nearer] = len(chosen), distance[nearer]
+        chosen.append(new)
+    return np.array([chosen]), group
 
 
 @jit
-def _largest(
-    components: np.ndarray, members: np.ndarray, loadings: np.ndarray, reach: np.ndarray
-) -> np.ndarray:
-    count, size = components.shape
-    found, values = np.zeros(count, np.int64), np.empty(BOX, np.float32)
-    block, bounds = (
-        np.zeros((BLOCK, 2 * size), np.float32),
-        np.empty((BLOCK, len(members)), np.float32),
-    )
-    for start in range(0, count, BLOCK):
-        rows = min(BLOCK, count - start)
-        for i in range(rows):
-            for k in range(size):
-                block[i, k] = components[start + i, k]
-                block[i, size + k] = abs(block[i, k])
-        np.dot(block, reach, bounds)
-        for i in range(rows):
-            first = 0
-            for box in range(len(members)):
-                if bounds[i, box] > bounds[i, first]:
-                    first = box
-            best = np.float32(-np.inf)
-            for turn in range(-1, len(members)):
-                box = first if turn < 0 else turn
-                if bounds[i, box] <= best or turn == first:
-                    continue
-                _open(block[i], loadings[box], values)
-                for j in range(BOX):
-                    if values[j] > best:
-                        best, found[start + i] = values[j], members[box, j]
-    return found
+def _search(
+    block: np.ndarray,
+    guesses: np.ndarray,
+    least: np.ndarray,
+    starts: np.ndarray,
+    members: np.ndarray,
+    loadings: np.ndarray,
+    found: np.ndarray,
+) -> None:
+    opened = np.empty(BOX, np.float32)
+    for i in range(len(block)):
+        best = np.float32(-np.inf)
+        for group in range(guesses.shape[1] if block[i, 0] else 0):  # a block's filling is all 0
+            if guesses[i, group] >= least[i]:
+                for box in range(starts[group], starts[group + 1]):
+                    _open(block[i], loadings[box], opened)
+                    for j in range(BOX):
+                        if opened[j] > best:
+                            best, found[i] = opened[j], members[box, j]
 
 
 @jit
@@ -90,12 +173,8 @@ def _open(point: np.ndarray, loadings: np.ndarray, values: np.ndarray) -> None:
             values[j] += a * first[j]
     for k in range(size % 4, size, 4):
         a, b, c, d = point[k], point[k + 1], point[k + 2], point[k + 3]
-        first, second, third, fourth = (
-            loadings[k],
-            loadings[k + 1],
-            loadings[k + 2],
-            loadings[k + 3],
-        )
+        first, second = loadings[k], loadings[k + 1]
+        third, fourth = loadings[k + 2], loadings[k + 3]
         for j in range(len(values)):
             values[j] += (a * first[j] + b * second[j]) + (c * third[j] + d * fourth[j])
 

@@ -17,6 +17,7 @@ from hpcmmc.surrogate.transforms import Space, Warp, candidate_warps
 from hpcmmc.tuning import TUNING
 
 _COLUMNS = 2048  # responses that are transformed at once
+_MEDIAN_RUNS = 64  # are enough for a median, which is slow
 
 
 @dataclass(frozen=True)
@@ -171,7 +172,8 @@ def _contenders(runs: Responses, warp: Warp, partition: Partition) -> np.ndarray
         covered = warp.inside(values).all(axis=0)
         gaps = runs.y[:, None] - values
         gaps[:, covered] = warp.forward(runs.y)[:, None] - warp.forward(values[:, covered])
-        least, usual = np.quantile(np.abs(gaps), [0, 0.5], axis=0)
+        gaps = np.abs(gaps)
+        least, usual = gaps.min(axis=0), np.median(gaps[:: 1 + len(gaps) // _MEDIAN_RUNS], axis=0)
         near = (least <= TUNING.contender_reach * (usual - least)) & ~atom
         if np.any(near & ~covered):
             return None

@@ -88,7 +88,8 @@ class _Fit:
             return replace(new, compared=old.compared)
         plain = self.of_y(old)
         misfits = [misfit(each, self.space, self.z, self.y) for each in (plain, new)]
-        better = plain if misfits[0] < TUNING.plain_misfit * misfits[1] else new
+        margin = TUNING.plain_misfit[isinstance(plain.node, Envelope | Piecewise)]
+        better = plain if misfits[0] < margin * misfits[1] else new
         return replace(better, compared=self.runs)
 
 

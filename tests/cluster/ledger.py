@@ -25,13 +25,27 @@ precision = 0.05
 chains = 96
 wave = 6
 """
+SEVERAL = STUDY.replace('model"', 'responses"\nresponses = 1200').replace(
+    "[output]\nrange = [-2, 5]\nbins = 7",
+    """[[output]]
+of = "max"
+range = [0, 4]
+bins = 4
+thresholds = [3]
+
+[[output]]
+of = 0
+range = [-2, 5]
+bins = 7
+thresholds = [2]""",
+)
 RUN = ("run", "study.toml", "-o", "out.h5")
 
 
-def write_study(folder):
+def write_study(folder, study=STUDY):
     folder.mkdir(exist_ok=True)
     shutil.copy(Path(__file__).with_name("ledger_model.py"), folder)
-    (folder / "study.toml").write_text(STUDY)
+    (folder / "study.toml").write_text(study)
     return folder
 
 
@@ -59,10 +73,14 @@ def differences(first, second):
     """The parts in which two result files differ, down to the last bit. Timings do not count."""
 
     def parts(path):
-        record = read_record(path)
-        counts = ("status", "warnings", "true_evaluations", "waves", "steps")
-        found = {name: getattr(record, name) for name in counts}
-        return found | vars(record.distribution) | {"x": record.evaluations.x}
+        found = {}
+        for number, record in enumerate(read_record(path).apart()):
+            counts = ("status", "warnings", "true_evaluations", "waves", "steps", "joint")
+            own = {name: getattr(record, name) for name in counts} | vars(record.distribution)
+            own |= {"x": record.evaluations.x, "responses": record.evaluations.responses}
+            own |= {"governing": record.samples and record.samples.governing}
+            found |= {f"{name} {number or ''}".strip(): value for name, value in own.items()}
+        return found
 
     ours, theirs = parts(first), parts(second)
     return [name for name in ours if not np.array_equal(ours[name], theirs[name])]

@@ -9,6 +9,8 @@ import signal
 import time
 from pathlib import Path
 
+import numpy as np
+
 
 def model(x):
     with open("ledger", "a") as ledger:
@@ -26,6 +28,11 @@ def model(x):
         if trouble == "fill the disk":  # no file may grow past 8 kB: room for the log alone
             resource.setrlimit(resource.RLIMIT_FSIZE, (8192, 8192))
     return x[0] + 0.25 * x[1] ** 2 + 0.1 * x[0] * x[1]
+
+
+def responses(x):
+    angles = np.linspace(0, 2, 1200)
+    return model(x) * np.cos(angles) + np.sin(angles) * np.sinh(x[1] / 2)
 
 
 def vectorized(x):

@@ -124,3 +124,61 @@ def test_the_comparison_with_a_revision_prints_its_ratio():
         "bench_revision.py", "HEAD", "--only", "crack", "--budget", 20
     )[1]
     assert (name, runs, other_runs) == ("crack", "20", "20") and float(ratio) > 0
+
+
+@pytest.mark.parametrize(("name", "most"), [("girder", 1.5), ("portal", 1.5), ("sway", 4)])
+def test_a_largest_response_is_right_and_sharp_from_few_runs(tmp_path, name, most):
+    options = "accuracy", "--only", name, "--seeds", 1, 1, "-o", tmp_path
+    *_, error, typical, worst, _, _, _ = rows_of("bench_responses.py", *options)[1]
+    assert float(error.rstrip("%")) < most and 0.3 < float(typical) < 2.2 and float(worst) < 4.5
+
+
+def test_three_outputs_cost_little_more_than_the_dearest(tmp_path):
+    options = "sharing", "--only", "girder", "--seeds", 1, 1, "-o", tmp_path
+    *_, ratio, converged = rows_of("bench_responses.py", *options)[1]
+    assert float(ratio) <= 1.5 and converged == "1 of 1"
+
+
+def test_the_cost_of_many_responses_is_printed():
+    _, *rows = rows_of("bench_responses.py", "cost", "--responses", 900, "--runs", 40)
+    assert [row[:2] for row in rows] == [
+        [f"{n}", "40"] for n in ("1, plate", "900, plate", "900, unrelated")
+    ]
+
+
+def test_kills_change_nothing_in_a_study_of_several_outputs():
+    done = launch(None, DRIVERS / "kill_and_resume.py", "--studies=1", "--kills=3", "--several")
+    assert done.returncode == 0 and "3 kills; 1 of 1" in done.stdout, done.stdout + done.stderr
+
+
+def test_responses_with_kinks_of_their_own_leave_it_to_a_fit_of_y():
+    places = np.linspace(-6, 6, 601)
+
+    def pulse(x):  # its height is smooth, though no one place's value is
+        return np.exp(0.3 * x[:, :1]) * (np.abs(places - np.tanh(x[:, 1:]) * 5) < 0.1)
+
+    result = run(pulse, [NORMAL] * 2, responses=601, of="max", range=(0.4, 3), bins=6)
+    assert_right(result, np.diff(stats.lognorm(0.3).cdf(result.edges)), within=0.05, runs=60)
+
+
+def test_failed_runs_an_atom_and_shared_noise_among_several_outputs():
+    def model(x):
+        noisy = x[:, 0] + 0.5 * NORMAL.ppf(jitter(x))
+        found = np.column_stack([noisy, 3 * noisy, x[:, 0], np.zeros(len(x))])
+        return np.where(x[:, 1:] > 2, np.nan, found)
+
+    outputs = [
+        {"of": 0, "range": (-3, 3), "bins": 3, "thresholds": [2]},
+        {"of": 1, "range": (-9, 9), "bins": 3, "thresholds": [6]},
+        {"of": "max", "over": [2, 3], "range": (0, 3), "bins": 3},
+    ]
+    keys = {"responses": 4, "outputs": outputs, "on_failure": "exclude", "budget": 200}
+    result, works = run(model, [NORMAL] * 2, **keys), NORMAL.cdf(2)
+    (joint,), floored = result.joint, result["max"]
+    assert_estimates(
+        joint["probability"], joint["error"], works * NORMAL.sf(2 / 1.25**0.5), within=0.4
+    )
+    exact = works * np.diff([0, *NORMAL.cdf([1, 2, 3])])
+    assert_estimates(floored.probability, floored.standard_error, exact, within=0.06)
+    assert [atom["value"] for atom in floored.atoms] == [0]
+    assert floored.governing(0, "below")[0].index == 3 and floored.governing(1)[0].index == 2

@@ -12,12 +12,13 @@ import hpcmmc
 ROOT = Path(__file__).parents[2]
 
 
-@pytest.mark.parametrize(("name", "runs"), [("sram", 200), ("frame", 300)])
+@pytest.mark.parametrize(("name", "runs"), [("sram", 200), ("frame", 200)])
 def test_importance_sampling_finds_the_same_tail(name, runs):
     path = ROOT / "results" / f"{name}.h5"
     result = hpcmmc.load(path)
     assert_ended(result, runs=runs)
     assert result.warnings == []
+    assert (result.standard_error <= 0.05 * result.probability).all()
     assert path.with_suffix(".png").read_bytes().startswith(b"\x89PNG")
     assert result.with_error.sf(result.isf(1e-9)).error < 0.05e-9
 

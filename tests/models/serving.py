@@ -46,4 +46,15 @@ if __name__ == "__main__":
             }
             return faults[config["fault"]]() if parameters[1][0] < 0 else [parameters[1]]
 
-    example["serve"]([example["Oscillator"]("oscillator"), Faulty("faulty")], int(sys.argv[1]))
+    class Echo(example["Oscillator"]):
+        def get_input_sizes(self, config):
+            return [2]
+
+        def get_output_sizes(self, config):
+            return [2, 1]
+
+        def __call__(self, parameters, config):
+            return [parameters[0], [sum(parameters[0])]]
+
+    models = [example["Oscillator"]("oscillator"), Faulty("faulty"), Echo("echo")]
+    example["serve"](models, int(sys.argv[1]))

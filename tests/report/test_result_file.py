@@ -111,7 +111,7 @@ def test_foreign(path):
 
 
 def newer(file):
-    file.attrs["format_version"] = 2
+    file.attrs["format_version"] = 3
 
 
 def external_link(file):
@@ -172,7 +172,7 @@ def header(**changes):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (newer, "format version 2.*Upgrade"),
+        (newer, "format version 3.*Upgrade"),
         (external_link, "links are never followed"),
         (soft_link, "links are never followed"),
         (loop, "contain themselves|more than the file has"),
