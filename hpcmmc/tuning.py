@@ -274,7 +274,8 @@ class Tuning:
     least_lost: float = 1e-12  # of its own variance or y's: what rounding leaves
     groups_factor: float = 5.0  # times √responses: representatives then cost as much as members
     leading_components: tuple[int, ...] = (8, 16, 24, 40, 64)  # for a guess: some 1.6-fold apart
-    opening_cost: float = 5.0  # of a member over a representative, which BLAS works out in bulk
+    least_opened: int = 3  # groups: a peak lies among several, as the probes may not show
+    opening_cost: float = 4.0  # of a member over a representative, which BLAS works out in bulk
     search_probes: int = 1024  # points on which a search is set: its mean loss is good to a tenth
     search_loss: Pair = (0.02, 1e-4)  # of the fit's error, or else of y's spread: no answer moves
     drawn_components: int = 24  # vary smoothly in a draw; the many slight ones act as noise

@@ -50,7 +50,7 @@ def read_values(path: Path, spec: ModelSpec) -> float | list[float]:
         found = _matches(path, pattern, source) if pattern else _last_row(path, len(names))
     except OSError as error:
         raise RunFailed(f"{source} cannot be read: {error.strerror}") from None
-    place = f"model.pattern found in {source}" if pattern else f"{source} ends with"
+    place = f"in {source} model.pattern found" if pattern else f"{source} ends with"
     if len(found) != len(names):
         raise RunFailed(f"{place} {miscount(len(found), len(names))}")
     values = [value for value in map(parse_number, found) if value is not None]

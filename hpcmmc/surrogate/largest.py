@@ -1,14 +1,13 @@
 """The largest of many linear functions of a few components, without working most of them out.
 
 Neighbouring responses of a field are nearly alike. So they are grouped about representatives, and
-only the groups whose representative is near the top are opened. Where responses are unlike each
+only the groups with the highest representatives are opened. Where responses are unlike each
 other, the leading components of all of them make a cheap guess instead.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from operator import itemgetter
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,6 +38,11 @@ class Exhaustive:
     def of(loadings: np.ndarray) -> Exhaustive:
         return Exhaustive(np.ascontiguousarray(loadings.T, np.float32))
 
+    @property
+    def work(self) -> float:
+        """For one point, in products."""
+        return self.columns.size + _SCAN * self.columns.shape[1]
+
     def largest(self, components: np.ndarray) -> np.ndarray:
         """For each row of `components`, the response with the largest product."""
         if self.columns.shape[1] == 1 or len(components) == 0:
@@ -57,7 +61,26 @@ class Grouped:
     starts: np.ndarray  # (groups + 1,) each one's first box
     members: np.ndarray  # (boxes, BOX) responses; a group's last box repeats some
     loadings: np.ndarray  # (boxes, components, BOX)
-    slack: float  # a group is opened if its guess is at most this far below the top one
+    opened: int  # how many groups are, from the top guess down
+
+    @staticmethod
+    def of(columns: np.ndarray, leading: int, chosen: np.ndarray, group: np.ndarray) -> Grouped:
+        """With the representatives `chosen` (ways, groups), and each response in its `group`."""
+        sizes = np.bincount(group)
+        parts = np.split(np.argsort(group, kind="stable"), np.cumsum(sizes)[:-1])
+        members = np.vstack([np.resize(part, (-(-len(part) // BOX), BOX)) for part in parts])
+        return Grouped(
+            np.ascontiguousarray(columns[:leading, chosen.ravel()]),
+            np.append(0, np.cumsum(-(-sizes // BOX))),
+            members,
+            np.ascontiguousarray(columns[:, members].transpose(1, 0, 2)),
+            min(TUNING.least_opened, len(sizes)),
+        )
+
+    @property
+    def work(self) -> float:
+        opened = self.loadings.size * self.opened / (len(self.starts) - 1)
+        return Exhaustive(self.representatives).work + TUNING.opening_cost * opened
 
     def largest(self, components: np.ndarray) -> np.ndarray:
         blocks, groups = in_blocks(components, np.float32), len(self.starts) - 1
@@ -65,7 +88,7 @@ class Grouped:
         for block, out in zip(blocks, found, strict=True):
             values = block[:, : len(self.representatives)] @ self.representatives
             guesses = values.reshape(BLOCK, -1, groups).max(axis=1)
-            least = guesses.max(axis=1) - np.float32(self.slack)
+            least = np.partition(guesses, -self.opened, axis=1)[:, -self.opened].copy()
             _search(block, guesses, least, self.starts, self.members, self.loadings, out)
         return found.ravel()[: len(components)]
 
@@ -81,45 +104,22 @@ def search_for(loadings: np.ndarray, seen: np.ndarray, allowed: float) -> Exhaus
     rng = np.random.default_rng(0)
     first, second = seen[rng.integers(len(seen), size=(2, TUNING.search_probes))]
     probes = np.column_stack([np.ones(len(first)), (first + second)[:, 1:] / np.sqrt(2)])
-    best = every.largest(probes)
 
-    def priced(leading: int, chosen: np.ndarray, group: np.ndarray) -> tuple[float, float]:
-        """The work for a point and the slack, if `chosen` (ways, groups) stand for each `group`."""
-        guesses, tops = np.empty((len(probes), chosen.shape[1])), np.empty(len(probes), np.int64)
-        columns = every.columns[:leading, chosen.ravel()]
-        for rows in np.array_split(np.arange(len(probes)), len(probes) // BLOCK):
-            values = probes[rows, :leading].astype(np.float32) @ columns
-            guesses[rows] = values.reshape(len(rows), *chosen.shape).max(axis=1)
-            tops[rows] = chosen.ravel()[values.argmax(axis=1)]
-        behind = guesses.max(axis=1, keepdims=True) - guesses
-        needed = behind[np.arange(len(probes)), group[best]]
-        order = np.argsort(-needed)
-        losses = (products(probes, loadings, best) - products(probes, loadings, tops))[order]
-        spared = np.searchsorted(np.cumsum(np.maximum(losses, 0)), allowed * len(probes))
-        slack = needed[order[min(spared, len(order) - 1)]]
-        opened = BOX * np.mean((behind <= slack) @ -(-np.bincount(group) // BOX))
-        return chosen.size * (leading + _SCAN) + TUNING.opening_cost * opened * size, float(slack)
+    def reached(search: Exhaustive | Grouped) -> float:
+        return float(products(probes, loadings, search.largest(probes)).mean())
 
-    boxes = -(-count // BOX)
-    in_turn = np.resize(np.arange(count), (boxes, BOX)).T, np.arange(count) // BOX
+    in_turn = np.resize(np.arange(count), (-(-count // BOX), BOX)).T, np.arange(count) // BOX
     plans = [(size, *_farthest_first(loadings, groups, rng))]
     plans += [(leading, *in_turn) for leading in TUNING.leading_components if leading < size]
-    prices = [priced(*plan) for plan in plans]
-    (work, slack), (leading, chosen, group) = min(
-        zip(prices, plans, strict=True), key=itemgetter(0)
-    )
-    if work > count * (size + _SCAN):
-        return every
-    sizes = np.bincount(group)
-    parts = np.split(np.argsort(group, kind="stable"), np.cumsum(sizes)[:-1])
-    members = np.vstack([np.resize(part, (-(-len(part) // BOX), BOX)) for part in parts])
-    return Grouped(
-        np.ascontiguousarray(every.columns[:leading, chosen.ravel()]),
-        np.append(0, np.cumsum(-(-sizes // BOX))),
-        members,
-        np.ascontiguousarray(every.columns[:, members].transpose(1, 0, 2)),
-        slack,
-    )
+    best: Exhaustive | Grouped = every
+    enough = reached(every) - allowed
+    for plan in plans:
+        trial = Grouped.of(every.columns, *plan)
+        while trial.work < best.work and trial.opened < len(trial.starts):
+            if reached(trial) >= enough:
+                best = trial
+            trial = replace(trial, opened=2 * trial.opened)
+    return best
 
 
 def _farthest_first(

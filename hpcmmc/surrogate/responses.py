@@ -175,10 +175,22 @@ def _contenders(runs: Responses, warp: Warp, partition: Partition) -> np.ndarray
         gaps = np.abs(gaps)
         least, usual = gaps.min(axis=0), np.median(gaps[:: 1 + len(gaps) // _MEDIAN_RUNS], axis=0)
         near = (least <= TUNING.contender_reach * (usual - least)) & ~atom
-        if np.any(near & ~covered):
+        if not _are_harmless(runs, warp, values[:, near & ~covered]):
             return None
-        found.append(numbers[near])
+        found.append(numbers[near & covered])
     return np.concatenate(found)
+
+
+def _are_harmless(runs: Responses, warp: Warp, values: np.ndarray) -> bool:
+    """Whether a view can do without these columns, which it does not cover.
+
+    Each must keep far from all y, as a stress of 0 does, or be the negative of one that it covers.
+    """
+    mirrored = warp.inside(-values).all(axis=0) & (runs.combination == "max_abs")
+    values = runs.sign * values[:, ~mirrored]
+    top = values.max(axis=0)
+    reach = top + TUNING.contender_reach * (top - values.mean(axis=0))
+    return bool(np.all(reach < np.min(runs.sign * runs.y)))
 
 
 def _typical(runs: Responses, warp: Warp, family: np.ndarray) -> tuple[np.ndarray, float]:

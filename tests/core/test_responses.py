@@ -16,7 +16,7 @@ import hpcmmc
 from hpcmmc.cli import main
 from hpcmmc.surrogate.extreme import Family
 from hpcmmc.surrogate.kernel import Kernel, negative_log_likelihood
-from hpcmmc.surrogate.largest import Exhaustive, Grouped, products, search_for
+from hpcmmc.surrogate.largest import Exhaustive, products, search_for
 
 NAMES = ["sag", "stress", "buckling", "twin"]
 LAWS = [stats.norm(0, 1), stats.norm(0.5, 0.7), stats.norm(-6, 2.5)]  # the third governs far out
@@ -164,7 +164,7 @@ def test_a_search_finds_the_largest_but_for_what_is_allowed(seed, count, smooth)
     points[:, 0], search = 1, search_for(loadings, seen, 1e-3)
     losses = (points @ loadings.T).max(axis=1) - products(points, loadings, search.largest(points))
     assert losses.min() > -1e-12 and losses.mean() < 5e-3
-    assert isinstance(search, Grouped if smooth and count == 4000 else Exhaustive | Grouped)
+    assert search.work <= Exhaustive.of(loadings).work / (3 if smooth and count == 4000 else 1)
 
 
 @given(st.integers(0, 2**32), st.sampled_from([1, 5, 2000]), st.integers(1, 150))

@@ -112,7 +112,7 @@ def test_what_a_program_may_print(tmp_path, text, keys):
         ("1 ***** 3\n", {}, "'*****' for stress, not a finite number"),
         ("1\nNaN\n3\n", {}, "'NaN' for stress"),
         ("", {}, "too few values: 0"),
-        ("s=1 s=2", {"pattern": r"s=(\S+)"}, "found in its output too few values: 2"),
+        ("s=1 s=2", {"pattern": r"s=(\S+)"}, "model.pattern found too few values: 2"),
         ("S=1 T=3", {"pattern": BY_NAME}, "no match of model.pattern.stress"),
     ],
 )

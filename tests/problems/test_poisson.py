@@ -72,6 +72,13 @@ def test_the_solution_satisfies_the_equation(world):
     assert abs(np.r_[u[0], u[-1], u[:, 0], u[:, -1]]).max() < 1e-10
 
 
+@pytest.mark.mpi
+def test_several_probes_give_a_response_each(world):
+    probes = [(0.5, 0.5), (0.3, 0.51), (0.9, 0.1)]
+    each = [solve(world, probe=probe) for probe in probes]
+    assert solve(world, probe=probes) == pytest.approx(each, rel=1e-12)
+
+
 @pytest.mark.mpi(min_size=2)
 @pytest.mark.parametrize("cells", [2, 7, 64, 96, 101])
 def test_a_group_gives_the_y_of_one_rank(world, alone, cells):
@@ -151,6 +158,7 @@ def test_a_failure_leaves_the_solver_usable(world, cells, value):
         {"source": "1"},
         {"probe": [0.5, 1.5]},
         {"probe": 0.5},
+        {"probe": [[0.5, 0.5], [0.5]]},
         {"options": "pc_type lu"},
         {"options": "-pc_type nonsense"},
         {"options": ["-pc_type", "lu"]},

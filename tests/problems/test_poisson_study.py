@@ -25,6 +25,16 @@ def test_the_default_method_finds_the_law(tmp_path, group):
     assert abs(result.probability / problem.exact()[0] - 1).mean() <= 0.03
 
 
+def test_probes_on_a_group_of_ranks(tmp_path):
+    outputs = '[{of = "centre", range = [-2, 0], bins = 20}]'
+    keys = "--set=model.ranks=2", f"--set=output={outputs}", "-o", tmp_path / "out.h5"
+    done = hpcmmc(2, "run", STUDY.with_stem("poisson_probes"), *keys)
+    assert done.returncode == 0, done.stderr
+    result = load(tmp_path / "out.h5")
+    assert_matches(result, PROBLEMS["poisson"], within=0.05, runs=250)
+    assert result.evaluations.responses.shape[1] == 5
+
+
 def test_a_diverged_solve_stops_the_study(tmp_path):
     options = 'model.parameters.options="-pc_type none -ksp_max_it 2"'
     done = run(tmp_path / "out.h5", "model.ranks=2", options)
