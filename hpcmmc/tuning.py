@@ -287,7 +287,7 @@ class Tuning:
     most_joint: int = 64  # pairs of thresholds: each takes a second or more
     joint_margin: float = 1.0  # logits short of each threshold, so that draws can cross both ways
     joint_share: float = 0.2  # of the chains pass from one subset to the next: 0.1 to 0.3 is best
-    joint_steps: int = 240  # of each chain in a subset, which then errs by about 1.5%
+    joint_steps: int = 240  # of each chain in a subset, which then errs by about 3%
     joint_gap: int = 5  # steps between the points that are kept: odd, to follow every kind of move
     joint_step: float = 0.03  # the least local move: a corner of two tails is narrower than one
 

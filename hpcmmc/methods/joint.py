@@ -95,14 +95,15 @@ def joint_probabilities(states: list[State], methods: list[Method]) -> tuple[Joi
 
 def _joint(a: _Tail, b: _Tail, method: Method) -> Joint:
     first, second = (a, b) if a.probability <= b.probability else (b, a)
-    value, error = 0.0, first.error
+    value, error = 0.0, min(first.error, second.probability + second.error)
     if first.probability:
         value, error = _Pair(first, second, method).estimate()
     law, policy = first.state.distribution, method.context.study.model.on_failure
     if law is not None and a.side == b.side == policy and law.mass[-1]:  # a failed run passes both
         spread = [_rms(rows[:, -1] - law.mass[-1]) for rows in (law.sampling, law.surrogate)]
         value, error = value + float(law.mass[-1]), float(np.linalg.norm([error, *spread]))
-    return Joint((a.name, b.name), (a.threshold, b.threshold), (a.side, b.side), value, error)
+    sides = a.side, b.side
+    return Joint((a.name, b.name), (a.threshold, b.threshold), sides, float(value), float(error))
 
 
 class _Pair:
@@ -146,35 +147,26 @@ class _Pair:
 
     def estimate(self) -> tuple[float, float]:
         """The probability and its error; or 0, and the most that it may be."""
-        first, second, sample, count = (
-            self.first,
-            self.second,
-            self.first.state.sample,
-            TUNING.chains,
-        )
+        first, second, sample = self.first, self.second, self.first.state.sample
         inside = sample.weight * (first.heights(sample.y) > first.wider)
         if not inside.any():
             return 0.0, first.probability + first.error
-        rows = self.rng.choice(len(sample), count, p=inside / inside.sum())
+        rows, count = self._resampled(inside, sample.group), TUNING.chains
         fresh = self.rng.standard_normal((count, second.emulator.columns))
         points, group = np.hstack([sample.z[rows], fresh]), sample.group[rows] % GROUPS
-        shares, mass, level = (
-            np.bincount(group, minlength=GROUPS) / count,
-            first.wider_probability,
-            -np.inf,
-        )
-        for _ in range(int(TUNING.floor)):
+        shares = np.bincount(group, minlength=GROUPS) / count
+        mass, level = first.wider_probability, -np.inf
+        for _ in range(int(first.state.events.floor)):
             points, heights = self._walked(points, level)
             group = np.tile(group, len(points) // count)
             if level >= second.wider:
                 break
-            step = np.quantile(
-                np.nan_to_num(heights, nan=level), 1 - TUNING.joint_share, method="lower"
-            )
-            level, beyond = min(step, second.wider), heights > min(step, second.wider)
-            if not beyond.any() or mass * beyond.mean() < np.exp(-first.state.events.floor):
+            heights[np.isnan(heights)] = level
+            level = min(np.sort(heights)[-int(TUNING.joint_share * len(heights))], second.wider)
+            beyond = heights > level
+            if mass * beyond.mean() < np.exp(-first.state.events.floor):
                 break
-            mass, rows = mass * beyond.mean(), self.rng.choice(np.flatnonzero(beyond), count)
+            mass, rows = mass * beyond.mean(), self._resampled(beyond, group)
             points, group = points[rows], group[rows]
         hits = self._both_pass(points, self.correlation)
         if not hits.any():
@@ -185,19 +177,21 @@ class _Pair:
         value = min(mass * float(hits.mean()), first.probability)
         return value, value * float(np.linalg.norm(errors))
 
+    def _resampled(self, weight: np.ndarray, group: np.ndarray) -> np.ndarray:
+        """A row for each chain. It is systematic, so that each group keeps its share."""
+        order = np.argsort(group, kind="stable")
+        total = np.cumsum(weight[order])
+        marks = (np.arange(TUNING.chains) + 1 - self.rng.random()) / TUNING.chains * total[-1]
+        return self.rng.permutation(order[np.searchsorted(total, marks)])
+
     def _walked(self, points: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
         """Many points above `level` and their heights, from chains that start at these."""
         edges = np.array([max(np.nextafter(level, np.inf), -1e308)])
-        moves = Moves.along(
-            (self.context.local_move, SHIFT, PCN),
-            TUNING.joint_step,
-            points[: TUNING.gradient_lines],
-        )
+        cycle = self.context.local_move, SHIFT, PCN
+        moves = Moves.along(cycle, TUNING.joint_step, points[: TUNING.gradient_lines])
         target = Target(Levels(edges, np.array([_WALL, 0, _WALL])), edges, moves)
-        chains, counts = (
-            Chains.at(points.copy(), self._height(points)),
-            Counts.empty(target.levels, edges),
-        )
+        chains = Chains.at(points.copy(), self._height(points))
+        counts = Counts.empty(target.levels, edges)
         law, kept = (self._height, self.context.log_density), []
         key = int(self.rng.integers(2**62))
         for start in range(0, TUNING.joint_steps, TUNING.joint_gap):

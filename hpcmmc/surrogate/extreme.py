@@ -56,7 +56,7 @@ class Family:
             np.ascontiguousarray(np.column_stack([centres, loadings[:, :size]])),
             numbers,
             scale,
-            lost[:, size - 1].copy(),
+            lost[:, size - 1] + TUNING.least_lost,
         )
 
     @cached_property

@@ -18,6 +18,9 @@ from hpcmmc.tuning import TUNING
 
 _COLUMNS = 2048  # responses that are transformed at once
 _MEDIAN_RUNS = 64  # are enough for a median, which is slow
+# A code may give 1e300 for a member with no load. Such a value is held to this many times y, and to
+# this many of y's deviations once transformed, or it would drown the digits of the others.
+_FAR_VALUE, _FAR_T = 1e30, 1e4
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,8 @@ class Responses:
 
     def columns(self, numbers: np.ndarray) -> np.ndarray:
         negative, numbers = np.divmod(numbers, self.values.shape[1])
-        return self.values[:, numbers] * np.where(negative, -1.0, 1.0)
+        most = _FAR_VALUE * np.abs(self.y).max()
+        return self.values[:, numbers].clip(-most, most) * np.where(negative, -1.0, 1.0)
 
     @cached_property
     def governing(self) -> np.ndarray:
@@ -57,7 +61,8 @@ class Responses:
         high, low = self.values.argmax(axis=1), self.values.argmin(axis=1)
         if self.combination != "max_abs":
             return high if self.sign > 0 else low
-        return np.where(self.values.max(axis=1) == self.y, high, low + self.values.shape[1])
+        positive = self.values.max(axis=1) >= -self.values.min(axis=1)
+        return np.where(positive, high, low + self.values.shape[1])
 
 
 def search_extreme(runs: Responses, space: Space, partition: Partition) -> Surrogate:
@@ -153,6 +158,7 @@ def _extreme(
         for start in range(0, len(family), _COLUMNS):
             at = slice(start, start + _COLUMNS)
             t[:, at] = runs.sign * view.warp.forward(runs.columns(family[at]))
+        t = t.clip(-_FAR_T, _FAR_T, out=t)
         fitted.append(Family.fit(kernel, u, t, family % runs.values.shape[1]))
     return Extreme(runs.sign, tuple(fitted))
 

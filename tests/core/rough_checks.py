@@ -182,3 +182,16 @@ def test_failed_runs_an_atom_and_shared_noise_among_several_outputs():
     assert_estimates(floored.probability, floored.standard_error, exact, within=0.06)
     assert [atom["value"] for atom in floored.atoms] == [0]
     assert floored.governing(0, "below")[0].index == 3 and floored.governing(1)[0].index == 2
+
+
+@pytest.mark.parametrize(
+    "idle",
+    [lambda x: np.where(x > -2, -1e300, x - 9), lambda x: 0 * x, lambda x: -np.exp(x)],
+    ids=["huge", "zero", "negative"],
+)
+def test_a_response_that_never_governs_does_not_spoil_the_others(idle):
+    def model(x):
+        return np.column_stack([np.exp(x[:, :2]), idle(x[:, 2])])
+
+    result = run(model, [NORMAL] * 3, responses=3, of="max", range=(0.5, 40), bins=5, scale="log")
+    assert_right(result, np.diff(NORMAL.cdf(np.log(result.edges)) ** 2), within=0.05, runs=80)

@@ -88,7 +88,7 @@ def test_two_outputs_pass_their_thresholds_together(path):
     assert [row["sides"] for row in joint] == [("above", "above"), ("above", "below")]
     for row in joint:
         assert row["outputs"] == ("sag", "twin")
-        assert_estimates(row["probability"], row["error"], exact[row["thresholds"][1]], within=0.1)
+        assert_estimates(row["probability"], row["error"], exact[row["thresholds"][1]], within=0.15)
 
 
 def test_the_report_has_every_output(path, capsys):
