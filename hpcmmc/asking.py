@@ -84,7 +84,10 @@ class AskTell:
 
 def _as_rows(y: Any, count: int, names: tuple[str, ...]) -> tuple[np.ndarray, dict[int, str]]:
     """(count, responses), and by row why any has none. A mistake in all rows is the caller's."""
-    if isinstance(y, Mapping) or (count == 1 and len(y) == len(names)):
+    if isinstance(y, tuple) and len(y) == len(names) == count > 1:
+        raise ValueError("this tuple could hold rows or columns; give an array, a list or a dict")
+    columns = isinstance(y, Mapping) or (isinstance(y, tuple) and len(y) == len(names))
+    if columns or (count == 1 and (np.isscalar(y) or len(y) == len(names))):
         return as_responses(y, names, count), {}
     if len(y) != count:
         raise ValueError(f"there are {len(y)} rows for {count} ids")

@@ -43,7 +43,10 @@ def check_study(path: Path | None, overrides: Sequence[str], call: bool) -> None
             changes = f"; since then {', '.join(source.changes)} changed" if source.changes else ""
             impossible = np.isnan(study.inputs.to_normal(source.x)).any(axis=1).sum()
             unused = f"; {impossible:,} are impossible under these inputs" if impossible else ""
-            say(f"Earlier: {len(source.y):,} runs in {source.path}{changes}{unused}")
+            columns = f"; the responses are {source.headings}" if source.headings else ""
+            say(f"Earlier: {len(source.y):,} runs in {source.path}{columns}{changes}{unused}")
+            for warning in source.warnings(study.model.response_names):
+                say(f"Warning: {warning}")
         if study.model.command and not call:  # a program is set up alike on any number of ranks
             study = dataclasses.replace(study, model=dataclasses.replace(study.model, ranks=1))
         if not study.model.is_given:
@@ -131,9 +134,8 @@ def _try_model(
                 return "The study is valid and its model is set up. --call would run it once."
             stop.listen()
             batch = run(x)
-            repeats = (
-                [] if batch.causes else [_repeat(table, study.output, run) for table in tables]
-            )
+            tables = [] if batch.causes else tables
+            repeats = [_repeat(table, study.output, run) for table in tables]
     at = ", ".join(f"{name} = {value:.6g}" for name, value in zip(inputs.names, x[0], strict=True))
     if batch.causes:
         raise ModelError(f"the model failed at {at}: {batch.causes[0]}")

@@ -146,6 +146,7 @@ def open_job(
             stack.enter_context(group.open(names, runs_folder))
         stop.listen()
         warnings = (*study.inputs.warnings, *group.warnings)
+        warnings += tuple(text for s in sources for text in s.warnings(spec.response_names))
         if external_wave:  # no run can be repeated to check them
             warnings += tuple(ON_TRUST.format(s.path.name) for s in sources if s.changes)
             sources = [source._replace(changes=()) for source in sources]

@@ -142,10 +142,12 @@ class Record:
             for each in (self, *self.further)
         ]
 
-    def of(self, name: str) -> Record:
-        """That of `apart` for one output."""
+    def of(self, name: str | int) -> Record:
+        """That of `apart` for one output. One that is named as its response has that index too."""
         each = {record.name: record for record in self.apart() if record.name}
-        if not isinstance(name, str) or name not in each:
+        index = int(name) if str(name).isdecimal() and str(name) not in each else -1
+        name = self.response_names[index] if 0 <= index < len(self.response_names) else str(name)
+        if name not in each:
             known = f"its outputs are {', '.join(each)}" if each else "its one output has no name"
             raise NoSuchOutput(f"the result has no output {name!r}; {known}")
         return each[name]

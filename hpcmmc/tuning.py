@@ -260,9 +260,7 @@ class Tuning:
     lattice_slack: float = 0.02  # of a step: a gap fits a lattice by chance one time in 25
 
     # Responses that are learned, and combined afterwards
-    contender_reach: float = (
-        3.0  # times its usual swing, some 3σ, could close a response's gap to y
-    )
+    contender_reach: float = 3.0  # times its swing in the runs, some 3σ, could close a gap to y
     typical_responses: int = 32  # tune a shared kernel: more cost more than its factorisation
     own_kernels: int = 6  # responses at most may each have one, since each one slows every step
     sound_misfit: float = 2.0  # times the best view's: among few runs, less may be chance

@@ -186,13 +186,10 @@ class Acquisition:
             deep = int(np.sum(np.abs(sample.cdf.logit(earlier.y)) > TUNING.tail_start))
             far = max(TUNING.least_audit[0], far - max(remote - 2 * d, 0))
             alike = max(TUNING.least_audit[1], alike - deep)
-        if (
-            others := self.errors.others
-        ):  # one audit serves all, with some runs at each one's levels
-            hunts = np.vstack(
-                [o.runs.z[o.runs.have_role("audit") & ~o.runs.are_random] for o in others]
-            )
-            made = np.sum(np.linalg.norm(hunts, axis=1) > TUNING.remote[0] * learning.reach)
+        # One audit serves all outputs, with some runs at each one's levels.
+        if others := [state.runs for state in self.errors.others]:
+            z = np.vstack([runs.z[runs.have_role("audit") & ~runs.are_random] for runs in others])
+            made = np.sum(np.linalg.norm(z, axis=1) > TUNING.remote[0] * learning.reach)
             far = far if learning.audits else max(far - int(made), 0)
             alike = max(TUNING.least_audit[1], -(-alike // (1 + len(others))))
         far = min(far, max(self.left - alike, self.left // 2))

@@ -57,7 +57,7 @@ class _Tail:
         error = np.hypot(_rms(sampling), _rms(surrogate)) if own[0] else law.unseen.max()
         wide = tails[: 1 + len(law.sampling), at]
         emulator = Emulator(state.learning.surrogate, space, state.learning.residuals)
-        wider = float(np.nextafter(edges[at], -np.inf if sign > 0 else np.inf))
+        wider = np.nextafter(edges[at], -np.inf) if sign > 0 else edges[at]  # a cell is [a, b)
         figures = own[0], error, wider, wide[0], _rms(wide[1:] - wide[0]) / (wide[0] or 1)
         return _Tail(name, threshold, sign, state, emulator, *map(float, figures))
 
@@ -175,7 +175,8 @@ class _Pair:
         sampling = np.linalg.norm(np.bincount(group, hits, GROUPS) / hits.sum() - shares)
         errors = [float(sampling), first.wider_error, *self._surrogate_errors(points, hits)]
         value = min(mass * float(hits.mean()), first.probability)
-        return value, value * float(np.linalg.norm(errors))
+        # The first one's own error also holds what the counts of runs have made of its emulator.
+        return value, value * max(float(np.linalg.norm(errors)), first.error / first.probability)
 
     def _resampled(self, weight: np.ndarray, group: np.ndarray) -> np.ndarray:
         """A row for each chain. It is systematic, so that each group keeps its share."""
@@ -202,13 +203,9 @@ class _Pair:
         return z, heights
 
     def _both_pass(self, points: np.ndarray, correlation: float) -> np.ndarray:
-        first, second = (
-            tail.passes(tail.emulator(own, rounded=True))
-            for tail, own in zip(
-                (self.first, self.second), self._apart(points, correlation), strict=True
-            )
-        )
-        return first & second
+        first, second = self._apart(points, correlation)
+        passed = self.first.passes(self.first.emulator(first, rounded=True))
+        return passed & self.second.passes(self.second.emulator(second, rounded=True))
 
     def _surrogate_errors(self, points: np.ndarray, hits: np.ndarray) -> tuple[float, float]:
         """Relative: from both surrogates, which may well err together; and from the correlation."""

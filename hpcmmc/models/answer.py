@@ -105,7 +105,9 @@ def _last_row(path: Path, count: int) -> list[str]:
     """The fields of the last line; or if that has one, of all the last lines that do."""
     lines, column = last_lines(path, 2 * count, TAIL_BYTES + FIELD_BYTES * count), list[str]()
     for line in reversed(lines):
-        fields = re.split(r"\s*[,;]\s*|\s+", line.strip("[](),; "))
+        line = line.strip("[](),; ")
+        # Beside semicolons a comma is a decimal one, and must not pass for two numbers.
+        fields = re.split(r"\s*;\s*" if ";" in line else r"\s*,\s*|\s+", line)
         if not column and (len(fields) > 1 or count == 1):
             return fields
         # A word above a whole column is its heading. Within one it stands for a value.

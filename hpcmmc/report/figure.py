@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from hpcmmc.errors import InputError
+from hpcmmc.record import NoSuchOutput
 from hpcmmc.report.findings import Findings
 from hpcmmc.report.panels import PANELS, Shown, literal
 from hpcmmc.store.result import read_record
@@ -34,7 +35,10 @@ def save_figure(
     results = []
     for i, (path, label) in enumerate(zip(paths, _labels(paths), strict=True)):
         whole = read_record(path)
-        findings = Findings(whole if of is None else whole.of(of))
+        try:
+            findings = Findings(whole if of is None else whole.of(of))
+        except NoSuchOutput as error:
+            raise InputError(f"{path}: {error}") from None
         results.append(Shown(findings, label, f"C{i}", threshold, side, whole))
     save_shown(results, output, panels)
 

@@ -26,11 +26,8 @@ class Findings:
         self.status = record.status
         self.reason = record.reason or record.status.replace("converged", "precision")
         self.warnings = list(record.warnings)
-        self.name, self.names, self.response_names = (
-            record.name,
-            record.names,
-            record.response_names,
-        )
+        self.name, self.names = record.name, record.names
+        self.response_names = record.response_names
         self.joint = [dict(vars(joint)) for joint in record.joint]
         self.idle_inputs = list(record.idle_inputs)
         known = record.diagnostics

@@ -119,7 +119,7 @@ def _finish_curves(axes: Axes, results: Sequence[Shown], least: float) -> bool:
 
 
 def _y_axis(axes: Axes, results: Sequence[Shown]) -> None:
-    axes.set_xlabel(results[0].y_label)
+    axes.set_xlabel(", ".join(dict.fromkeys(shown.y_label for shown in results)))
     if all(shown.is_logarithmic for shown in results):
         axes.set_xscale("log")
 

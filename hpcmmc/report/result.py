@@ -36,7 +36,7 @@ class Result(Findings):
         super().__init__(record)
         self._whole = whole or record
 
-    def __getitem__(self, name: str) -> Result:
+    def __getitem__(self, name: str | int) -> Result:
         return Result(self._whole.of(name), self._whole)
 
     def __iter__(self) -> Iterator[str]:

@@ -191,16 +191,15 @@ def _governing(ranking: Row) -> list[str]:
     title = f"Which response governs y {ranking['side']} {ranking['threshold']:.6g}"
     if ranking["note"]:
         return _wrap(f"{title}: {ranking['note']}")
-    rows, shown = (
-        [["response", "share", "error", "probability", "error"]],
-        ranking["responses"][:MOST_CAUSES],
-    )
+    rows = [["response", "share", "error", "probability", "error"]]
+    shown = ranking["responses"][:MOST_CAUSES]
     for row in shown:
         figures = significant(row["probability"], row["error"]), f"{row['error']:.2g}"
         rows.append([row["name"], _percent(row["share"]), _percent(row["share_error"]), *figures])
     lines = [title, *_table(rows, left=[0])]
-    if len(ranking["responses"]) > len(shown):
-        lines.append(f"The rest is {_percent(1 - sum(row['share'] for row in shown))}.")
+    if (rest := 1 - sum(row["share"] for row in shown)) > 1e-9:
+        others = len(ranking["responses"]) > len(shown)
+        lines.append(f"{'The rest is' if others else 'Failed runs are'} {_percent(rest)}.")
     return lines
 
 

@@ -41,6 +41,18 @@ class Source(NamedTuple):
     x: np.ndarray  # in the order of this study's inputs
     y: np.ndarray  # or rows of this study's responses
     changes: tuple[str, ...] = ()  # where the model that made them is described otherwise
+    headings: str = ""  # of a table's responses
+
+    def warnings(self, responses: tuple[str, ...]) -> tuple[str, ...]:
+        missing = np.isnan(self.y.reshape(len(self.y), -1))
+        rows = np.flatnonzero(missing.any(axis=1) & ~missing.all(axis=1))
+        if len(rows) == 0:
+            return ()
+        return (
+            f"{len(rows):,} run(s) in {self.path.name} lack some responses, and count as failed: "
+            f"run {rows[0] + 1} has no {responses[missing[rows[0]].argmax()]}. If the model did "
+            "not fail there, remove those rows.",
+        )
 
     def in_order(self) -> np.ndarray:
         """The rows that succeeded, by y or by their largest response."""
@@ -60,8 +72,8 @@ def read_sources(study: Study) -> list[Source]:
         if column is not None and study.model.responses:
             raise InputError(f"run.earlier: {path} must hold all responses; remove the key y")
         if not _is_result(path):
-            x, y, _ = read_csv(path, inputs.names, inputs.constants, column, wanted_in(study))
-            sources.append(Source(path, x, y))
+            x, y, heading = read_csv(path, inputs.names, inputs.constants, column, wanted_in(study))
+            sources.append(Source(path, x, y, headings=heading * (y.ndim > 1)))
         elif column is None:
             sources.append(_from_result(path, study))
         else:

@@ -73,11 +73,8 @@ def _with_responses(
 def read_start(path: Path) -> tuple[str, Record, np.ndarray]:
     """The result at `path`, with its log's key and runs: those since it was saved too."""
     record = read_record(path)
-    state, inputs, responses = (
-        dict(record.checkpoint),
-        len(record.names),
-        len(record.response_names),
-    )
+    state = dict(record.checkpoint)
+    inputs, responses = len(record.names), len(record.response_names)
     key = state.pop(KEY).tobytes().hex() if KEY in state else log.new_key()
     saved = state.pop(RUNS, log.no_runs(inputs))
     damaged = InputError(f"{path} is damaged: its log of model runs does not fit its inputs")

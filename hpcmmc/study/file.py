@@ -67,7 +67,10 @@ def apply_override(table: dict[str, Any], override: str) -> None:
         place: Any = _find(holder, key, exact=own)
         # A mistyped name must not add an input, which would shift the array that the model gets.
         if place is None or (own and depth == 1 and place not in holder):
-            raise InputError(f"--set {dotted}: the study has no {'.'.join(keys[: depth + 1])}")
+            several = isinstance(holder, list) and any(isinstance(i, dict) for i in holder)
+            hint = f"; say which table, as in {keys[0]}.0.{keys[-1]}" * several
+            missing = ".".join(keys[: depth + 1])
+            raise InputError(f"--set {dotted}: the study has no {missing}{hint}")
         if depth + 1 < len(keys):
             holder = holder.setdefault(place, {}) if isinstance(holder, dict) else holder[place]
         elif text:
@@ -82,7 +85,9 @@ def _find(holder: object, key: str, exact: bool) -> str | int | None:
     if isinstance(holder, list):
         if key.isdecimal():
             return int(key) if int(key) < len(holder) else None
-        named = (isinstance(item, dict) and item.get("name") == key for item in holder)
+        named = (
+            isinstance(item, dict) and item.get("name", item.get("of")) == key for item in holder
+        )
         return next((place for place, found in enumerate(named) if found), None)
     if not isinstance(holder, dict):
         return None

@@ -139,9 +139,8 @@ def misfit(surrogate: Surrogate, space: Space, z: np.ndarray, y: np.ndarray) -> 
     slopes = np.diff(scores) / np.diff(knots)
     past = predicted - predicted.clip(knots[0], knots[-1])
     past = np.log1p(np.abs(past) * np.where(past < 0, slopes[0], slopes[-1]))
-    return float(
-        np.mean(np.abs(np.interp(predicted, knots, scores) - np.interp(y, knots, scores)) + past)
-    )
+    misses = np.abs(np.interp(predicted, knots, scores) - np.interp(y, knots, scores))
+    return float(np.mean(misses + past))
 
 
 def _extreme(

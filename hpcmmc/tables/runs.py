@@ -62,11 +62,10 @@ def read_csv(
         if _has_row_names(header, body, lines, delimiter):
             header = ["", *header]
         places = _input_columns(header, names)
-        outputs = (
-            _response_columns(header, places, responses)
-            if responses
-            else [_output_column(header, places, output)]
-        )
+        if responses:
+            outputs = _response_columns(header, places, responses)
+        else:
+            outputs = [_output_column(header, places, output)]
         columns = [*places.values(), *outputs]
         runs, numbered = _runs(body, header, columns, len(places), delimiter)
         values = _numbers(runs, [header[column] for column in columns], len(places), delimiter)

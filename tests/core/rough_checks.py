@@ -195,3 +195,16 @@ def test_a_response_that_never_governs_does_not_spoil_the_others(idle):
 
     result = run(model, [NORMAL] * 3, responses=3, of="max", range=(0.5, 40), bins=5, scale="log")
     assert_right(result, np.diff(NORMAL.cdf(np.log(result.edges)) ** 2), within=0.05, runs=80)
+
+
+def test_a_joint_event_of_which_one_half_is_an_atom():
+    outputs = [
+        {"of": "max", "over": [0, 2], "range": (-2, 2), "bins": 4, "thresholds": [-2]},
+        {"of": 1, "range": (-2, 2), "bins": 4, "thresholds": [1]},
+    ]
+    keys = {"responses": 3, "outputs": outputs}
+    result = run(lambda x: np.column_stack([x, np.full(len(x), -2)]), [NORMAL] * 2, **keys)
+    (joint,) = result.joint
+    assert_estimates(
+        joint["probability"], joint["error"], NORMAL.cdf(-2) * NORMAL.sf(1), within=0.1
+    )

@@ -57,6 +57,7 @@ def test_outputs_share_their_runs_and_each_is_right(path):
     for name, cdf in (("worst", worst_cdf), ("sag", NORMAL.cdf), ("twin", NORMAL.cdf)):
         assert_right(result[name], np.diff(cdf(result[name].edges)), within=0.05, runs=60)
         assert np.array_equal(result[name].evaluations.x, result.evaluations.x)
+    assert result[3].name == "twin"
     assert np.array_equal(result["sag"]["worst"].probability, result.probability)
     with pytest.raises(KeyError, match="no output 'stress'; its outputs are worst, sag, twin"):
         result["stress"]

@@ -108,6 +108,7 @@ def test_what_a_program_may_print(tmp_path, text, keys):
     [
         ("0\n1 2\n", {}, "ends with too few values: 2"),
         ("1,5 2,5 3,5\n", {}, "too many values: 6"),
+        ("1,5;2\n", {}, "too few values: 2"),
         ("0\n1\n2\n3\n", {}, "too many values: 4"),
         ("1 ***** 3\n", {}, "'*****' for stress, not a finite number"),
         ("1\nNaN\n3\n", {}, "'NaN' for stress"),
@@ -180,6 +181,8 @@ def test_a_table_of_earlier_runs_by_heading(tmp_path, responses, header):
     (tmp_path / "runs.csv").write_text(f"{header}\n5,2,1,ok,4,3\n,7,6,later,,\nnan,9,8,bad,1,\n")
     asked = study({"python": sum, "responses": responses}, folder=tmp_path, earlier="runs.csv")
     (source,) = read_sources(asked)
+    (warning,) = source.warnings(asked.model.response_names)
+    assert f"count as failed: run 2 has no {asked.model.response_names[0]}." in warning
     expected = [[1, 2, 3, 4, 5], [8, 9, np.nan, np.nan, np.nan]]
     np.testing.assert_array_equal(np.hstack([source.x, asked.model.declared(source.y)]), expected)
 
@@ -207,6 +210,9 @@ def test_ask_and_tell_give_the_result_of_a_run(tmp_path):
     ids, x = asking.ask(8)
     with pytest.raises(InputError, match="too few values"):
         asking.tell(ids, x[:, 0])
+    with pytest.raises(InputError, match="rows or columns"):
+        asking.tell(ids[:2], tuple(model(x[:2]).T))
+    asking.tell(ids[2:5], tuple(model(x[2:5]).T))
     with pytest.warns(RuntimeWarning, match="id 2 .* too many"), pytest.raises(ModelError):
         asking.tell(ids[:2], [model(x)[0], [1, 2, 3]])
     with pytest.raises(InputError, match="has already given"):
@@ -225,9 +231,9 @@ def test_tell_names_the_response_that_a_row_lacks(tmp_path, monkeypatch, capsys)
     (tmp_path / "s.toml").write_text(
         '[model]\nresponses = ["sag", "stress"]\non_failure = "exclude"\n'
         '[inputs]\na = { distribution = "normal", mean = 0, std = 1 }\n'
-        '[[output]]\nname = "worst"\nof = "max"\nrange = [0, 1]\n'
+        '[[output]]\nof = "max"\nrange = [0, 1]\n'
     )
-    changed = ["--set", "output.worst.bins=3"]
+    changed = ["--set", "output.max.bins=3"]
     assert main(["ask", "s.toml", "-q", "-n", "2", *changed]) == 0
     header, first, second = capsys.readouterr().out.split()
     (tmp_path / "done.csv").write_text(f"{header},stress,sag\n{first},1,2\n{second},,3\n")
