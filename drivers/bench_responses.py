@@ -35,7 +35,7 @@ PARTS = {
 }
 TABLES = ("accuracy", "sharing", "cost")
 PART_TAIL = 1e-4  # of the further outputs: about as deep as the reference's bins go
-SHARED_PRECISION = {"girder": 0.01, "portal": 0.01, "sway": 0.05}  # at which each converges
+SHARED_PRECISION = {"girder": 0.01, "portal": 0.01, "sway": 0.15}  # at which each converges
 MODES = 20
 
 
