@@ -146,7 +146,7 @@ def decide(state: State, method: Method, others: tuple[State, ...]) -> None:
     # is measured only in the learning stage, once the levels have settled; otherwise it is None.
     if surrogate_errors:
         runs = learner.ask(state, surrogate_errors._replace(others=others))
-        if len(runs) or any(other.stage is Stage.START for other in others):  # their turn first
+        if len(runs) or state.yields_to(others):
             state.runs, figures = state.runs.plus(runs), figures._replace(wants_runs=True)
 
     # 3. Apply the stopping rule (methods/rules.py).

@@ -60,6 +60,7 @@ class Tuning:
     least_rare: float = 1e-3  # the axes go at least this far, for the moments
     failure_reach: float = 5.0  # where failures are expected: they are sought down to 3e-7
     unreached_reach: float = 7.0  # a bin that was not reached may be only rare: sought to 1e-12
+    neediest_first: float = 0.5  # of the budget; then outputs take turns, so that none starves
     least_wave: int = 4  # runs, so that a fit is not repeated for a single one
     wave_divisors: Pair = (7, 3)  # of the runs so far, smooth to rough: this bounds the waste
     random_shares: Pair = (0.25, 0.85)  # of a wave, smooth to rough: only these measure residuals

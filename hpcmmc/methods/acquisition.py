@@ -82,6 +82,8 @@ class Acquisition:
             z = self._usable(design.axis_points(self.runs.z, self._common_reach(), self.rng))
             if len(z):
                 return self.context.planned(z[: max(1, 2 * self.left // 3)], "design")
+        if self.state.yields_to(self.errors.others):
+            return none
         if not learning.sure:
             return self._refinements(error / allowed)
         if not learning.audited:
@@ -103,7 +105,8 @@ class Acquisition:
         return max(state.learning.reach for state in (self.state, *self.errors.others))
 
     def _wave_size(self, divisor: float) -> int:
-        made, groups = len(self.state.runs.made), self.context.pool.groups
+        """By the runs that this output has chosen: another's say nothing of what it needs."""
+        made, groups = int(np.sum(~self.state.runs.have_role("shared"))), self.context.pool.groups
         size = self.state.wave or -(-max(TUNING.least_wave, int(made / divisor)) // groups) * groups
         return min(size, max(2 * TUNING.least_wave, made), self.left)
 

@@ -15,6 +15,7 @@ from hpcmmc.sampling.surrogate_error import SurrogateError
 from hpcmmc.sampling.weighted_sample import NO_SAMPLE, WeightedSample
 from hpcmmc.surrogate.emulator import Residuals
 from hpcmmc.surrogate.model import UNFITTED, Surrogate
+from hpcmmc.tuning import TUNING
 
 
 @dataclass
@@ -84,6 +85,24 @@ class State:
     @property
     def spent(self) -> int:
         return self.calls + self.unlogged[0]
+
+    @property
+    def is_learning(self) -> bool:
+        return self.stage in (Stage.START, Stage.LEARNING)
+
+    @property
+    def need(self) -> float:
+        """Its claim on the next wave among several outputs: its last error, while runs are ample.
+
+        The neediest one's runs teach the others too. But it may never be content.
+        """
+        if self.stage is Stage.START:
+            return np.inf
+        ample = self.spent < TUNING.neediest_first * (self.asked[0] or np.inf)
+        return float(self.learning.trail[-1:, 1].sum()) if ample else 0.0
+
+    def yields_to(self, others: tuple[State, ...]) -> bool:
+        return any(other.is_learning and other.need > self.need for other in others)
 
     def enter(self, stage: Stage) -> None:
         """The only way in which the stage changes."""

@@ -1,6 +1,6 @@
 """Several outputs, each with a State of its own, that share one table of runs and one budget.
 
-They take turns to choose a wave, and each learns the others' runs at its own next turn. None is
+One at a time chooses a wave, and each learns the others' runs at its own next turn. None is
 sampled until all have learned all runs and want no more.
 """
 
@@ -20,21 +20,17 @@ from hpcmmc.record import ROLES
 
 def next_turn(states: list[State]) -> int | None:
     """The output that goes on now, if any has work left. One that has runs to learn is reopened."""
-    if not any(map(_is_learning, states)):
+    if not any(state.is_learning for state in states):
         for state in filter(_is_behind, states):
             state.enter(Stage.LEARNING)
             state.iteration = None
 
-    def place(number: int) -> tuple[bool, bool, int]:
+    def place(number: int) -> tuple[bool, bool, float, int]:
         state = states[number]
-        return not _is_learning(state), state.iteration is None, state.learning.learned
+        return not state.is_learning, state.iteration is None, -state.need, state.learning.learned
 
     working = (number for number, state in enumerate(states) if state.stage is not Stage.DONE)
     return min(working, key=place, default=None)
-
-
-def _is_learning(state: State) -> bool:
-    return state.stage in (Stage.START, Stage.LEARNING)
 
 
 def _is_behind(state: State) -> bool:
