@@ -36,7 +36,8 @@ test: tools petsc
 	.venv/bin/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 test-rough: tools
-	.venv/bin/python -m pytest -n auto --maxprocesses 4 --dist worksteal tests/core/rough_checks.py
+	.venv/bin/python -m pytest -n auto --maxprocesses 4 --dist worksteal \
+		tests/core/rough_checks.py tests/cluster/response_checks.py
 
 test-examples: tools sram frame
 	.venv/bin/python -m pytest -rP tests/models/example_checks.py
