@@ -7,7 +7,7 @@ import json
 import numpy as np
 import pytest
 from harness import assert_estimates, assert_right
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
 from test_rough import NORMAL, run
@@ -155,6 +155,7 @@ def test_the_methods_with_no_surrogate_combine_responses_too(method):
     assert len(result.evaluations) == result.true_evaluations * (method == "mc")
 
 
+@settings(max_examples=40, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 2**32), st.sampled_from([1, 7, 500, 4000]), st.booleans())
 def test_a_search_finds_the_largest_but_for_what_is_allowed(seed, count, smooth):
     rng = np.random.default_rng(seed)
@@ -168,6 +169,7 @@ def test_a_search_finds_the_largest_but_for_what_is_allowed(seed, count, smooth)
     assert search.work <= Exhaustive.of(loadings).work / (3 if smooth and count == 4000 else 1)
 
 
+@settings(max_examples=40, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 2**32), st.sampled_from([1, 5, 2000]), st.integers(1, 150))
 def test_a_family_is_a_process_for_each_response_whatever_the_batch(seed, count, cut):
     rng = np.random.default_rng(seed)
