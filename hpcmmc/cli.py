@@ -125,9 +125,8 @@ def _report(arguments: argparse.Namespace) -> int:
     result = load(arguments.result)
     result = result if arguments.of is None else result[arguments.of]
     asked = {name: getattr(arguments, name) for name in ("at", "ppf", "isf", "cvar", "causes")}
-    tables = ["--samples"] * (arguments.samples is not None) + [
-        "--evaluations"
-    ] * arguments.evaluations
+    tables = ["--samples"] if arguments.samples is not None else []
+    tables += ["--evaluations"] if arguments.evaluations else []
     if tables and (any(asked.values()) or arguments.json or arguments.answers or tables[1:]):
         raise InputError(f"{tables[0]} prints a CSV table of its own: ask for the rest separately")
     if arguments.evaluations:

@@ -119,9 +119,8 @@ def open_job(
         study = world.on_all(lambda: stop.compute("reading the study", read))
         names = study.inputs.names
         spec = study.model
-        external = ModelSpec(
-            sum, on_failure=spec.on_failure, responses=spec.responses
-        )  # not called
+        # Where the user makes the runs, this stands in for the model. It is never called.
+        external = ModelSpec(sum, on_failure=spec.on_failure, responses=spec.responses)
         group = Group(world, external if external_wave else spec, stop)
         described = world.on_root(study.describe)  # now, before a model call can change its state
         files = writer = runs_folder = None

@@ -27,10 +27,9 @@ class Runs:
         self._columns = dict(zip(record.names, self.x.T, strict=True))
         self._columns |= zip(record.response_names, self.responses.T, strict=False)
         for each in (record, *others):
-            name, y = each.name or "y", each.evaluations.y
-            if not (
-                name in record.response_names and np.array_equal(self[name], y, equal_nan=True)
-            ):
+            name, y = str(each.name) if record.response_names else "y", each.evaluations.y
+            listed = name in record.response_names
+            if not (listed and np.array_equal(self[name], y, equal_nan=True)):
                 self._add(name, y)
         self._add("role", self.role)
 

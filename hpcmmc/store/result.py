@@ -234,15 +234,14 @@ def _evaluations(contents: _Contents, columns: int, responses: int) -> Evaluatio
     role = contents.numbers("evaluations/role", len(y))
     if not np.isin(role, range(len(ROLES))).all():
         raise Malformed("'evaluations/role' holds an unknown role")
+    kept = contents.numbers("evaluations/responses", len(y), responses) if responses else None
     return Evaluations(
         x=contents.numbers("evaluations/x", len(y), columns),
         y=y,
         predicted=contents.numbers("evaluations/predicted", len(y)),
         predicted_std=contents.numbers("evaluations/predicted_std", len(y)),
         role=role,
-        responses=contents.numbers("evaluations/responses", len(y), responses)
-        if responses
-        else None,
+        responses=kept,
     )
 
 
