@@ -15,7 +15,6 @@ from hpcmmc.methods import Method
 from hpcmmc.methods.rules import Stage
 from hpcmmc.methods.runs import RunTable
 from hpcmmc.methods.state import State
-from hpcmmc.record import ROLES
 
 
 def next_turn(states: list[State]) -> int | None:
@@ -34,7 +33,7 @@ def next_turn(states: list[State]) -> int | None:
 
 
 def _is_behind(state: State) -> bool:
-    return ROLES.index("shared") in state.runs.role[state.learning.learned :]
+    return bool(state.runs.have_role("shared")[state.learning.learned :].any())
 
 
 def share_runs(states: list[State], methods: list[Method]) -> None:

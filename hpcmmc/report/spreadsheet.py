@@ -43,23 +43,24 @@ def answers_csv(summary: Row) -> str:
         rows.append(atom | {"quantity": "atom", "at": atom["value"], "value": atom["probability"]})
     rows += summary["answers"]
     for ranking in summary["causes"]:
-        asked = ranking | {"quantity": "importance", "at": ranking["threshold"]}
-        rows += [
-            asked | {"input": c["name"], "value": c["importance"], "error": c["importance_error"]}
-            for c in ranking["inputs"]
-        ] or [asked]
+        rows += _ranked(ranking, "importance", ranking["inputs"], "importance")
     for ranking in summary["governing"]:
-        asked = ranking | {"quantity": "governing_share", "at": ranking["threshold"]}
-        rows += [
-            asked | {"input": r["name"], "value": r["share"], "error": r["share_error"]}
-            for r in ranking["responses"]
-        ] or [asked]
+        rows += _ranked(ranking, "governing_share", ranking["responses"], "share")
     for joint in summary["joint"]:
         events = list(zip(joint["outputs"], joint["sides"], joint["thresholds"], strict=True))
         note = " and ".join(f"{name} {side} {at:.12g}" for name, side, at in events)
         rows.append(joint | {"quantity": "joint", "value": joint["probability"], "note": note})
     header = ("quantity", "at", "side", "input", *FIGURES, "at_least", "at_most", "note")
     return _csv(header, ([row.get(key) for key in header] for row in rows))
+
+
+def _ranked(ranking: Row, quantity: str, items: list[Row], figure: str) -> list[Row]:
+    """A row for each item; or, for a ranking that was refused, one that says why."""
+    asked = ranking | {"quantity": quantity, "at": ranking["threshold"]}
+    return [
+        asked | {"input": item["name"], "value": item[figure], "error": item[f"{figure}_error"]}
+        for item in items
+    ] or [asked]
 
 
 def samples_csv(names: Sequence[str], samples: Samples) -> str:

@@ -31,10 +31,6 @@ class Output:
     of: int | str | None = None  # a response's index, or one of COMBINATIONS; None for a plain y
     over: tuple[int, ...] | None = None  # the responses that are combined, if not all
 
-    @property
-    def combines(self) -> bool:
-        return isinstance(self.of, str)
-
     def among(self, responses: np.ndarray) -> np.ndarray:
         """The columns that are combined."""
         return responses if self.over is None else responses[:, list(self.over)]

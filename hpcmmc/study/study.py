@@ -18,6 +18,7 @@ from hpcmmc.reading.keys import Table, is_list, shown
 from hpcmmc.study import model, output, settings
 from hpcmmc.study.file import apply_override, read_table
 from hpcmmc.study.output import Output
+from hpcmmc.study.responses import is_name
 
 _SECTIONS = ("model", "inputs", "correlation", "log_density", "output", "run")
 _KEYS = {"output": output.KEYS, "model": model.KEYS, "run": settings.KEYS}
@@ -131,7 +132,7 @@ def _read_inputs(sections: Table, folder: Path) -> Inputs:
         raise sections.wrong("inputs", "a table of inputs, a list of laws or a LogDensity")
     variables: list[Variable] = []
     for name, entry in entries:
-        if not (isinstance(name, str) and name.strip() and name.isprintable()):
+        if not is_name(name):
             raise InputError(f"an input is named {shown(name)}; a name must be printable text")
         variables += (read_variables if joint is None else density.read_coordinates)(name, entry)
         if max(len(entries), len(variables)) > limits.INPUTS:
