@@ -19,6 +19,7 @@ from hpcmmc.surrogate import nearest
 from hpcmmc.surrogate.design import latin
 from hpcmmc.tuning import TUNING
 
+SAME_POINT = 1e-7  # in z: above the error of mapping to x and back
 SAMPLING_ONLY = "The standard errors of gp-mmc-2016 leave out the error of its surrogate."
 UNREFINED = "The budget ended before the schedule: from then on the surrogate was not refined."
 
@@ -74,11 +75,17 @@ class LocalLearner:
                 y[votes[:, 0]] = np.nan
             rows = np.flatnonzero(uncertain | (_uniforms(z) < settings.gamma))[:allowance]
             x = self.inputs.to_physical(z[rows]) if len(rows) else known.x[:0]
+            x, again = self.context.pool.as_logged(x)
             values = self.context.pool.local(x, log=True, reduce=self.context.study.output.y)
             if len(rows):
                 made = RunTable.of(z[rows], x, "chain", values)
-                self._made.append(replace(made, predicted=y[rows], predicted_std=std[rows]))
-                known, y[rows], allowance = known.plus(self._made[-1]), values, allowance - len(x)
+                made = replace(made, predicted=y[rows], predicted_std=std[rows])
+                y[rows] = values
+                # A resumed job steps again over runs that it has taken from the log.
+                again = again[cdist(made.z[again], known.z).min(axis=1) < SAME_POINT]
+                if len(made := made[np.delete(np.arange(len(made)), again)]):
+                    self._made.append(made)
+                    known, allowance = known.plus(made), allowance - len(made)
             return y
 
         return refined

@@ -21,6 +21,7 @@ def fresh(method: Method, earlier: tuple[np.ndarray, np.ndarray] | None) -> Stat
     """The state before any run, but for the `earlier` ones: x and their values. Collective."""
     context = method.context
     settings, output = context.settings, context.study.output
+    context.pool.recognise(context.inputs.to_normal)
     if output.edges is None:
         depth = float(np.log(1 / (output.tail or 1))) + TUNING.past_tail_logits
         depths = depth * (output.side != "above"), depth * (output.side != "below")
@@ -61,6 +62,7 @@ def resume(method: Method, state: State, finished: bool) -> State:
     The study had `finished` if all its outputs had.
     """
     context, settings = method.context, method.context.settings
+    context.pool.recognise(context.inputs.to_normal)
     logged = context.pool.logged()
     state.calls = context.pool.calls()[0]
     if not context.pool.wave_size:  # runs that the user was asked for may be under way: they stand

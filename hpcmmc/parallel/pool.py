@@ -11,6 +11,7 @@ from hpcmmc.errors import HpcmmcError, ModelError, StorageError
 from hpcmmc.parallel.group import Batch, Group, Stuck
 from hpcmmc.parallel.stopping import GRACE, CutShort, Stopped
 from hpcmmc.parallel.tickets import Tickets
+from hpcmmc.parallel.twins import Twins
 from hpcmmc.parallel.world import World
 from hpcmmc.store.log import CALLS, SECONDS, LogWriter, calls, new_runs, settled, split
 
@@ -49,6 +50,7 @@ class Pool:
         self._known: dict[bytes, np.ndarray] = {}
         self._remembered: dict[bytes, np.ndarray] = {}  # the values of runs that are in no log
         self._learn(earlier_jobs)
+        self._twins: Twins | None = None
         self._waves = 0
         self._retries = 0
         self._chunk = 1
@@ -99,13 +101,27 @@ class Pool:
             found[at] = self._known.get(key, self._remembered.get(key, np.nan))
         return found
 
+    def recognise(self, to_normal: Callable[[np.ndarray], np.ndarray]) -> None:
+        """Let `local` find the runs known so far from rows that differ only by rounding."""
+        if self._known:
+            x = np.frombuffer(b"".join(self._known)).reshape(len(self._known), -1)
+            self._twins = Twins(x, to_normal)
+
+    def as_logged(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """x with those runs in the place of such rows, and which rows they are."""
+        if self._twins is None:
+            return x, np.zeros(0, int)
+        x, (rows, twins) = x.copy(), self._twins.find(x)
+        x[rows] = twins
+        return x, rows
+
     def local(self, x: np.ndarray, log: bool, reduce: Reduce = np.asarray) -> np.ndarray:
         """The values of this rank's rows. Collective over its group; trouble waits for `check`.
 
         Without `log` the caller counts the runs. Costly ones are written all the same, so that a
         resumed job, which asks for the same rows again, finds them.
         """
-        x = np.ascontiguousarray(x, float)
+        x = self.as_logged(np.ascontiguousarray(x, float))[0]
         if self._group.alone:
             return self._in_turn(x, log, reduce)
         members = self._group.members
