@@ -1,8 +1,9 @@
 """One job at a time on an output.
 
 `flock` dies with its process, so a killed job leaves nothing to clean up. But cluster file systems
-often refuse it, or honour it only within a node. So the lock file also names its holder, who
-rewrites it every few seconds, and checks that it is still the holder before each save.
+often refuse it, honour it only within a node, or keep it for a node that has died. So the lock file
+also names its holder, who rewrites it every few seconds, and checks that it is still the holder
+before each save.
 """
 
 from __future__ import annotations
@@ -12,20 +13,29 @@ import json
 import os
 import secrets
 import socket
+import subprocess
 import threading
 import time
 from contextlib import suppress
+from enum import Enum, auto
 from pathlib import Path
 from typing import Any
 
 from hpcmmc.errors import InputError, StorageError
+from hpcmmc.models import companion
+from hpcmmc.store import heartbeat
 
 VERSION = 1
 HEARTBEAT = 2.0  # seconds between signs of life
 LEASE = 30.0  # a holder on another node that gives none for this long is dead
 DYING = 2.0  # how long the ranks of a job that was just killed may linger
 CLOCK_SKEW = 300.0  # the most that a node's clock is taken to differ from the file server's
-NOTE_SIZE = 512  # the note is rewritten in place, which needs no room on a full disk
+
+
+class Flock(Enum):
+    HELD = auto()
+    REFUSED = auto()  # the file system has none
+    TAKEN = auto()  # by another job, which may be dead
 
 
 class OutputLock:
@@ -34,7 +44,7 @@ class OutputLock:
     def __init__(self, output: Path) -> None:
         self.output = output
         self.path = output.with_name(output.name + ".lock")
-        self._me = {
+        self._me: dict[str, Any] = {
             "version": VERSION,
             "host": socket.gethostname(),
             "pid": os.getpid(),
@@ -42,17 +52,20 @@ class OutputLock:
             "token": secrets.token_hex(8),
         }
         self._file: int | None = None
+        self._companion: subprocess.Popen[bytes] | None = None
         self._released = threading.Event()
         self._heart = threading.Thread(target=self._beat, daemon=True)
 
     def acquire(self) -> None:
         """InputError if another job is at work on the output, or its folder cannot be written."""
         try:
-            flocked = self._open()
-            if self._holder_lives(flocked):
+            flock = self._open()
+            if self._holder_lives(flock):
                 raise self._taken()
-            self._sign()
-            if not flocked:
+            self._me["flock"] = flock is Flock.HELD
+            assert self._file is not None
+            heartbeat.sign(self._file, self._me)
+            if flock is not Flock.HELD:
                 time.sleep(0.2)  # of two jobs that signed at once, the later one wins
             if not self._is_mine():
                 raise self._taken()
@@ -66,6 +79,9 @@ class OutputLock:
         except BaseException:
             self.release()
             raise
+        with suppress(OSError):
+            arguments = self.path, json.dumps(self._me), HEARTBEAT
+            self._companion = companion.start(Path(heartbeat.__file__), *arguments)
         self._heart.start()
         # A worker that the model forks would hold the flock too, and might outlive a killed job.
         os.register_at_fork(after_in_child=self._close)
@@ -82,6 +98,8 @@ class OutputLock:
         self._released.set()
         if self._heart.is_alive():
             self._heart.join()
+        if self._companion is not None:
+            companion.end(self._companion)
         if self._is_mine():
             with suppress(OSError):
                 self.path.unlink()
@@ -92,8 +110,8 @@ class OutputLock:
             os.close(self._file)
             self._file = None
 
-    def _open(self) -> bool:
-        """Open the lock file, and say whether `flock` works here."""
+    def _open(self) -> Flock:
+        """Open the lock file, and try to `flock` it."""
         give_up = time.monotonic() + DYING
         while True:
             self._file = file = os.open(self.path, os.O_CREAT | os.O_RDWR, 0o666)
@@ -101,24 +119,28 @@ class OutputLock:
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
                 if time.monotonic() > give_up:
-                    raise self._taken() from None
+                    return Flock.TAKEN
                 time.sleep(0.05)
             except OSError:
-                return False
+                return Flock.REFUSED
             else:
                 # The last holder may have removed the file between our opening and locking it.
                 with suppress(FileNotFoundError):
                     if os.path.samestat(os.fstat(file), self.path.stat()):
-                        return True
+                        return Flock.HELD
             self._close()
 
-    def _holder_lives(self, flocked: bool) -> bool:
+    def _holder_lives(self, flock: Flock) -> bool:
         note = self._note()
-        if not note:
-            return False
         here = note.get("host") == self._me["host"]
-        if here and (flocked or not _process_exists(note.get("pid"))):
+        exists = here and _process_exists(note.get("pid"))
+        if flock is Flock.TAKEN:
+            if exists:
+                return True
+        elif not note or (here and not exists):
             return False
+        elif here and flock is Flock.HELD and note.get("flock", True):
+            return False  # it held the flock, so that id is now another process's
         age = time.time() - self.path.stat().st_mtime
         give_up = time.monotonic() + (LEASE if age < LEASE + CLOCK_SKEW else 0.0)
         while time.monotonic() < give_up:
@@ -128,27 +150,16 @@ class OutputLock:
         return False
 
     def _note(self) -> dict[str, Any]:
-        """What the lock file says. Opening it anew makes a network file system look again."""
-        try:
-            note = json.loads(self.path.read_bytes()[:NOTE_SIZE])
-        except (OSError, ValueError):
-            return {}
-        return note if isinstance(note, dict) else {}
+        return heartbeat.read_note(self.path)
 
     def _is_mine(self) -> bool:
         return self._note().get("token") == self._me["token"]
 
-    def _sign(self) -> None:
-        assert self._file is not None
-        note = json.dumps({**self._me, "time": f"{time.time():.3f}"})
-        os.pwrite(self._file, note.ljust(NOTE_SIZE).encode(), 0)
-        os.fsync(self._file)
-
     def _beat(self) -> None:
+        """Stand in for a companion that could not start, or has been killed."""
         while not self._released.wait(HEARTBEAT):
-            if self._is_mine():
-                with suppress(OSError):
-                    self._sign()
+            if self._companion is None or self._companion.poll() is not None:
+                heartbeat.renew(self.path, self._me)
 
     def _taken(self) -> InputError:
         note = self._note()

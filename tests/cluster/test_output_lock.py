@@ -6,8 +6,10 @@ import json
 import os
 import signal
 import socket
+import time
 from contextlib import contextmanager
 
+import psutil
 import pytest
 from launch import kill, python_on, started, wait_until
 
@@ -16,18 +18,18 @@ from hpcmmc.store import lock
 from hpcmmc.store.lock import OutputLock
 
 HOLDER = """
-import os, pathlib, sys, time
+import ctypes, os, pathlib, sys
 from hpcmmc.store import lock
 lock.HEARTBEAT = 0.02
 output = pathlib.Path(sys.argv[1])
 lock.OutputLock(output).acquire()
 if os.fork() == 0:
     output.with_name("ready").touch()
-time.sleep(600)
+ctypes.PyDLL(None).sleep(600)  # as a solver that holds the GIL
 """
 
 
-@pytest.fixture(params=["flock", "no flock", "flock within a node, on another node"])
+@pytest.fixture(params=["flock", "no flock", "flock within a node", "flock between nodes"])
 def site(request, monkeypatch):
     """What the second job's file system and node are like."""
 
@@ -35,11 +37,11 @@ def site(request, monkeypatch):
         raise OSError(errno.ENOSYS, "Function not implemented")
 
     monkeypatch.setattr(lock, "DYING", 0.1)
-    monkeypatch.setattr(lock, "LEASE", 1.5)
     if request.param == "no flock":
         monkeypatch.setattr(fcntl, "flock", refuse)
-    elif request.param != "flock":
+    if request.param == "flock within a node":
         monkeypatch.setattr(fcntl, "flock", lambda *_: None)
+    if "node" in request.param:
         monkeypatch.setattr(socket, "gethostname", lambda: "another-node")
 
 
@@ -53,29 +55,77 @@ def held(output):
         mine.release()
 
 
-def test_a_live_job_keeps_the_output_and_a_killed_one_does_not(tmp_path, site):
+def has_ended(process):
+    """Within a minute. An orphan may never be reaped."""
+    for _ in range(6000):
+        try:
+            if process.status() == psutil.STATUS_ZOMBIE:
+                return True
+        except psutil.NoSuchProcess:
+            return True
+        time.sleep(0.01)
+    return False
+
+
+def test_a_live_job_keeps_the_output_and_a_killed_one_does_not(tmp_path, site, monkeypatch):
     output = tmp_path / "out.h5"
     with started(python_on(None, "-c", HOLDER, output)) as holder:
         wait_until((tmp_path / "ready").exists, holder)
         with pytest.raises(InputError, match=rf"another job \(process {holder.pid} on .*out\.h5"):
             OutputLock(output).acquire()
         kill(holder)
+    monkeypatch.setattr(lock, "LEASE", 0.3)
     assert (tmp_path / "out.h5.lock").exists()
     with held(output) as mine:
         mine.verify()
     assert not (tmp_path / "out.h5.lock").exists()
 
 
-def test_a_forked_worker_does_not_hold_the_lock(tmp_path):
+def test_a_forked_worker_keeps_neither_the_lock_nor_its_heartbeat(tmp_path):
     with started(python_on(None, "-c", HOLDER, tmp_path / "out.h5")) as holder:
         wait_until((tmp_path / "ready").exists, holder)
+        children = psutil.Process(holder.pid).children()
+        (companion,) = [each for each in children if "-c" not in each.cmdline()]
         holder.kill()
         holder.wait()
         try:
+            assert has_ended(companion)
             with held(tmp_path / "out.h5") as mine:
                 mine.verify()
         finally:
             os.killpg(holder.pid, signal.SIGKILL)
+
+
+def test_the_flock_of_a_dead_node_yields_after_the_lease(tmp_path, monkeypatch):
+    monkeypatch.setattr(lock, "DYING", 0.1)
+    monkeypatch.setattr(lock, "LEASE", 0.3)
+    output = tmp_path / "out.h5"
+    with open(tmp_path / "out.h5.lock", "w") as stale:  # as an NFS server keeps it
+        fcntl.flock(stale, fcntl.LOCK_EX)
+        print(json.dumps({"host": "dead-node", "pid": 1, "token": "its"}), file=stale, flush=True)
+        monkeypatch.setattr(lock, "HEARTBEAT", 0.02)
+        with held(output) as mine:
+            stale.close()  # the node is back, and the flock free though the output is not
+            monkeypatch.setattr(lock, "LEASE", 60)
+            with pytest.raises(InputError, match="another job"):
+                OutputLock(output).acquire()
+            mine.verify()
+
+
+def test_the_heartbeat_outlasts_signals_to_the_job_and_a_kill_of_its_process(tmp_path, monkeypatch):
+    monkeypatch.setattr(lock, "HEARTBEAT", 0.02)
+    before = psutil.Process().children()
+    with held(tmp_path / "out.h5") as mine:
+        (companion,) = set(psutil.Process().children()) - set(before)
+        for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT, signal.SIGKILL):
+            assert companion.status() != psutil.STATUS_ZOMBIE
+            companion.send_signal(number)
+            for _ in range(2):
+                note, give_up = mine.path.read_text(), time.monotonic() + 60
+                while mine.path.read_text() == note:
+                    assert time.monotonic() < give_up
+                    time.sleep(0.01)
+    assert not companion.is_running()
 
 
 def test_a_job_that_was_taken_for_dead_may_not_save(tmp_path):

@@ -1,0 +1,38 @@
+"""Start a small process for work that must go on while compiled code holds this one's GIL."""
+
+from __future__ import annotations
+
+import os
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+# SLURM sends these to every process of a job, and a companion must last as long as its rank.
+UNHEARD = (signal.SIGUSR1, signal.SIGUSR2, signal.SIGTERM, signal.SIGINT)
+
+
+def start(script: Path, *arguments: object) -> subprocess.Popen[bytes]:
+    """Run a script that needs only the standard library, with this process's id and `arguments`.
+
+    It must leave when its input ends, and when its parent changes: after a SIGKILL, a worker that
+    the model has forked may still hold the pipe. It stays in our process group, to be suspended
+    with us.
+    """
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, UNHEARD)  # it inherits the mask
+    try:
+        return subprocess.Popen(
+            [sys.executable, "-I", "-S", script, str(os.getpid()), *map(str, arguments)],
+            bufsize=0,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+        )
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def end(companion: subprocess.Popen[bytes]) -> None:
+    with companion, suppress(OSError):
+        companion.kill()
