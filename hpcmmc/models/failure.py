@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
+import errno
+import os
 import signal
 import threading
+import time
 import traceback
+import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from hpcmmc.errors import ModelError
+from hpcmmc.models import companion
 
 # A model that calls sys.exit has failed. Any other BaseException is a request to stop the job.
 MODEL_ERRORS = (Exception, SystemExit)
+STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+LEAST_ALARM = 0.01  # seconds: an alarm of 0 would never ring
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
+STORAGE_FAULTS = (*NO_ROOM, errno.EROFS, errno.ESTALE, errno.EIO, errno.EMFILE, errno.ENFILE)
 
 
 class RunFailed(Exception):
@@ -41,13 +51,31 @@ def cause_of(error: BaseException) -> str:
     return f"{text} ({Path(places[-1][0]).name}, line {places[-1][1]})" if places else text
 
 
+def no_room_in(text: str) -> str | None:
+    """The system's words for a full disk or an exceeded quota, if `text` has them."""
+    return next((words for words in map(os.strerror, NO_ROOM) if words in text), None)
+
+
+def storage_fault(error: BaseException | None) -> str | None:
+    """What was wrong with the storage, if that is what led to `error`."""
+    seen = set()
+    while error is not None and id(error) not in seen:
+        seen.add(id(error))
+        if isinstance(error, OSError) and error.errno in STORAGE_FAULTS:
+            return os.strerror(error.errno)
+        if words := no_room_in(str(error)):  # a compiled library passes on only the text
+            return words
+        error = error.__cause__ or error.__context__
+    return None
+
+
 def overdue(seconds: float) -> str:
     """The cause of a run that met its time limit."""
     return f"timed out after {seconds:g} s (model.timeout)"
 
 
 def can_interrupt() -> bool:
-    """Whether `time_limit` works here: only the main thread gets signals."""
+    """Whether a `TimeLimit` works here: only the main thread gets signals."""
     return threading.current_thread() is threading.main_thread()
 
 
@@ -55,24 +83,43 @@ class _Alarm(BaseException):
     """Not an Exception, so that a model's own `except Exception` cannot swallow it."""
 
 
-@contextmanager
-def time_limit(seconds: float) -> Iterator[None]:
-    """Raise RunFailed if the block outlasts `seconds`. Compiled code is left to return first."""
-    if not can_interrupt():
-        yield
-        return
+class TimeLimit:
+    """So many seconds for each run, less any for which the job is suspended."""
 
-    def ring(*_: object) -> None:
-        raise _Alarm
+    def __init__(self, seconds: float) -> None:
+        self.seconds = seconds
+        self._witness = companion.start(Path(__file__).with_name("suspension.py"))
+        self.close = weakref.finalize(self, companion.end, self._witness)
+        self._suspended_since(time.monotonic())  # it is watching once it has answered
 
-    before = signal.signal(signal.SIGALRM, ring)
-    try:
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        """Raise RunFailed if the block outlasts them. Compiled code is left to return first."""
+        start = time.monotonic()
+
+        def ring(*_: object) -> None:
+            now = time.monotonic()
+            left = self.seconds + self._suspended_since(start) - (now - start)
+            if left <= 0:
+                raise _Alarm
+            signal.setitimer(signal.ITIMER_REAL, max(left, LEAST_ALARM))
+
+        before = signal.signal(signal.SIGALRM, ring)
         try:
-            signal.setitimer(signal.ITIMER_REAL, seconds)
-            yield
+            try:
+                signal.setitimer(signal.ITIMER_REAL, self.seconds)
+                yield
+            finally:
+                signal.signal(signal.SIGALRM, lambda *_: None)  # or `ring` might set it again
+                signal.setitimer(signal.ITIMER_REAL, 0)
+        except _Alarm:
+            raise RunFailed(overdue(self.seconds)) from None
         finally:
-            signal.setitimer(signal.ITIMER_REAL, 0)
-    except _Alarm:
-        raise RunFailed(overdue(seconds)) from None
-    finally:
-        signal.signal(signal.SIGALRM, before or signal.SIG_DFL)
+            signal.signal(signal.SIGALRM, before or signal.SIG_DFL)
+
+    def _suspended_since(self, start: float) -> float:
+        assert self._witness.stdin and self._witness.stdout
+        with suppress(OSError, ValueError):  # if it has been killed, all time counts
+            self._witness.stdin.write(b"%f\n" % start)
+            return float(self._witness.stdout.readline())
+        return 0.0

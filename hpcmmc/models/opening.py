@@ -12,7 +12,7 @@ import numpy as np
 
 from hpcmmc.errors import InputError
 from hpcmmc.models.command import Command
-from hpcmmc.models.failure import MODEL_ERRORS, can_interrupt, cause_of, time_limit
+from hpcmmc.models.failure import MODEL_ERRORS, TimeLimit, can_interrupt, cause_of
 from hpcmmc.models.model import Call, Model, as_number, as_numbers, as_responses
 from hpcmmc.models.server import Server
 from hpcmmc.reading.importing import import_object
@@ -20,26 +20,35 @@ from hpcmmc.study import ModelSpec
 
 
 def open_model(
-    spec: ModelSpec, names: tuple[str, ...], comm: Any, runs_folder: Path | None
+    spec: ModelSpec,
+    names: tuple[str, ...],
+    comm: Any,
+    runs_folder: Path | None,
+    usual: np.ndarray | None = None,
+    hosts: tuple[str, ...] = (),
 ) -> Model:
     """Make the model ready without running it. `comm` is the group that shares an evaluation.
 
     A solver class runs on every rank of the group, and any other model on the first alone. Only the
     first rank's y counts: the others give 0, or NaN and a cause if they raised. No message is sent
-    here. A program's runs go in `runs_folder`, or in a temporary folder.
+    here. A program's runs go in `runs_folder`, or in a temporary folder. `usual` is a central
+    input, with which a server can be shown to have a free worker. `hosts` are those of the group's
+    ranks, for a program that starts its own.
     """
     leader = comm is None or comm.Get_rank() == 0
     values = spec.failure_values or (), spec.response_names
     call: Call
     if spec.command is not None:
-        command = Command(spec, names, runs_folder)
+        # Any other program is not held to this host: it may submit a job of its own.
+        parallel = spec.ranks > 1 or any("{ranks}" in word for word in spec.command)
+        command = Command(spec, names, runs_folder, hosts if parallel else ())
         call = command if leader else _idle
         return Model(call, command.close, False, spec.retries, command.warnings, *values)
-    if spec.timeout is not None and not can_interrupt():
-        raise InputError("model.timeout needs the main thread, unless the model is a command")
+    if spec.python is not None and spec.timeout is not None and not can_interrupt():
+        raise InputError("model.timeout needs the main thread for a Python model")
     close: Callable[[], None] = _idle
     if spec.python is None:
-        call = Server(spec, names) if leader else _idle
+        call = Server(spec, names, usual) if leader else _idle
     else:
         target = spec.python
         if isinstance(target, str):
@@ -52,8 +61,8 @@ def open_model(
             call = functools.partial(target, **spec.parameters) if spec.parameters else target
         else:
             call = _idle
-    if spec.timeout is not None:
-        call = _limited(call, spec.timeout)
+        if spec.timeout is not None and call is not _idle:
+            call, close = _limited(call, close, spec.timeout)
     vectorized = spec.vectorized and spec.python is not None
     call = _checked(call, spec.response_names, vectorized, leader)
     return Model(call, close, vectorized, spec.retries, (), *values)
@@ -94,12 +103,23 @@ def _set_up(solver: Any, comm: Any, parameters: dict[str, Any]) -> Call:
         ) from error
 
 
-def _limited(call: Call, seconds: float) -> Call:
+def _limited(
+    call: Call, close: Callable[[], None], seconds: float
+) -> tuple[Call, Callable[[], None]]:
+    try:
+        limit = TimeLimit(seconds)
+    except OSError as error:
+        raise InputError(f"model.timeout needs a process, which cannot start: {error}") from error
+
     def limited(x: np.ndarray) -> Any:
-        with time_limit(seconds):
+        with limit():
             return call(x)
 
-    return limited
+    def close_both() -> None:
+        limit.close()
+        close()
+
+    return limited, close_both
 
 
 def _checked(call: Call, responses: tuple[str, ...], vectorized: bool, leader: bool) -> Call:

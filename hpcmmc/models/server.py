@@ -2,70 +2,87 @@
 
 from __future__ import annotations
 
+import math
 import time
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from hpcmmc.errors import InputError
-from hpcmmc.models.failure import RunFailed, Unavailable, time_limit
+from hpcmmc.models.endpoint import Answer, Endpoint, Pending
+from hpcmmc.models.failure import RunFailed, Unavailable, overdue
 from hpcmmc.study import ModelSpec
 
-ANSWER_SECONDS = 60.0  # for a question that runs no model
-RETURN_SECONDS = 3.0  # for a server that is starting or restarting to listen
+PROTOCOL = 1.0
+WAIT_SECONDS = 60.0  # the default of model.wait: time for a container to restart
+START_SECONDS = 3.0  # for a server to listen at first; any longer would hide a wrong address
 
 
 class Server:
-    """The inputs fill the model's input vectors in order, and its output vectors the responses."""
+    """The inputs fill the model's input vectors in order, and its output vectors the responses.
 
-    def __init__(self, spec: ModelSpec, names: tuple[str, ...]) -> None:
+    `usual` is an input at which the model should end in time. The quickest good run replaces it.
+    """
+
+    def __init__(self, spec: ModelSpec, names: tuple[str, ...], usual: np.ndarray | None) -> None:
+        self._url = str(spec.umbridge).rstrip("/")
         try:
-            import umbridge
+            self._endpoint = Endpoint(self._url, spec.wait or WAIT_SECONDS)
         except ImportError:
             raise InputError("model.umbridge needs a package: pip install umbridge") from None
-        self._client = umbridge
-        self._url = str(spec.umbridge).rstrip("/")
-        self._config = dict(spec.parameters)
-        try:
-            with time_limit(ANSWER_SECONDS):
-                self._model = umbridge.HTTPModel(self._url, self._choose(spec.name))
-                inputs = self._model.get_input_sizes(self._config)
-                outputs = self._model.get_output_sizes(self._config)
-        except InputError:
-            raise
-        except Exception as error:
-            raise InputError(
-                f"model.umbridge: no UM-Bridge server answers at {self._url} "
-                f"({type(error).__name__}); start it first, and check the address and the port"
-            ) from error
-        about = f'model.umbridge: the model "{self._model.name}" at {self._url}'
-        if not self._model.supports_evaluate():
-            raise InputError(f"{about} does not support Evaluate")
+        self._names, self._timeout, self._usual = names, spec.timeout or math.inf, usual
+        self._control: Pending | None = None
+        self._quickest = math.inf
+        name = self._choose(spec.name, spec.wait or START_SECONDS)
+        self._model = {"name": name, "config": dict(spec.parameters)}
+        about = f'model.umbridge: the model "{name}" at {self._url}'
+        try:  # with no time limit: a load balancer waits for an allocation to answer each
+            if not self._ask("/ModelInfo", {"name": name})["support"].get("Evaluate"):
+                raise InputError(f"{about} does not support Evaluate")
+            inputs = self._ask("/InputSizes", self._model)["inputSizes"]
+            self._outputs = self._ask("/OutputSizes", self._model)["outputSizes"]
+        except (RunFailed, Unavailable, KeyError) as error:
+            raise InputError(f"{about} does not describe itself: {error}") from None
         if sum(inputs) != len(names):
             raise InputError(f"{about} takes {sum(inputs)} inputs, but [inputs] has {len(names)}")
-        if sum(outputs) != (wanted := len(spec.response_names) or 1):
+        if (outputs := sum(self._outputs)) != (wanted := len(spec.response_names) or 1):
             raise InputError(
-                f"{about} gives {sum(outputs)} outputs, and the study takes {wanted}; "
-                f"set model.responses = {sum(outputs)}, or a list of their names"
+                f"{about} gives {outputs} outputs, and the study takes {wanted}; "
+                f"set model.responses = {outputs}, or a list of their names"
             )
         self._cuts = np.cumsum(inputs)[:-1]
 
     def __call__(self, x: np.ndarray) -> Any:
-        vectors = [vector.tolist() for vector in np.split(x, self._cuts)]
+        start = time.monotonic()
         try:
-            outputs = self._model(vectors, self._config)
-        except ValueError:
-            raise RunFailed(
-                "the server's answer is not JSON: its model raised or gave NaN; see its log"
+            with self._endpoint.heeding_signals():
+                values = self._values(self._endpoint.persist(partial(self._run, x)))
+        except Unavailable as error:
+            at = ", ".join(f"{n} = {v!r}" for n, v in zip(self._names, x.tolist(), strict=True))
+            raise Unavailable(
+                f"the UM-Bridge server at {self._url} did not make the run at {at}: {error}. "
+                "That counts as no failed run. Mend the server or raise model.wait, then use "
+                "--resume."
             ) from None
-        except OSError as error:
-            raise self._after_losing_touch() from error
-        except Exception as error:  # the client raises a bare Exception with the server's message
-            raise RunFailed(str(error)) from error
-        return [value for vector in outputs for value in vector]
+        seconds = time.monotonic() - start
+        good = all(isinstance(value, int | float) and math.isfinite(value) for value in values)
+        if good and seconds < self._quickest:
+            self._usual, self._quickest = x.copy(), seconds
+        return values
 
-    def _choose(self, name: str | None) -> str:
-        offered = self._offered()
+    def _choose(self, name: str | None, seconds: float) -> str:
+        try:
+            info = self._endpoint.reach(seconds)
+        except Unavailable as error:
+            raise InputError(
+                f"model.umbridge: no UM-Bridge server answers at {self._url} ({error}); start it "
+                "first, and check the address and the port. If it is slow to start, set model.wait"
+            ) from None
+        if (version := info.get("protocolVersion")) != PROTOCOL:
+            raise InputError(f"model.umbridge: {self._url} has protocol {version}, not {PROTOCOL}")
+        offered = list(map(str, info["models"]))
         if name is None and len(offered) == 1:
             return offered[0]
         if name is None or name not in offered:
@@ -73,21 +90,58 @@ class Server:
             raise InputError(f"model.name {found}; {self._url} offers: {', '.join(offered)}")
         return name
 
-    def _offered(self) -> list[str]:
-        deadline = time.monotonic() + RETURN_SECONDS
-        while True:
-            try:
-                return list(self._client.supported_models(self._url))
-            except OSError:
-                if time.monotonic() > deadline:
-                    raise
-                time.sleep(0.25)
+    def _ask(self, route: str, body: Answer) -> Answer:
+        def attempt() -> Answer:
+            self._endpoint.wait(math.inf, pending := self._endpoint.send(route, body))
+            return pending.result()
 
-    def _after_losing_touch(self) -> Exception:
-        try:
-            self._offered()
-        except OSError:
-            return Unavailable(
-                f"the UM-Bridge server at {self._url} has gone; start it again and use --resume"
+        return self._endpoint.persist(attempt)
+
+    def _start(self, x: np.ndarray) -> Pending:
+        vectors = [vector.tolist() for vector in np.split(x, self._cuts)]
+        return self._endpoint.send("/Evaluate", self._model | {"input": vectors})
+
+    def _run(self, x: np.ndarray) -> Answer:
+        wait = self._endpoint.wait
+        if self._control is not None:  # or it would delay this run, and so call for another
+            wait(self._endpoint.patience + self._timeout, self._control)
+        if not wait(self._timeout, run := self._start(x), gives_way=False):
+            self._await_worker(run)
+            if not wait(self._timeout, run):
+                raise RunFailed(overdue(self._timeout))
+        return run.result()
+
+    def _await_worker(self, run: Pending) -> None:
+        """Return once a late run has ended, or is known to have left the server's queue.
+
+        The protocol can neither cancel a run nor say when it began. But requests are served in
+        order, so it has begun once a later one, the control, is answered.
+        """
+        wait, seconds = self._endpoint.wait, self._endpoint.patience + self._timeout
+        # This costs no run, and a load balancer queues it like one.
+        answers = wait(seconds, run, self._endpoint.send("/InputSizes", self._model))
+        if answers and self._usual is not None and not run.done():
+            self._control = self._start(self._usual)
+            if wait(seconds, run, self._control) and not run.done():
+                with suppress(RunFailed):
+                    self._control.result()
+                return
+        elif answers:
+            wait(seconds, run)
+        if not run.done():
+            raise Unavailable(
+                "it outlasted model.timeout and model.wait, but may never have had a worker. A "
+                "server cannot cancel a run: give it spare workers, or have its model raise in time"
             )
-        return RunFailed("the server dropped the connection during the run")
+
+    def _values(self, answer: Answer) -> list[Any]:
+        vectors = answer.get("output")
+        if not (isinstance(vectors, list) and all(isinstance(each, list) for each in vectors)):
+            raise Unavailable("its answer holds no output")
+        sizes = [len(vector) for vector in vectors]
+        if sizes != self._outputs and (
+            self._ask("/OutputSizes", self._model).get("outputSizes") != self._outputs
+        ):
+            raise Unavailable("its model now has other outputs")
+        # The C++ server writes NaN and infinity as null.
+        return [math.nan if value is None else value for vector in vectors for value in vector]

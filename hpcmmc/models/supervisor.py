@@ -24,6 +24,7 @@ from typing import Any
 PR_SET_CHILD_SUBREAPER = 36
 TERM_SECONDS = 1.0  # lets an mpiexec end its ranks on other nodes
 POLL_SECONDS = 0.1  # between looks at how much the program has printed
+LATE_SECONDS = 2 * POLL_SECONDS  # the rest of a longer turn was spent suspended, with the program
 STREAMS = ("stdout", "stderr")
 
 
@@ -65,16 +66,17 @@ def run(request: dict[str, Any], signals: int) -> dict[str, Any]:
 
 
 def watch(program: subprocess.Popen[bytes], request: dict[str, Any], signals: int) -> str:
-    deadline = time.monotonic() + (request["timeout"] or math.inf)
+    left, last = request["timeout"] or math.inf, time.monotonic()
     while True:
-        wait = min(max(deadline - time.monotonic(), 0), POLL_SECONDS)
-        ready = select.select([sys.stdin.fileno(), signals], [], [], wait)[0]
+        ready = select.select([sys.stdin.fileno(), signals], [], [], min(left, POLL_SECONDS))[0]
+        now = time.monotonic()
+        left, last = left - min(now - last, LATE_SECONDS), now
         received = set(os.read(signals, 4096)) if signals in ready else set()
         if sys.stdin.fileno() in ready or received - {signal.SIGCHLD}:
             return "interrupted"
         if program.poll() is not None:
             return "exit"
-        if time.monotonic() >= deadline:
+        if left <= 0:
             return "timeout"
         with suppress(OSError):  # the program may have removed them
             if sum(os.path.getsize(request[f]) for f in STREAMS) > request["most_bytes"]:

@@ -46,6 +46,7 @@ class ModelSpec:
     responses: Declared = None
     unused: tuple[str, ...] = ()
     print_limit: float = 256.0  # MiB: far above a solver's log, and seconds of a runaway one
+    wait: float | None = None
 
     @cached_property
     def contents(self) -> dict[str, str]:
@@ -95,6 +96,7 @@ _ONLY_FOR = {
     "unused": "command",
     "print_limit": "command",
     "name": "umbridge",
+    "wait": "umbridge",
 }
 
 
@@ -129,6 +131,7 @@ def read_model(table: Table, folder: Path, needed: bool) -> ModelSpec:
         delimiters=_delimiters(table) if "delimiters" in table else None,
         unused=_unused(table),
         print_limit=table.number("print_limit", ModelSpec.print_limit, above=0),
+        wait=table.number("wait", above=0),
     )
 
 

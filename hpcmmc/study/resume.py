@@ -15,6 +15,7 @@ _MAY_CHANGE = {
     "model.vectorized",
     "model.ranks",
     "model.timeout",
+    "model.wait",
     "model.retries",
     "model.keep_runs",
     "model.unused",

@@ -1,32 +1,74 @@
 """A real UM-Bridge server on loopback. As a script, it serves models that go wrong."""
 
+import functools
 import os
 import runpy
 import socket
 import sys
+import threading
 import time
 from contextlib import contextmanager
+from http.client import HTTPConnection
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 EXAMPLES = Path(__file__).parents[2] / "drivers" / "examples"
 
 
 @contextmanager
-def served(script):
-    """The address of `python SCRIPT PORT`, while it runs."""
+def served(script, *arguments, port=0):
+    """The address of `python SCRIPT PORT ARGUMENTS`, while it runs."""
     from launch import python_on, started, wait_until
 
     with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
+        free.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, bool(port))
+        free.bind(("127.0.0.1", port))
         address = free.getsockname()
 
     def listening():
         with socket.socket() as probe:
             return probe.connect_ex(address) == 0
 
-    with started(python_on(None, script, address[1])) as server:
+    with started(python_on(None, script, address[1], *arguments)) as server:
         wait_until(listening, server)
         yield f"http://127.0.0.1:{address[1]}"
+
+
+@contextmanager
+def proxied(url, interfere):
+    """The address of a proxy for `url`.
+
+    `interfere(route)` gives None to pass a request on, "drop", or a status, headers and a body.
+    """
+
+    class Proxy(BaseHTTPRequestHandler):
+        def relay(self):
+            body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            if (reply := interfere(self.path)) == "drop":
+                return
+            if reply is None:
+                behind = HTTPConnection(url.removeprefix("http://"))
+                behind.request(self.command, self.path, body)
+                with behind.getresponse() as response:
+                    reply = response.status, {}, response.read()
+                behind.close()
+            self.send_response(reply[0])
+            for header in {**reply[1], "Content-Length": len(reply[2])}.items():
+                self.send_header(*header)
+            self.end_headers()
+            self.wfile.write(reply[2])
+
+        do_GET = do_POST = relay
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Proxy) as proxy:
+        threading.Thread(target=proxy.serve_forever, args=[0.01]).start()
+        try:
+            yield f"http://127.0.0.1:{proxy.server_port}"
+        finally:
+            proxy.shutdown()
 
 
 if __name__ == "__main__":
@@ -42,6 +84,7 @@ if __name__ == "__main__":
                 "nan": lambda: [[float("nan")]],
                 "short": lambda: [[]],
                 "hang": lambda: time.sleep(600),
+                "slow": lambda: time.sleep(config["seconds"]) or [parameters[1]],
                 "crash": lambda: os._exit(1),
             }
             return faults[config["fault"]]() if parameters[1][0] < 0 else [parameters[1]]
@@ -57,4 +100,8 @@ if __name__ == "__main__":
             return [parameters[0], [sum(parameters[0])]]
 
     models = [example["Oscillator"]("oscillator"), Faulty("faulty"), Echo("echo")]
+    if sys.argv[2:]:
+        library, workers = example["umbridge"], int(sys.argv[2])
+        serve = functools.partial(library.serve_models, max_workers=workers)
+        library.serve_models = lambda models, port, **_: serve(models, port)
     example["serve"](models, int(sys.argv[1]))
