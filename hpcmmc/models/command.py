@@ -16,7 +16,7 @@ import numpy as np
 
 from hpcmmc.errors import InputError
 from hpcmmc.models.answer import encoding_of, last_lines, read_values
-from hpcmmc.models.failure import RunFailed, Unavailable
+from hpcmmc.models.failure import RunFailed, Unavailable, no_room_in, storage_fault
 from hpcmmc.models.launcher import STDERR, STDOUT, Launcher
 from hpcmmc.models.placeholders import check_placeholders
 from hpcmmc.models.template import BRACES, Template, values_of
@@ -24,7 +24,9 @@ from hpcmmc.reading.fingerprint import SCRIPTS
 from hpcmmc.study import ModelSpec
 
 NOTE = "hpcmmc.txt"
-LEAST_FREE_BYTES = 1 << 20
+LEAST_FREE_BYTES = 1 << 20  # a folder that cannot take this much more is full
+SECTOR_BYTES = 512  # a file that a full disk has cut short ends at a multiple of this
+LAST_WORDS = 40  # lines of each stream: a backtrace may follow the complaint
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,13 @@ class InputFile:
 class Command:
     """Maps one input to y, or to the responses, by one run of the program."""
 
-    def __init__(self, spec: ModelSpec, names: tuple[str, ...], runs_folder: Path | None) -> None:
+    def __init__(
+        self,
+        spec: ModelSpec,
+        names: tuple[str, ...],
+        runs_folder: Path | None,
+        hosts: tuple[str, ...] = (),
+    ) -> None:
         self._spec = spec
         self._names = names
         self._home = spec.folder.resolve()
@@ -79,7 +87,7 @@ class Command:
         ]
         templates = [first, *self._arguments, *(file.template for file in self._files.values())]
         self.warnings = check_placeholders(templates, names, spec)
-        self._launcher = Launcher()
+        self._launcher = Launcher(hosts)
 
     def __call__(self, x: np.ndarray) -> float | list[float]:
         values = {"seed": seed_of(x)} | self._fixed | values_of(self._names, x)
@@ -89,8 +97,10 @@ class Command:
             spec = self._spec
             self._launcher.run(arguments, folder, spec.timeout, spec.print_limit)
             y = read_values(folder / self._output, spec)
+            if self._is_suspect(folder / self._output, y):
+                _check_room(folder, None)
         except RunFailed as failure:
-            self._check_disk(folder)
+            _check_room(folder, storage_fault(failure) or _complaint(folder))
             self._write_note(folder, arguments, values, f"failed: {failure}")
             raise RunFailed(f"{failure}{_keep_failed(folder)}") from None
         except BaseException:
@@ -153,10 +163,12 @@ class Command:
         self._runs_folder.mkdir(parents=True, exist_ok=True)
         return Path(tempfile.mkdtemp(prefix="run-", dir=self._runs_folder))
 
-    def _check_disk(self, folder: Path) -> None:
-        if shutil.disk_usage(folder.parent).free < LEAST_FREE_BYTES:
-            shutil.rmtree(folder, ignore_errors=True)
-            raise Unavailable(f"a model run failed on a full disk, in {folder.parent}")
+    def _is_suspect(self, output: Path, y: float | list[float]) -> bool:
+        """Many programs ignore a failed write, and end well with half a number or a dummy."""
+        with suppress(OSError):
+            if output.stat().st_size % SECTOR_BYTES == 0:
+                return True
+        return bool(self._spec.failure_values and np.isin(y, self._spec.failure_values).any())
 
     def _write_note(
         self, folder: Path, arguments: list[str], values: dict[str, Any], ending: str
@@ -170,6 +182,37 @@ def seed_of(x: np.ndarray) -> int:
     """For the program's own random numbers: the same in a repeated run, and a positive int32."""
     digest = hashlib.sha256(np.asarray(x, "<f8").tobytes()).digest()
     return 1 + int.from_bytes(digest[:8]) % (2**31 - 2)
+
+
+def _check_room(folder: Path, fault: str | None) -> None:
+    """Unavailable if the run met a `fault` of storage, or its folder is full."""
+    if fault := fault or _trial_write(folder):
+        shutil.rmtree(folder, ignore_errors=True)
+        raise Unavailable(
+            f"a model run in {folder.parent} met a full disk or lost its storage ({fault}). "
+            "Mend the cause, then use --resume."
+        )
+
+
+def _trial_write(folder: Path) -> str | None:
+    """Only a write shows a quota, or a lack of inodes: the disk's free space does not."""
+    try:
+        with tempfile.TemporaryFile(dir=folder) as file:
+            file.write(os.urandom(LEAST_FREE_BYTES))  # zeros may be compressed to nothing
+            file.flush()
+            os.fsync(file.fileno())  # a network file system refuses only now
+    except OSError as error:
+        return storage_fault(error)
+    return None
+
+
+def _complaint(folder: Path) -> str | None:
+    """A program may have filled another disk, or have cleaned up before it ended."""
+    lines = []
+    for stream in (STDERR, STDOUT):
+        with suppress(OSError):
+            lines += last_lines(folder / stream, LAST_WORDS)
+    return no_room_in("\n".join(lines))
 
 
 def _keep_failed(folder: Path) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcmmc.models.failure import MODEL_ERRORS, RunFailed, Unavailable, cause_of
+from hpcmmc.models.failure import MODEL_ERRORS, RunFailed, Unavailable, cause_of, storage_fault
 from hpcmmc.reading.keys import listed
 
 Call = Callable[[np.ndarray], Any]
@@ -63,7 +63,8 @@ class Model:
             except WrongAnswer as error:
                 y[:] = np.nan
                 causes = dict.fromkeys(range(len(x)), str(error))
-            except MODEL_ERRORS:  # one bad row must not condemn the others
+            except MODEL_ERRORS as error:  # one bad row must not condemn the others
+                _check_storage(error)
                 self._fill_by_row(x, y, causes)
                 calls += len(x)
         finite = np.isfinite(y)
@@ -92,8 +93,17 @@ class Model:
             except Unavailable:
                 raise
             except MODEL_ERRORS as error:
+                _check_storage(error)
                 y[row] = np.nan
                 causes[row] = cause_of(error)
+
+
+def _check_storage(error: BaseException) -> None:
+    if fault := storage_fault(error):
+        raise Unavailable(
+            f"a model run could not use its storage ({fault}): {cause_of(error)}. "
+            "Mend the cause, then use --resume."
+        ) from error
 
 
 class WrongAnswer(RunFailed):
