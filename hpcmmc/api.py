@@ -5,12 +5,13 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hpcmmc.errors import InputError
-from hpcmmc.job import run_job
-from hpcmmc.report import Result
-from hpcmmc.study.study import as_tables, build_study
+from hpcmmc.parallel.start import together
+
+if TYPE_CHECKING:
+    from hpcmmc.report import Result
 
 
 def run(
@@ -65,12 +66,17 @@ def run(
     keys = dict(locals())
     job = {key: keys.pop(key) for key in ("resume", "overwrite", "walltime", "comm", "progress")}
     del keys["model"], keys["output"], keys["settings"]
-    if not isinstance(output, str | os.PathLike | None):  # the study file's key, not a file
-        if outputs is not None:
-            raise InputError("outputs holds the tables, so output must be the name of a file")
-        keys["outputs"], output = output, None
-    tables = as_tables(keys | settings)
-    given = dict(model) if isinstance(model, Mapping) else {"python": model}
-    tables["model"] = given | tables["model"]
-    path = None if output is None else Path(output)
+    with together(comm):  # an import too may fail on some hosts alone
+        from hpcmmc.job import run_job
+        from hpcmmc.report import Result
+        from hpcmmc.study.study import as_tables, build_study
+
+        if not isinstance(output, str | os.PathLike | None):  # the study file's key, not a file
+            if outputs is not None:
+                raise InputError("outputs holds the tables, so output must be the name of a file")
+            keys["outputs"], output = output, None
+        tables = as_tables(keys | settings)
+        given = dict(model) if isinstance(model, Mapping) else {"python": model}
+        tables["model"] = given | tables["model"]
+        path = None if output is None else Path(output)
     return Result(run_job(lambda: build_study(tables), path, **job))

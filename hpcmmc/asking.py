@@ -25,6 +25,7 @@ from hpcmmc.job import run_job
 from hpcmmc.methods.runs import RunTable
 from hpcmmc.models.model import WrongAnswer, as_responses
 from hpcmmc.parallel import CutShort
+from hpcmmc.parallel.start import together
 from hpcmmc.reading.keys import listed
 from hpcmmc.report import Result, load
 from hpcmmc.store import log
@@ -115,17 +116,23 @@ def failed_responses(
 
 def ask(study: Study, output: Path, n: int | None, progress: bool) -> tuple[np.ndarray, np.ndarray]:
     """Take the study as far as the runs that it was told allow, and return those it waits for."""
-    if study.run.method != "gp-mmc":
-        raise InputError(f'"{study.run.method}" runs the model at its steps: ask needs "gp-mmc"')
-    n = (study.run.wave or WAVE) if n is None else n
-    if not isinstance(n, Integral) or n < 1:
-        raise InputError(f"the number of runs to ask for must be a whole number above 0, not {n!r}")
-    record = run_job(study, output, resume=True, progress=progress, external_wave=int(n))
+    with together():
+        n = _wave_to_ask(study, n)
+    record = run_job(study, output, resume=True, progress=progress, external_wave=n)
     table = checkpoint.from_record(record).runs
     rows = _still_out(study, table, record.checkpoint[RUNS])[:n]
     if record.status == "stopped" and len(rows) == 0:
         raise CutShort("stopped early; ask again to go on")  # no rows would say it has finished
     return rows + 1, table.x[rows]
+
+
+def _wave_to_ask(study: Study, n: int | None) -> int:
+    if study.run.method != "gp-mmc":
+        raise InputError(f'"{study.run.method}" runs the model at its steps: ask needs "gp-mmc"')
+    n = (study.run.wave or WAVE) if n is None else n
+    if not isinstance(n, Integral) or n < 1:
+        raise InputError(f"the number of runs to ask for must be a whole number above 0, not {n!r}")
+    return int(n)
 
 
 def tell(

@@ -13,7 +13,9 @@ import numpy as np
 import hpcmmc
 from hpcmmc.errors import InputError, ModelError
 from hpcmmc.parallel import Stop, World, describe
+from hpcmmc.parallel.agreement import check_same_study
 from hpcmmc.parallel.group import Batch, Group, Stuck
+from hpcmmc.parallel.start import together
 from hpcmmc.problems import petsc
 from hpcmmc.reading.keys import listed
 from hpcmmc.store.head_start import Source, read_sources
@@ -25,9 +27,11 @@ SAME_Y = 0.01  # of y's interquartile range: a table's rounded figures should pa
 
 def check_study(path: Path | None, overrides: Sequence[str], call: bool) -> None:
     """Print the findings on rank 0, as they come. Collective; it writes no result."""
-    if path is None and (overrides or call):
-        raise InputError("--set and --call need a study file: hpcmmc check STUDY.toml --call")
-    study = None if path is None else read_study(path, overrides, needs_model=call)
+    with together() as same:
+        if path is None and (overrides or call):
+            raise InputError("--set and --call need a study file: hpcmmc check STUDY.toml --call")
+        study = None if path is None else read_study(path, overrides, needs_model=call)
+        same |= {"a study file": "given" if study else "not given", "--call": call}
     with World.open() as world:
 
         def say(text: str) -> None:
@@ -37,6 +41,7 @@ def check_study(path: Path | None, overrides: Sequence[str], call: bool) -> None
         say(_libraries())
         if study is None:
             return
+        check_same_study(world.comm, study)
         say(f"\n{study.inputs.table().rstrip()}\n\n{_plan(study)}")
         sources = world.on_root(partial(read_sources, study))
         for source in sources:

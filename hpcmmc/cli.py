@@ -11,17 +11,21 @@ import signal
 import sys
 import time
 from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NoReturn
 
 import hpcmmc
 from hpcmmc.errors import HpcmmcError, InputError
-from hpcmmc.threads import load_blas_alone
+from hpcmmc.parallel.launcher import is_root, note_status
+from hpcmmc.parallel.start import together
 
 STOPPED = 75
 EXIT_STATUSES = "exit status: 0 finished, 1 failed, 2 bad input, 75 stopped early and resumable"
 NEGATIVE_NUMBER = re.compile(r"-(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 ROOT_SPEAKS = 2.0  # seconds; some launchers kill every rank as soon as one exits with an error
+SERIAL = ("init", "tell", "report", "plot")  # these never start MPI, whatever has launched them
+JOB_MODULES = {"run": "job", "ask": "asking", "check": "check"}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -31,8 +35,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     # argparse takes -1e-3 for an option unless a space comes first.
     words = sys.argv[1:] if argv is None else argv
     words = [" " + word if NEGATIVE_NUMBER.fullmatch(word) else word for word in words]
+    status = _status_of(words)
+    if words[:1] == ["run"] and is_root():
+        note_status(status)
+    return status
+
+
+def _status_of(words: list[str]) -> int:
     try:
-        arguments = _parser().parse_args(words)
+        arguments = _prepare(words)
         status: int = arguments.command(arguments)
         sys.stdout.flush()
     except HpcmmcError as error:
@@ -48,10 +59,26 @@ def main(argv: Sequence[str] | None = None) -> int:
     return status
 
 
+def _prepare(words: list[str]) -> argparse.Namespace:
+    """All that a rank does before it joins the others. If one fails in it, all do."""
+    start, name = time.monotonic(), "".join(words[:1])
+    if name in SERIAL:
+        return _parser().parse_args(words)
+    with together() as same:
+        arguments = _parser().parse_args(words, argparse.Namespace(start=start))
+        if name in JOB_MODULES:
+            from hpcmmc.threads import load_blas_alone
+
+            load_blas_alone()
+            import_module(f"hpcmmc.{JOB_MODULES[name]}")
+        if name in ("run", "ask"):
+            arguments.output = _output(arguments)
+        same["the command"] = name
+    return arguments
+
+
 def _say(message: str) -> None:
     """One message on standard error, however many ranks there are."""
-    from hpcmmc.parallel.launcher import is_root
-
     if is_root():
         print(message, file=sys.stderr, flush=True)
     elif "mpi4py.MPI" not in sys.modules:
@@ -59,15 +86,12 @@ def _say(message: str) -> None:
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    start = time.monotonic()
-    load_blas_alone()
     from hpcmmc.job import run_job
-    from hpcmmc.parallel import is_root
     from hpcmmc.report import Result
     from hpcmmc.study import read_study
 
-    output = _output(arguments)
-    walltime = arguments.walltime and max(arguments.walltime - (time.monotonic() - start), 1e-3)
+    output, used = arguments.output, time.monotonic() - arguments.start
+    walltime = arguments.walltime and max(arguments.walltime - used, 1e-3)
     record = run_job(
         lambda: read_study(arguments.study, arguments.set),
         output,
@@ -84,17 +108,16 @@ def _run(arguments: argparse.Namespace) -> int:
 
 
 def _ask(arguments: argparse.Namespace) -> int:
-    load_blas_alone()
     from hpcmmc import asking
-    from hpcmmc.parallel import is_root
     from hpcmmc.study import read_study
 
-    study = read_study(arguments.study, arguments.set, needs_model=False)
-    ids, x = asking.ask(study, _output(arguments), arguments.n, progress=not arguments.quiet)
+    with together():
+        study = read_study(arguments.study, arguments.set, needs_model=False)
+    ids, x = asking.ask(study, arguments.output, arguments.n, progress=not arguments.quiet)
     if is_root():
         print(asking.as_csv(study, ids, x), end="")
     if len(ids) == 0:
-        _say(f"hpcmmc: the study has finished; see `hpcmmc report {_output(arguments)}`")
+        _say(f"hpcmmc: the study has finished; see `hpcmmc report {arguments.output}`")
     return 0
 
 
@@ -162,7 +185,6 @@ def _plot(arguments: argparse.Namespace) -> int:
 
 
 def _check(arguments: argparse.Namespace) -> int:
-    load_blas_alone()
     from hpcmmc.check import check_study
 
     check_study(arguments.study, arguments.set, arguments.call)

@@ -18,8 +18,10 @@ import numpy as np
 
 from hpcmmc.errors import InputError
 from hpcmmc.parallel import CutShort, Pool, Stop, Stopped, World
+from hpcmmc.parallel.agreement import check_same_study
 from hpcmmc.parallel.group import Group
 from hpcmmc.parallel.launcher import library
+from hpcmmc.parallel.start import together
 from hpcmmc.parallel.tickets import ticket_folder
 from hpcmmc.record import ROLES, Record
 from hpcmmc.report.progress import Reporter
@@ -106,7 +108,9 @@ def open_job(
 
     With `external_wave` the user makes the runs, so many at a time, and no model is opened.
     """
-    _check_options(output, resume, overwrite, walltime)
+    with together(comm) as same:
+        _check_options(output, resume, overwrite, walltime)
+        same["the number of runs to ask for"] = external_wave
     with ExitStack() as stack:
         stop = stack.enter_context(Stop(walltime))
         world = stack.enter_context(World.open(comm))
@@ -117,6 +121,7 @@ def open_job(
             reporter.follow(lambda: stop.activity)
         read = given if callable(given) else lambda: given
         study = world.on_all(lambda: stop.compute("reading the study", read))
+        check_same_study(world.comm, study, output)
         names = study.inputs.names
         spec = study.model
         # Where the user makes the runs, this stands in for the model. It is never called.

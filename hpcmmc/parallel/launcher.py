@@ -21,6 +21,7 @@ LAUNCHERS = (
     ("srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
 NO_LAUNCHER = "no launcher"
+STATUS_FILE = "HPCMMC_STATUS_FILE"
 
 
 def mpi() -> ModuleType:
@@ -88,6 +89,12 @@ def describe() -> dict[str, Any]:
     """The MPI library and the size of this job. InputError if the launcher is another's."""
     check_launcher()
     return {"library": library(), "ranks": mpi().COMM_WORLD.size}
+
+
+def note_status(status: int) -> None:
+    """Write the exit status where a job script asks: a launcher that kills ranks gives its own."""
+    with suppress(KeyError, OSError), open(os.environ[STATUS_FILE], "r+") as file:
+        file.write(f"{status}\n")
 
 
 def is_root() -> bool:
