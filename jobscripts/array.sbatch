@@ -7,7 +7,8 @@
 #SBATCH --job-name=hpcmmc-round --ntasks=1 --time=1:00:00
 set -eo pipefail
 if [[ -n $SLURM_ARRAY_TASK_ID ]]; then # one run: row k of the round's table
-    round=$1 program=$2
+    round=$1 program=$2 jobscripts=$3
+    source "$jobscripts/run-study.sh" # a task with --export=NONE has no modules yet
     row=$(sed -n "$((SLURM_ARRAY_TASK_ID + 1))p" "$round/asked.csv")
     IFS=, read -ra cells <<<"$row"
     status=0
@@ -19,7 +20,11 @@ if [[ -n $SLURM_ARRAY_TASK_ID ]]; then # one run: row k of the round's table
 fi
 
 # SLURM runs a copy of this file, so ask it where the original and its neighbours are.
-submitted=$(squeue -h -j "$SLURM_JOB_ID" -o %o)
+unset "${!SQUEUE_@}"
+for pause in 1 4 15 60 120 0; do
+    submitted=${HPCMMC_JOBSCRIPTS:-$(squeue -h -j "$SLURM_JOB_ID" -o %o)} && break
+    sleep $pause
+done
 jobscripts=${HPCMMC_JOBSCRIPTS:-$(dirname "${submitted%%.sbatch*}")}
 source "$jobscripts/run-study.sh"
 study=${1:?give STUDY.toml} output=${2:?give OUT.h5} program=${3:?give the PROGRAM} runs=${4:-16}
@@ -44,8 +49,10 @@ fi
 asked=$(hpcmmc ask "$study" -o "$output" -n "$runs")
 count=$(($(wc -l <<<"$asked") - 1))
 ((count > 0)) || exec hpcmmc report "$output"
+# Wait until SLURM answers. A failed sbatch is not repeated, since its job may be queued after all.
+own_job %T >/dev/null
 mkdir "$round"
 echo "$asked" >"$round/asked.csv"
-array=$(sbatch --parsable --job-name=hpcmmc-run --array="1-$count" "${@:5}" \
-    "$jobscripts/array.sbatch" "$round" "$(realpath "$program")")
-sbatch --dependency="afterany:${array%%;*}" "$jobscripts/array.sbatch" "$@"
+array=$(sbatch --parsable --job-name=hpcmmc-run --array="1-$count" --export=ALL "${@:5}" \
+    "$jobscripts/array.sbatch" "$round" "$(realpath "$program")" "$jobscripts")
+sbatch --export=ALL --dependency="afterany:${array%%;*}" "$jobscripts/array.sbatch" "$@"

@@ -5,7 +5,11 @@
 #SBATCH --requeue --open-mode=append
 set -eo pipefail
 # SLURM runs a copy of this file, so ask it where the original and its neighbours are.
-submitted=$(squeue -h -j "$SLURM_JOB_ID" -o %o)
+unset "${!SQUEUE_@}"
+for pause in 1 4 15 60 120 0; do
+    submitted=${HPCMMC_JOBSCRIPTS:-$(squeue -h -j "$SLURM_JOB_ID" -o %o)} && break
+    sleep $pause
+done
 jobscripts=${HPCMMC_JOBSCRIPTS:-$(dirname "${submitted%%.sbatch*}")}
 source "$jobscripts/run-study.sh"
 

@@ -1,51 +1,18 @@
 """The job scripts on a real SLURM. `.ci/test-slurm` starts one and runs this file."""
 
 import os
+import shutil
 import signal
-import subprocess
 import sys
-import time
-from contextlib import suppress
-from pathlib import Path
 
 import ledger
 import numpy as np
 import pytest
-from launch import LIMIT, environment, finish, hpcmmc, started
+from launch import finish, hpcmmc, started
 from scipy import stats
+from slurm_jobs import ROOT, ended, said, slurm, submit, until
 
 import hpcmmc as package
-
-ROOT = Path(__file__).parents[2]
-
-
-def slurm(*command, cwd=None, env=None):
-    options = {"cwd": cwd, "env": environment(env), "timeout": LIMIT, "text": True}
-    return subprocess.check_output(list(map(str, command)), **options).strip()
-
-
-def submit(script, folder, *arguments, options=(), sleep=0.0):
-    site = {"SLEEP": str(sleep), "HPCMMC_VENV": sys.prefix}
-    path = os.path.relpath(ROOT / "jobscripts" / script, folder)
-    command = ("sbatch", "--parsable", "--ntasks=2", *options, path)
-    return slurm(*command, *arguments, cwd=folder, env=site)
-
-
-def until(condition):
-    give_up = time.monotonic() + 2 * LIMIT
-    while not condition():
-        assert time.monotonic() < give_up, slurm("squeue")
-        time.sleep(0.5)
-
-
-def ended(job):
-    """The final state of each of the job's tasks."""
-    until(lambda: not slurm("squeue", "-h", "-j", job, "-o", "%i"))
-    return slurm("squeue", "-h", "-r", "-j", job, "--states=all", "-o", "%T").split()
-
-
-def said(folder):
-    return "".join(path.read_text() for path in folder.glob("slurm-*.out"))
 
 
 @pytest.fixture(scope="module")
@@ -91,29 +58,82 @@ def test_a_cancelled_job_stays_cancelled_and_can_be_resumed(whole, tmp_path):
     until(lambda: len(ledger.calls(folder)) > 4)
     slurm("scancel", job)
     assert ended(job) == ["CANCELLED"], said(folder)
+    assert not list(folder.glob("out.h5.status*"))
     assert hpcmmc(None, *ledger.RUN, "--resume", cwd=folder).returncode == 0
     assert ledger.differences(whole, folder / "out.h5") == []
     assert ledger.wasted(folder) == 0
 
 
-def test_a_job_whose_ranks_are_killed_can_be_requeued_on_the_same_node(whole, tmp_path):
+def test_a_job_with_a_dead_rank_fails_and_can_be_requeued_on_the_same_node(whole, tmp_path):
     folder = ledger.write_study(tmp_path)
     job = submit("study.sbatch", folder, "study.toml", "out.h5", sleep=0.2)
     until(lambda: len(ledger.calls(folder)) > 4)
-    for process in {process for process, _ in ledger.calls(folder)}:
-        with suppress(ProcessLookupError):
-            os.kill(int(process), signal.SIGKILL)
+    os.kill(int(ledger.calls(folder)[0][0]), signal.SIGKILL)
     assert ended(job) == ["FAILED"]
+    assert "requeueing" not in said(folder)
     slurm("scontrol", "requeue", job)
     assert ended(job) == ["COMPLETED"], said(folder)
     assert ledger.differences(whole, folder / "out.h5") == []
     assert ledger.wasted(folder) == 0
 
 
+def edited_scripts(folder, lines):
+    """A copy of the job scripts, whose site.sh names this Python and ends with `lines`."""
+    copy = shutil.copytree(ROOT / "jobscripts", folder / "scripts")
+    with (copy / "site.sh").open("a") as site:
+        site.write(f"VENV='{sys.prefix}'\n{lines}\n")
+    return copy
+
+
+STOP_ONCE = "[[ $SLURM_RESTART_COUNT ]] || export TROUBLE='signal after 4'"
+# Rank 1 is still there when rank 0 leaves with 75, so srun kills it.
+SLOW_EXIT = """'"$@"; status=$?; sleep $((status * SLURM_PROCID)); exit $status'"""
+# The real program, but every other call finds no cluster.
+UNSTEADY = """#!/bin/sh
+rmdir "$0.failed" 2>/dev/null || {{ mkdir "$0.failed"; export SLURM_CONF=/dev/null; }}
+exec {} "$@"
+"""
+SITES = {  # lines of site.sh, options of sbatch, and the user's environment
+    "kill on bad exit": (f"LAUNCH=(srun --kill-on-bad-exit=1 bash -c {SLOW_EXIT} -)", [], {}),
+    "no export": ("", ["--export=NONE"], {}),
+    "filters": ("export SQUEUE_STATES=PD", [], {"SQUEUE_NAMES": "another"}),
+    "unsteady": ("", [], {"PATH": f"unsteady:{os.environ['PATH']}"}),
+}
+
+
+@pytest.fixture(scope="module")
+def stopped_jobs(tmp_path_factory):
+    """At each site, a job whose first try is stopped. They run side by side."""
+    jobs = {}
+    for name, (lines, options, env) in SITES.items():
+        folder = ledger.write_study(tmp_path_factory.mktemp("site"))
+        (folder / "unsteady").mkdir()
+        for program in (folder / "unsteady/squeue", folder / "unsteady/scontrol"):
+            program.write_text(UNSTEADY.format(shutil.which(program.name)))
+            program.chmod(0o755)
+        script = edited_scripts(folder, f"{STOP_ONCE}\n{lines}") / "study.sbatch"
+        jobs[name] = (
+            folder,
+            submit(script, folder, "study.toml", "out.h5", options=options, env=env),
+        )
+    return jobs
+
+
+@pytest.mark.parametrize("site", SITES)
+def test_a_stopped_job_is_requeued_at_any_site(whole, stopped_jobs, site):
+    folder, job = stopped_jobs[site]
+    assert ended(job) == ["COMPLETED"], said(folder)
+    assert "requeueing" in said(folder)
+    assert ledger.differences(whole, folder / "out.h5") == []
+    assert ledger.repeats(folder) == 0
+    assert [path.name for path in folder.glob("out.h5*")] == ["out.h5"]
+
+
 def test_a_failing_study_is_not_requeued(tmp_path):
     job = submit("study.sbatch", tmp_path, "absent.toml", "out.h5")
     assert ended(job) == ["FAILED"]
     assert said(tmp_path).count("hpcmmc: ") == 1
+    assert "ExitCode=2:0" in slurm("scontrol", "show", "job", job).split()
 
 
 def test_srun_with_the_wrong_mpi_plugin_is_caught(tmp_path):
@@ -123,6 +143,16 @@ def test_srun_with_the_wrong_mpi_plugin_is_caught(tmp_path):
     assert done.returncode == 2
     assert done.stderr.count("the launcher does not match the MPI library") == 1
     assert not list(folder.glob("*out.h5*"))
+
+
+def test_a_rank_with_no_mpi_ends_its_step(tmp_path):
+    (tmp_path / "rank1").mkdir()
+    (tmp_path / "rank1/mpi4py.py").write_text("raise ImportError('not on this host')")
+    rank = "PYTHONPATH=rank$SLURM_PROCID exec hpcmmc check"
+    with started(["srun", "--ntasks=2", "sh", "-c", rank], tmp_path) as job:
+        done = finish(job)
+    assert done.returncode != 0
+    assert done.stderr.count("hpcmmc: ") == done.stderr.count("not on this host") == 1
 
 
 def test_a_study_that_outlasts_its_limit_requeues_and_ends_as_if_uninterrupted(whole, long_job):
@@ -135,6 +165,7 @@ def test_a_study_that_outlasts_its_limit_requeues_and_ends_as_if_uninterrupted(w
 
 # Its first run of all is killed, as by a failing node.
 PROGRAM = """#!/bin/sh
+[ -n "$SITE_MODULE" ] || exit 1
 mkdir killed 2>/dev/null && kill -KILL $$
 echo "$@" >> calls
 echo "solving"; awk -v a="$1" -v b="$2" 'BEGIN { printf "%.17g\\n", a + b }'
@@ -147,7 +178,9 @@ def test_job_arrays_drive_ask_and_tell_and_make_up_for_a_lost_task(tmp_path):
     (folder / "study.toml").write_text(study[study.index("[inputs]") :].replace("wave = 6", ""))
     (folder / "solve").write_text(PROGRAM)
     (folder / "solve").chmod(0o755)
-    submit("array.sbatch", folder, "study.toml", "out.h5", "solve", 32, "--time=5")
+    script = edited_scripts(folder, "export SITE_MODULE=loaded") / "array.sbatch"
+    tasks, rounds = ("--time=5", "--export=NONE"), ["--export=SQUEUE_NAMES=another"]
+    submit(script, folder, "study.toml", "out.h5", "solve", 32, *tasks, options=rounds)
     until(lambda: not slurm("squeue", "-h", "--name=hpcmmc-round,hpcmmc-run"))
     result = package.load(folder / "out.h5")
     assert result.status == "converged", said(folder)
