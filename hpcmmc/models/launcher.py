@@ -8,11 +8,12 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from hpcmmc.models.failure import RunFailed, Unavailable, overdue
+from hpcmmc.models.slurm import step_environment
 
 STDOUT, STDERR = "hpcmmc.stdout", "hpcmmc.stderr"
 KEPT_BYTES = 1 << 16  # of each end of a runaway program's output
@@ -23,8 +24,17 @@ LAUNCHERS_VARIABLES = (
     *("OMPI_", "ORTE_", "PRTE_", "PMI_", "PMIX_", "HYDRA_", "HYDI_", "I_MPI_HYDRA_"),
     *("MPI_LOCAL", "MPIR_CVAR_CH3_INTERFACE_HOSTNAME", "SLURM_STEP", "SLURM_PMI", "SLURM_SRUN_"),
     *("SLURM_PROCID", "SLURM_LOCALID", "SLURM_GTIDS", "SLURM_TASK_PID", "SLURM_CPU_BIND"),
+    # A second srun would take these for its own options.
+    *("SLURM_DISTRIBUTION", "SLURM_NTASKS_PER_", "SLURM_EXTERNAL_LAUNCHER", "SLURM_LABELIO"),
+    *("SLURM_STDINMODE", "SLURM_STDOUTMODE", "SLURM_STDERRMODE", "SLURM_EXPORT_ENV"),
+    "HPCMMC_STATUS_FILE",
 )
-USERS_VARIABLES = ("OMPI_ALLOW_RUN_AS_ROOT",)
+# From 23.11 SLURM sets all but the first, so that an mpiexec calls `srun --external-launcher`.
+USERS_VARIABLES = (
+    "OMPI_ALLOW_RUN_AS_ROOT",
+    *("HYDRA_BOOTSTRAP", "HYDRA_LAUNCHER_EXTRA_ARGS", "I_MPI_HYDRA_BOOTSTRAP"),
+    *("OMPI_MCA_plm_slurm_args", "PRTE_MCA_plm_slurm_args"),
+)
 
 
 def clean_environment(environment: Mapping[str, str]) -> dict[str, str]:
@@ -48,19 +58,27 @@ def _keep_ends(path: Path) -> None:
 
 
 class Launcher:
-    """Runs one program at a time, through a supervisor that it starts on first use."""
+    """Runs one program at a time, through a supervisor that it starts on first use.
 
-    def __init__(self) -> None:
+    `hosts` has one name for each rank that the program starts itself.
+    """
+
+    def __init__(self, hosts: Sequence[str] = ()) -> None:
+        self._hosts = hosts
         self._supervisor: subprocess.Popen[bytes] | None = None
 
     def run(self, arguments: list[str], folder: Path, timeout: float | None, limit: float) -> None:
         """Return if the program ends with status 0. Its streams, `limit` MiB, go into `folder`."""
+        try:
+            own = step_environment(self._hosts, folder) | {"PWD": str(folder)}
+        except OSError as error:
+            raise Unavailable(f"the folder of a model run cannot be written: {error}") from error
         request = {
             "arguments": arguments,
             "folder": str(folder),
             "stdout": str(folder / STDOUT),
             "stderr": str(folder / STDERR),
-            "environment": clean_environment(os.environ) | {"PWD": str(folder)},
+            "environment": clean_environment(os.environ) | own,
             "timeout": timeout,
             "most_bytes": limit * 2**20,
         }

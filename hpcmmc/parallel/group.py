@@ -15,6 +15,7 @@ import numpy as np
 
 from hpcmmc.errors import HpcmmcError, InputError, ModelError
 from hpcmmc.models import open_model
+from hpcmmc.models.slurm import node_name
 from hpcmmc.parallel.stopping import GRACE, Abandoned, CutShort, Stop
 from hpcmmc.parallel.world import World
 from hpcmmc.study import ModelSpec
@@ -102,9 +103,10 @@ class Group:
     def _set_up(self, names: tuple[str, ...], comm: Any, runs_folder: Path | None) -> None:
         # Members must retry together, so `run` makes a group's retries.
         spec = self.spec if self.alone else dataclasses.replace(self.spec, retries=0)
+        hosts = tuple(self.members.gather(node_name()))
         start, error = time.monotonic(), None
         try:
-            opening = partial(open_model, spec, names, comm, runs_folder)
+            opening = partial(open_model, spec, names, comm, runs_folder, hosts=hosts)
             self._model = self.stop.compute("setting up the model", opening)
         except HpcmmcError as found:
             error = found
