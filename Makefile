@@ -5,7 +5,7 @@
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
 .PHONY: run sram frame install tools petsc lint
-.PHONY: test test-rough test-examples test-oldest test-slurm test-openmpi
+.PHONY: test test-rough test-examples test-oldest test-slurm test-hosts test-openmpi
 .NOTPARALLEL:
 
 run: install
@@ -47,6 +47,9 @@ test-oldest: install
 
 test-slurm: tools petsc
 	.ci/test-slurm
+
+test-hosts: tools
+	.ci/test-hosts
 
 test-openmpi: install
 	.ci/test-openmpi
