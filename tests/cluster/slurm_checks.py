@@ -88,9 +88,9 @@ def edited_scripts(folder, lines):
 STOP_ONCE = "[[ $SLURM_RESTART_COUNT ]] || export TROUBLE='signal after 4'"
 # Rank 1 is still there when rank 0 leaves with 75, so srun kills it.
 SLOW_EXIT = """'"$@"; status=$?; sleep $((status * SLURM_PROCID)); exit $status'"""
-# The real program, but every other call finds no cluster.
+# The real program, but each request finds no cluster at every other try.
 UNSTEADY = """#!/bin/sh
-rmdir "$0.failed" 2>/dev/null || {{ mkdir "$0.failed"; export SLURM_CONF=/dev/null; }}
+rmdir "$0 $*" 2>/dev/null || {{ mkdir "$0 $*"; export SLURM_CONF=/dev/null; }}
 exec {} "$@"
 """
 SITES = {  # lines of site.sh, options of sbatch, and the user's environment
