@@ -5,9 +5,9 @@
         step the chains on p(z) / Θ(y), and count their visits  advance_chains
         estimate, choose runs, apply the rule, and update Θ     decide
 
-Between two turns the whole study is one `State` for each output, the same on every rank. Each turn
-is a function of those alone, so a study that is resumed from any checkpoint ends with the same
-numbers. The exception is `gp-mmc-2016`, whose ranks hold runs of their own within an iteration.
+Between two turns the whole study is one `State` for each output. Each turn is a function of those
+alone, so a study that is resumed from any checkpoint ends with the same numbers. The exceptions are
+`gp-mmc-2016`, whose ranks hold runs of their own within an iteration, and rolling runs.
 """
 
 from __future__ import annotations
@@ -25,15 +25,15 @@ from hpcmmc.methods import Method, method_for, start
 from hpcmmc.methods.context import Context
 from hpcmmc.methods.joint import joint_probabilities
 from hpcmmc.methods.rules import Reason, Stage
-from hpcmmc.methods.state import Iteration, State
+from hpcmmc.methods.state import State
 from hpcmmc.methods.turns import next_turn, share_runs
 from hpcmmc.parallel import CutShort, Pool, Stopped, World
+from hpcmmc.parallel.crew import Crew
 from hpcmmc.record import Joint, Progress, Record, Samples
-from hpcmmc.sampling.chains import Chains, Counts, advance, groups_of
-from hpcmmc.sampling.weighted_sample import WeightedSample
+from hpcmmc.stepping import advance_chains, keep_own_chains, passed_on, with_all_chains
+from hpcmmc.store import log
 from hpcmmc.study import Study
 
-TURN_SECONDS = 0.5  # about this often the ranks meet, and notice a signal
 SAVE_SECONDS = 5.0
 SAVE_SPACING = 10  # times as long as a save took, at the least: many responses make it slow
 
@@ -44,25 +44,27 @@ def run(
     study: Study,
     world: World,
     pool: Pool,
-    save: Callable[[Record], None],
+    save: Callable[[Record, np.ndarray], None],
     resumed: Record | None,
     earlier: tuple[np.ndarray, np.ndarray] | None,
     progress: Callable[[Progress], None] | None,
-) -> Record:
-    """Run `study` until it is done or must stop. Collective."""
+) -> None:
+    """Run `study` until it is done or must stop. Rank 0 calls `save` with each record and log."""
     methods = [method_for(Context(each, world, pool)) for each in study.apart()]
     states, joint = begin(methods, resumed, earlier)
 
-    def store() -> Record:
-        calls, failed = pool.calls()
+    def write(whole: list[State], runs: np.ndarray, seconds: dict[str, float]) -> None:
+        responses = pool.values(whole[0].runs.made.x) if study.model.responses else None
+        failed = log.calls(runs)[1]
+        save(checkpoint.to_record(whole, study, responses, joint, failed, seconds), runs)
+
+    def store() -> None:
+        runs, phases = pool.runs(), world.clock.seconds
         for state in states:
-            state.calls = calls
-        phases = world.clock.seconds
+            state.calls = log.calls(runs)[0]
         seconds = dict(zip(phases, world.sum(list(phases.values())) / world.size, strict=True))
-        responses = pool.values(states[0].runs.made.x) if study.model.responses else None
-        record = checkpoint.to_record(states, study, responses, joint, failed, seconds)
-        save(record)
-        return record
+        whole = [with_all_chains(state, world) for state in states]
+        world.on_root(lambda: write(whole, runs, seconds))
 
     store()
     paces, due = [1] * len(states), time.monotonic() + SAVE_SECONDS
@@ -89,7 +91,7 @@ def run(
                 pool.check()
         if joint is None and len(states) > 1:
             joint = fitting(methods[0].context, lambda: joint_probabilities(states, methods))
-    return store()
+    store()
 
 
 def begin(
@@ -113,6 +115,7 @@ def begin(
             joint = resumed.joint
     for state in states:
         state.wave = context.pool.wave_size or state.wave
+        keep_own_chains(state, context.world)
     return states, joint
 
 
@@ -169,59 +172,20 @@ def decide(state: State, method: Method, others: tuple[State, ...]) -> None:
         learner.conclude(state, ended.target.levels)
 
 
-def advance_chains(state: State, iteration: Iteration, method: Method, pace: int) -> int:
-    """Step each rank's chains `pace` times and all-reduce the counts. Returns the next pace."""
-    context, world, total = method.context, method.context.world, state.chain_count
-    mine, target = iteration.chains.share(world.rank, world.size), iteration.target
-    counts = Counts.empty(target.levels, target.grid)
-    stop, began, snapshots = min(state.step + pace, iteration.stop), time.monotonic(), []
-    pauses = {now + 1 for now in iteration.snapshots.tolist() if state.step <= now < stop}
-
-    def take_steps() -> None:
-        law, first = (method.learner.response(state), context.log_density), state.step
-        for pause in sorted({*pauses, stop}):
-            active = iteration.last_active if pause == iteration.stop else None
-            advance(mine, target, *law, context.key, range(first, pause), total, counts, active)
-            if pause in pauses:
-                groups = groups_of(mine.first + np.arange(len(mine.y)), total, pause - 1)
-                snapshots.append(WeightedSample.even(mine.z.copy(), mine.y.copy(), groups))
-            first = pause
-
-    share = None
-    with world.clock("sampling"), suppress(CutShort):
-        if context.settings.method == "gp-mmc":  # its steps run no model, and can be given up
-            context.pool.stop.compute("sampling", take_steps)
-        else:
-            take_steps()
-        share = mine, snapshots, time.monotonic() - began
-    shares = [share for share in world.gather(share) if share is not None]
-    if len(shares) < world.size:
-        raise Stopped
-    chains, samples, times = zip(*shares, strict=True)
-    parts = [part for snapshot in zip(*samples, strict=True) for part in snapshot]
-    iteration.sample = WeightedSample.join([iteration.sample, *parts])
-    before, taken = iteration.counts.steps, stop - state.step
-    iteration.chains = Chains.join(list(chains))
-    iteration.counts = iteration.counts.plus(counts, world.sum)
-    state.step, state.steps = stop, state.steps + iteration.counts.steps - before
-    method.learner.exchange(state, taken, ended=stop == iteration.stop)
-    return max(1, int(min(TURN_SECONDS * taken / max(times), 16 * pace, 2**20)))
-
-
 def decide_on_rank_0(
     state: State,
     method: Method,
     others: tuple[State, ...],
     progress: Callable[[Progress], None] | None,
 ) -> State:
-    """Change a copy of the state, and give it to every rank. So a stop can give the change up."""
+    """Change a copy of the state, so that a stop can give the change up. Collective."""
     context, copy = method.context, replace(state, learning=replace(state.learning))
 
     def changed() -> State:
         decide(copy, method, others)
         return copy
 
-    new = fitting(context, changed)
+    new = passed_on(state, fitting(context, changed), context.world)
     if state.iteration and progress:
         auditing = new.runs.waiting.have_role("audit").any()
         phase = "auditing" if auditing else new.stage.replace("burn-in", "sampling")
@@ -231,14 +195,9 @@ def decide_on_rank_0(
     return new
 
 
-def fitting(context: Context, work: Callable[[], T]) -> T:
-    """What `work` gives on rank 0, on every rank; or Stopped."""
-
-    def timed() -> T:
-        with context.world.clock("fitting"):
-            return context.pool.stop.compute("fitting", work)
-
+def fitting(context: Context, work: Callable[[], T]) -> T | None:
+    """What `work` gives, on rank 0, while all ranks share its tasks; or Stopped. Collective."""
     try:
-        return context.world.on_root(timed)
+        return Crew(context.world, context.pool.stop).lead(work)
     except CutShort:
         raise Stopped from None

@@ -48,12 +48,13 @@ def run_job(study: Study | Callable[[], Study], output: Path | None, **options: 
         try:
             with one_blas_thread():
                 begun = job.start.record, job.earlier
-                record = engine.run(job.study, job.world, job.pool, job.save, *begun, job.reporter)
+                engine.run(job.study, job.world, job.pool, job.save, *begun, job.reporter)
         except CutShort:
-            if job.saved is None or job.saved.status != "stopped":
+            if not job.world.broadcast(job.saved and job.saved.status == "stopped"):
                 raise
-            record = job.saved
-        return job.stamp(record)
+        record = job.world.broadcast(job.saved)
+        assert record is not None
+        return job.stamp(record, job.pool.runs())
 
 
 @dataclasses.dataclass
@@ -69,11 +70,11 @@ class Job:
     versions: dict[str, str]
     warnings: tuple[str, ...]  # about the study itself
     reporter: Reporter | None
-    saved: Record | None  # the last checkpoint
+    saved: Record | None  # the last checkpoint, on rank 0
 
-    def stamp(self, record: Record) -> Record:
-        """`record` as it is stored: with the study's warnings, versions and log. Collective."""
-        return with_log(self._stamped(record), self.start.key, self.pool.runs())
+    def stamp(self, record: Record, runs: np.ndarray) -> Record:
+        """`record` as it is stored: with the study's warnings, versions and log of `runs`."""
+        return with_log(self._stamped(record), self.start.key, runs)
 
     def _stamped(self, record: Record) -> Record:
         waiting = self.pool.wave_size and record.status == "stopped"
@@ -85,11 +86,10 @@ class Job:
             further=tuple(map(self._stamped, record.further)),
         )
 
-    def save(self, record: Record) -> None:
-        """Make `record` the checkpoint. Collective."""
-        if (files := self.files) is not None:
-            stamped = self.stamp(record)
-            self.world.on_root(lambda: files.save(stamped))
+    def save(self, record: Record, runs: np.ndarray) -> None:
+        """Make `record` the checkpoint. Rank 0 alone does."""
+        if self.files is not None:
+            self.files.save(self.stamp(record, runs))
         self.saved = record
 
 

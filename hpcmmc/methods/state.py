@@ -1,4 +1,4 @@
-"""Everything that a study knows between two turns of the loop. It is the same on every rank."""
+"""Everything that a study knows between two turns of the loop. Rank 0 has all of it."""
 
 from __future__ import annotations
 
@@ -22,13 +22,16 @@ from hpcmmc.tuning import TUNING
 class Iteration:
     """Steps of all chains under one Θ."""
 
-    chains: Chains
+    chains: Chains  # this rank's, once they have been dealt out
     target: Target
     counts: Counts
     stop: int  # the step before which it ends
     last_active: int  # how many chains take its last step
     snapshots: np.ndarray  # the steps after which the chains join `sample`
     sample: WeightedSample = NO_SAMPLE
+    # What this rank has yet to add to `counts` and to `sample`.
+    own_counts: Counts | None = None
+    own_snapshots: tuple[WeightedSample, ...] = ()
 
 
 @dataclass

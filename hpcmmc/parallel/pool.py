@@ -270,6 +270,8 @@ class Pool:
     def _share(self) -> None:
         """Give every rank the runs that other groups have logged."""
         mine, self._unshared = self._unshared, []
+        if not self._world.sum(bool(mine)):
+            return
         for group_runs in self._world.gather(np.concatenate(mine) if mine else None):
             if group_runs is not None:
                 self._shared.append(group_runs)

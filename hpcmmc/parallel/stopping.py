@@ -14,7 +14,8 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from types import FrameType
 from typing import Any, TypeVar
 
@@ -86,6 +87,15 @@ class Stop:
         except Abandoned:
             self._task, self._task_safe_until = "", math.inf  # if it was raised just above
             raise CutShort from None
+
+    @contextmanager
+    def uninterrupted(self) -> Iterator[None]:
+        """Within `compute`: a part that is not given up, such as the exchange of a message."""
+        safe_until, self._task_safe_until = self._task_safe_until, math.inf
+        try:
+            yield
+        finally:
+            self._task_safe_until = safe_until
 
     @property
     def activity(self) -> str:

@@ -8,7 +8,7 @@ import pickle
 import sys
 import time
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NoReturn, TypeVar
 
@@ -28,8 +28,9 @@ STRAGGLERS = 5.0  # seconds that a rank which has crashed waits for the others t
 class World:
     """A communicator whose waits leave the cores to the simulator.
 
-    Every method is collective. MPI's blocking calls spin, so each one here is the non-blocking
-    call and a poll that sleeps for a small share of the time that it has already waited.
+    Every method is collective, but for those of single messages. MPI's blocking calls spin, so each
+    one here is the non-blocking call and a poll that sleeps for a small share of the time that it
+    has already waited.
     """
 
     def __init__(self, comm: Any = None) -> None:
@@ -37,6 +38,7 @@ class World:
         self.rank: int = self.comm.rank
         self.size: int = self.comm.size
         self.clock = Clock()
+        self.received = 0  # bytes so far; a sum counts once, however the library makes it
 
     @classmethod
     @contextmanager
@@ -64,36 +66,87 @@ class World:
 
     def sum(self, array: Any) -> np.ndarray:
         """The sum over the ranks, on every rank."""
+        return self._reduce(array, mpi().SUM)
+
+    def largest(self, array: Any) -> np.ndarray:
+        return self._reduce(array, mpi().MAX)
+
+    def _reduce(self, array: Any, operation: Any) -> np.ndarray:
         total = np.array(array, order="C")
         if total.dtype == bool:
             total = total.astype(np.int64)
         if self.size > 1:
-            self._wait(self.comm.Iallreduce(mpi().IN_PLACE, total))
+            self._wait(self.comm.Iallreduce(mpi().IN_PLACE, total, operation))
+            self.received += total.nbytes
         return total
 
     def gather(self, item: T) -> list[T]:
         """Every rank's item, in rank order, on every rank."""
         if self.size == 1:
             return [item]
-        mine = pickle.dumps(item, pickle.HIGHEST_PROTOCOL)
+        mine = _packed(item)
         length, lengths = np.array([len(mine)], np.int64), np.empty(self.size, np.int64)
         self._wait(self.comm.Iallgather(length, lengths))
         joined = np.empty(lengths.sum(), np.uint8)
-        self._wait(self.comm.Iallgatherv(np.frombuffer(mine, np.uint8), [joined, lengths]))
-        return [pickle.loads(part.data) for part in np.split(joined, lengths.cumsum()[:-1])]
+        self._wait(self.comm.Iallgatherv(mine, [joined, lengths]))
+        return [self._unpacked(part) for part in np.split(joined, lengths.cumsum()[:-1])]
+
+    def collect(self, item: T) -> list[T]:
+        """As `gather` on rank 0. The others get nothing."""
+        if self.size == 1:
+            return [item]
+        mine = _packed(item if self.rank else None)
+        length, lengths = np.array([len(mine)], np.int64), np.zeros(self.size, np.int64)
+        self._wait(self.comm.Igather(length, lengths))
+        joined = np.empty(lengths.sum(), np.uint8)
+        self._wait(self.comm.Igatherv(mine, None if self.rank else [joined, lengths]))
+        parts = np.split(joined, lengths.cumsum()[:-1])[1:]
+        return [] if self.rank else [item, *map(self._unpacked, parts)]
+
+    def deal(self, items: Sequence[T]) -> T:
+        """Each rank's own of rank 0's `items`."""
+        if self.size == 1:
+            return items[0]
+        parts = [_packed(item if rank else None) for rank, item in enumerate(items)]
+        length, lengths = np.empty(1, np.int64), np.array([len(part) for part in parts], np.int64)
+        self._wait(self.comm.Iscatter(None if self.rank else lengths, length))
+        mine, joined = np.empty(length[0], np.uint8), np.concatenate([_packed(None)[:0], *parts])
+        self._wait(self.comm.Iscatterv(None if self.rank else [joined, lengths], mine))
+        return self._unpacked(mine) if self.rank else items[0]
 
     def broadcast(self, item: T, root: int = 0) -> T:
         """`root`'s item, on every rank."""
         if self.size == 1:
             return item
         sending = self.rank == root
-        data = bytearray(pickle.dumps(item, pickle.HIGHEST_PROTOCOL) if sending else b"")
+        data = np.array(_packed(item if sending else None))  # a copy that MPI may write to
         length = np.array([len(data)], np.int64)
         self._wait(self.comm.Ibcast(length, root))
         if not sending:
-            data = bytearray(int(length[0]))
+            data = np.empty(length[0], np.uint8)
         self._wait(self.comm.Ibcast(data, root))
-        return item if sending else pickle.loads(data)
+        return item if sending else self._unpacked(data)
+
+    def send(self, item: Any, ranks: Iterable[int], tag: int) -> None:
+        """A single message to each of these. A long one is waited for until it is received."""
+        data = _packed(item)
+        for request in [self.comm.Isend(data, rank, tag) for rank in ranks]:
+            self._wait(request)
+
+    def has_message(self, rank: int, tag: int, status: Any = None) -> bool:
+        # The first call may only take in what has arrived.
+        return bool(self.comm.Iprobe(rank, tag, status) or self.comm.Iprobe(rank, tag, status))
+
+    def receive(self, rank: int, tag: int) -> Any:
+        status = mpi().Status()
+        self._until(lambda: self.has_message(rank, tag, status))
+        data = np.empty(status.Get_count(), np.uint8)
+        self._wait(self.comm.Irecv(data, rank, tag))
+        return self._unpacked(data)
+
+    def _unpacked(self, data: np.ndarray) -> Any:
+        self.received += len(data)
+        return pickle.loads(data.data)
 
     def on_root(self, function: Callable[[], T]) -> T:
         """Call `function` on rank 0. Every rank gets its value, or its HpcmmcError."""
@@ -113,9 +166,12 @@ class World:
         if self.sum(error is not None):
             raise next(found for found in self.gather(error) if found is not None)
 
-    def meet(self, patience: float = math.inf) -> bool:
-        """A barrier that gives up after `patience` seconds. Then only `abort` may follow."""
-        return self.size == 1 or self._wait(self.comm.Ibarrier(), patience)
+    def meet(self, patience: float = math.inf, meanwhile: Callable[[], bool] = bool) -> bool:
+        """A barrier that gives up after `patience` seconds. Then only `abort` may follow.
+
+        `meanwhile` is called at every poll, and says whether it has found something to do.
+        """
+        return self.size == 1 or self._wait(self.comm.Ibarrier(), patience, meanwhile)
 
     def abort(self, message: str, status: int) -> NoReturn:
         """End every rank from this one alone: the last resort when the others cannot be told."""
@@ -124,17 +180,35 @@ class World:
         self.comm.Abort(status)
         os._exit(status)
 
-    def _wait(self, request: Any, patience: float = math.inf) -> bool:
+    def _wait(
+        self, request: Any, patience: float = math.inf, meanwhile: Callable[[], bool] = bool
+    ) -> bool:
+        # Each test moves a collective on by one stage at most, so a wake-up makes several.
+        return self._until(
+            lambda: request.Test() or request.Test() or request.Test(), patience, meanwhile
+        )
+
+    def _until(
+        self,
+        done: Callable[[], bool],
+        patience: float = math.inf,
+        meanwhile: Callable[[], bool] = bool,
+    ) -> bool:
         with self.clock("waiting"):
             start = time.perf_counter()
-            # Each test moves a collective on by one stage at most, so a wake-up makes several.
-            while not (request.Test() or request.Test() or request.Test()):
+            while not done():
+                if meanwhile():
+                    start = time.perf_counter()
                 waited = time.perf_counter() - start
                 if waited > patience:
                     return False
                 if waited > SPIN:
                     time.sleep(min(waited / 16, LONGEST_SLEEP))
         return True
+
+
+def _packed(item: Any) -> np.ndarray:
+    return np.frombuffer(pickle.dumps(item, pickle.HIGHEST_PROTOCOL), np.uint8)
 
 
 def _attempt(function: Callable[[], Any]) -> tuple[Any, HpcmmcError | None]:

@@ -33,7 +33,7 @@ class Chains:
         start, stop = (len(self.y) * k // parts for k in (part, part + 1))
         arrays = (self.z, self.y, self.last_end)
         z, y, last_end = (array[start:stop].copy() for array in arrays)
-        return Chains(z, y, last_end, start)
+        return Chains(z, y, last_end, self.first + start)
 
     @staticmethod
     def join(parts: list[Chains]) -> Chains:

@@ -48,7 +48,7 @@ def folder(tmp_path):
     [
         (FIT, None, signal.SIGTERM),
         (FIT, 2, signal.SIGUSR1),
-        ("hpcmmc.engine:advance", 2, signal.SIGUSR1),
+        ("hpcmmc.stepping:advance", 2, signal.SIGUSR1),
         ("hpcmmc.job:read_sources", None, signal.SIGINT),
         ("hpcmmc.study:read_study", None, signal.SIGTERM),
         ("hpcmmc.parallel.group:open_model", None, signal.SIGUSR1),

@@ -1,0 +1,49 @@
+"""Independent parts of a computation, which the ranks of a job may share.
+
+A task is a function of no arguments that can be pickled, such as a `partial`. It changes nothing
+that it is given, and any random numbers come from a generator of its own. How a computation is cut
+into tasks must not depend on the ranks. Then neither does its result.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, Protocol, TypeVar
+
+T = TypeVar("T")
+Task = Callable[[], T]
+
+
+class Executor(Protocol):
+    size: int  # how many tasks it can work on at once
+
+    def run(self, tasks: Sequence[Task[Any]]) -> list[Any]: ...
+
+
+_EXECUTOR: ContextVar[Executor | None] = ContextVar("executor", default=None)
+
+
+@contextmanager
+def run_by(executor: Executor | None) -> Iterator[None]:
+    """Give this thread's tasks to `executor`. With none they are simply called."""
+    token = _EXECUTOR.set(executor)
+    try:
+        yield
+    finally:
+        _EXECUTOR.reset(token)
+
+
+def each(tasks: Sequence[Task[T]]) -> list[T]:
+    """What each task gives. The first stays on this rank, and so does any task within a task."""
+    if (executor := _EXECUTOR.get()) is None:
+        return [task() for task in tasks]
+    return executor.run(tasks)
+
+
+def lazily(tasks: Sequence[Task[T]]) -> Iterator[T]:
+    """As `each`, for a caller that may not need them all: only idle ranks work ahead."""
+    size = executor.size if (executor := _EXECUTOR.get()) else 1
+    for start in range(0, len(tasks), size):
+        yield from each(tasks[start : start + size])
