@@ -237,6 +237,7 @@ class Tuning:
     loose_bound: float = 5.0  # standard deviations: a bound this far off says nothing
     single_error: float = 0.2  # of a run's least deviation, for a bound thrice the error: adds 0.2%
     pivots: int = 192  # points on which draws are exact; others keep only their own variance
+    task_points: int = 400  # in a task of a prediction: worth a message, and they stay in the cache
     most_runs: int = 1000  # in one Gaussian process: a step's cost grows with them
     patch_overlap: float = 1.6  # times a leaf's runs: with those outside, neighbours agree
     patch_penalty: float = 0.5  # for each number of a further kernel, tuned on the same runs

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from hpcmmc.surrogate.kernel import Kernel
 from hpcmmc.surrogate.process import GaussianProcess, Moments, Node, Observations
+from hpcmmc.tasks import each
 from hpcmmc.tuning import TUNING
 
 
@@ -83,9 +85,10 @@ def classify(u: np.ndarray, labels: np.ndarray) -> GaussianProcess:
         Kernel(np.array([linear, bend, bend, rough, noise]), start.log_rates + rate, start.stretch)
         for linear, bend, rough, rate, noise in choices
     ]
+    scores = each([partial(_score, kernel, runs) for kernel in kernels])
+    return GaussianProcess.fit(kernels[np.argmax(scores)], runs, sweeps=5)
 
-    def score(kernel: Kernel) -> float:
-        noisy = kernel.log_variances[4] > -16
-        return GaussianProcess.fit(kernel, runs, sweeps=1).evidence - TUNING.noise_penalty * noisy
 
-    return GaussianProcess.fit(max(kernels, key=score), runs, sweeps=5)
+def _score(kernel: Kernel, runs: Observations) -> float:
+    noisy = kernel.log_variances[4] > -16
+    return GaussianProcess.fit(kernel, runs, sweeps=1).evidence - TUNING.noise_penalty * noisy

@@ -7,7 +7,7 @@ several ways to fail. A run gives one mode's value and bounds all the others.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 from scipy.special import log_ndtr
@@ -15,6 +15,7 @@ from scipy.special import log_ndtr
 from hpcmmc.surrogate.kernel import Kernel, refine, tune
 from hpcmmc.surrogate.patches import Patches, condition
 from hpcmmc.surrogate.process import GaussianProcess, Moments, Observations
+from hpcmmc.tasks import each
 from hpcmmc.tuning import TUNING
 
 
@@ -37,13 +38,13 @@ class Envelope:
         return self.sign * reduce(np.maximum, (mode.mean(u) for mode in self.modes))
 
     def held_out(self, u: np.ndarray) -> Moments:
-        each = np.array([mode.held_out(u) for mode in self.modes])
-        mean, std = each[each[:, 0].argmax(axis=0), :, np.arange(len(u))].T
+        both = np.array([mode.held_out(u) for mode in self.modes])
+        mean, std = both[both[:, 0].argmax(axis=0), :, np.arange(len(u))].T
         return self.sign * mean, std
 
     def draws(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> np.ndarray:
-        each = (mode.draws(u, rng, pairs) for mode in self.modes)
-        return self.sign * reduce(np.maximum, each)
+        drawn = (mode.draws(u, rng, pairs) for mode in self.modes)
+        return self.sign * reduce(np.maximum, drawn)
 
     def owners(self, runs: Observations) -> np.ndarray:
         """`owner`, run on over runs that came later: each goes to the mode that it fits best."""
@@ -135,8 +136,9 @@ def polish(envelope: Envelope, runs: Observations) -> Envelope:
     data = _data(runs, sign, owner)
     shared = refine(envelope.shared, data, TUNING.tuning_steps)[0]
     enough = 3 * runs.u.shape[1] + TUNING.own_kernel_runs
-    steps = TUNING.tuning_steps
-    own = [refine(shared, [part], steps)[0] if len(part[1]) >= enough else shared for part in data]
+    large = [part for part in data if len(part[1]) >= enough]
+    tuned = iter(each([partial(refine, shared, [part], TUNING.tuning_steps) for part in large]))
+    own = [next(tuned)[0] if len(part[1]) >= enough else shared for part in data]
     trials = [
         envelope,
         assemble(runs, sign, owner, shared),

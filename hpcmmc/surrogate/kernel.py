@@ -6,14 +6,16 @@ grows with the data by itself, and needs no more points than inputs to start.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import blas, lapack
 from scipy.optimize import minimize
 
 from hpcmmc.surrogate.predict import add_covariance, weigh_covariance
+from hpcmmc.tasks import lazily
 from hpcmmc.tuning import TUNING
 
 OFFSET = 4.0  # the variance of the constant term; values are scaled to unit variance
@@ -101,6 +103,9 @@ class Kernel:
         return float(value), np.concatenate([variances - _PRIOR_POWERS, by_rates, by_stretch])
 
 
+Tuned = tuple[Kernel, float]  # with its log posterior
+
+
 def _usual_log_rate(dimension: int) -> float:
     return float(np.log(TUNING.usual_rate / np.sqrt(dimension)))
 
@@ -181,8 +186,8 @@ def _safe_start(kernel: Kernel, data: Data) -> Kernel:
     return [kernel, *trials][np.argmin([own_cost, *map(cost, trials)])]
 
 
-def tune(kernel: Kernel, data: Data, iterations: int) -> tuple[Kernel, float]:
-    """The most probable kernel near this one, and its log posterior."""
+def tune(kernel: Kernel, data: Data, iterations: int) -> Tuned:
+    """The most probable kernel near this one."""
     data = [(u, t) for u, t in data if len(t)]
     kernel = _safe_start(kernel, data)
 
@@ -219,28 +224,52 @@ def _left_out_log_variance(kernel: Kernel, data: Data) -> float:
     return float(-np.log(np.median(lapack.dpotri(factor, lower=True)[0].diagonal())))
 
 
-def refine(kernel: Kernel, data: Data, iterations: int) -> tuple[Kernel, float]:
+def refine(kernel: Kernel, data: Data, iterations: int) -> Tuned:
     """`tune`, also trying noise, the other smoothnesses and one more axis of the metric."""
     best = tune(kernel, data, iterations)
     if best[0].log_variances[3] < -22:  # the trend alone explains the data
         return best
-    # No slope leads away from next to no noise. But on a few runs, all of y could pass for noise.
+    # On a few runs all of y could pass for noise, and an axis could point anywhere.
     enough = sum(len(t) for _, t in data) > 4 * len(kernel.log_rates) + 8
-    if enough and best[0].log_variances[4] < TUNING.start_variances[4] + 4:
-        noisy = np.append(best[0].log_variances[:4], _left_out_log_variance(best[0], data) - 1)
-        trial = tune(replace(best[0], log_variances=noisy), data, iterations // 2)
-        best = trial if trial[1] > best[1] + 1 else best
-    for other in (best[0].smoothness - 1, best[0].smoothness + 1):
-        if 0 <= other < len(SHAPES):
-            rates = best[0].log_rates + 0.7 * (other - best[0].smoothness)
-            trial = tune(replace(best[0], smoothness=other, log_rates=rates), data, iterations // 2)
-            if trial[1] > best[1] + TUNING.smoother_penalty * (other > 1):
-                best = trial
-                break
-    kernel, d = best[0], len(kernel.log_rates)
-    if len(kernel.stretch) < min(d - 1, 3) and enough:
-        by_metric = sum(negative_log_likelihood(kernel, u, t)[2] for u, t in data if len(t))
-        axis = np.linalg.eigh(by_metric)[1][:, 0] * 2 * np.exp(kernel.log_rates.mean())
-        trial = tune(replace(kernel, stretch=np.vstack([kernel.stretch, axis])), data, iterations)
-        best = max(best, trial, key=lambda pair: pair[1])
+    changes = _changes(best[0], enough)
+    while changes:  # each is made to the best so far
+        trials = lazily([partial(change, best, data, iterations) for change in changes])
+        tried, better = next(((k, found) for k, found in enumerate(trials) if found), (-1, None))
+        if better is None:
+            break
+        smoothed, best = better[0].smoothness != best[0].smoothness, better
+        changes = [c for c in changes[tried + 1 :] if not (smoothed and isinstance(c, partial))]
     return best
+
+
+def _changes(kernel: Kernel, enough: bool) -> list[Callable[..., Tuned | None]]:
+    """Each takes the best kernel, the data and the iterations, and may give a better one."""
+    quiet = kernel.log_variances[4] < TUNING.start_variances[4] + 4
+    others = {kernel.smoothness - 1, kernel.smoothness + 1} & {*range(len(SHAPES))}
+    room = len(kernel.stretch) < min(len(kernel.log_rates) - 1, 3)
+    return [
+        *[_with_noise] * bool(enough and quiet),
+        *(partial(_with_smoothness, other) for other in sorted(others)),
+        *[_with_axis] * (enough and room),
+    ]
+
+
+def _with_noise(best: Tuned, data: Data, iterations: int) -> Tuned | None:
+    """No slope leads away from next to no noise."""
+    noisy = np.append(best[0].log_variances[:4], _left_out_log_variance(best[0], data) - 1)
+    trial = tune(replace(best[0], log_variances=noisy), data, iterations // 2)
+    return trial if trial[1] > best[1] + 1 else None
+
+
+def _with_smoothness(other: int, best: Tuned, data: Data, iterations: int) -> Tuned | None:
+    rates = best[0].log_rates + 0.7 * (other - best[0].smoothness)
+    trial = tune(replace(best[0], smoothness=other, log_rates=rates), data, iterations // 2)
+    return trial if trial[1] > best[1] + TUNING.smoother_penalty * (other > 1) else None
+
+
+def _with_axis(best: Tuned, data: Data, iterations: int) -> Tuned | None:
+    kernel = best[0]
+    by_metric = sum(negative_log_likelihood(kernel, u, t)[2] for u, t in data if len(t))
+    axis = np.linalg.eigh(by_metric)[1][:, 0] * 2 * np.exp(kernel.log_rates.mean())
+    trial = tune(replace(kernel, stretch=np.vstack([kernel.stretch, axis])), data, iterations)
+    return trial if trial[1] > best[1] else None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.stats import t as student
@@ -11,6 +11,7 @@ from scipy.stats import t as student
 from hpcmmc.surrogate import predict
 from hpcmmc.surrogate.kernel import Kernel, tune
 from hpcmmc.surrogate.process import GaussianProcess, Moments, Observations, pack
+from hpcmmc.tasks import each
 from hpcmmc.tuning import TUNING
 
 
@@ -91,12 +92,14 @@ def _patches(
         distance = (outside**2).sum(axis=1)
         size = min(round(TUNING.patch_overlap * np.sum(distance == 0)), 2 * TUNING.most_runs)
         near = runs.take(np.sort(np.argsort(distance, kind="stable")[:size]))
-        if kernels:
-            own = kernels[number]
-        else:
-            own = tune(kernel, [near.thinned(TUNING.search_runs).exact], TUNING.retuning_steps)[0]
-        leaves.append(GaussianProcess.with_enough_noise(own, near))
-    return Patches(kernel, axis, cut, tuple(leaves))
+        leaves.append(partial(_leaf, kernels[number] if kernels else kernel, near, not kernels))
+    return Patches(kernel, axis, cut, tuple(each(leaves)))
+
+
+def _leaf(kernel: Kernel, runs: Observations, retune: bool) -> GaussianProcess:
+    if retune:
+        kernel = tune(kernel, [runs.thinned(TUNING.search_runs).exact], TUNING.retuning_steps)[0]
+    return GaussianProcess.with_enough_noise(kernel, runs)
 
 
 def _tree(u: np.ndarray, kernel: Kernel, leaves: float) -> tuple[np.ndarray, np.ndarray]:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Protocol
+from functools import cached_property, partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import cho_solve, lapack, solve_triangular
@@ -14,6 +14,7 @@ from scipy.special import log_ndtr
 from hpcmmc.surrogate import predict
 from hpcmmc.surrogate.bounds import propagate, reflect
 from hpcmmc.surrogate.kernel import OFFSET, SHAPES, Kernel, cholesky
+from hpcmmc.tasks import each
 from hpcmmc.tuning import TUNING
 
 Moments = tuple[np.ndarray, np.ndarray]  # a mean and a standard deviation at each point
@@ -155,7 +156,16 @@ class GaussianProcess:
         return self.mean(u), self.std(u)
 
     def std(self, u: np.ndarray) -> np.ndarray:
+        return np.concatenate(each([partial(self._ready._std, part) for part in in_parts(u)]))
+
+    def _std(self, u: np.ndarray) -> np.ndarray:
         return np.sqrt(self._variance(u, self._explained(u)) + self.kernel.noise(u))
+
+    @property
+    def _ready(self) -> GaussianProcess:
+        """Itself, factorised: else each task that is given it would do that again."""
+        _ = self._packed, self._factor
+        return self
 
     def left_out(self) -> Moments:
         """`moments` at each of its own points, had that point been left out."""
@@ -185,37 +195,62 @@ class GaussianProcess:
             both[:, rows >= 0] = np.array(self.left_out())[:, rows[rows >= 0]]
         return both[0], both[1]
 
-    def spread(self, u: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """A basis (rank, n) of the posterior's smooth part, and the variance that it leaves."""
+    def _pivots(self, u: np.ndarray, rng: np.random.Generator) -> _Pivots:
+        """Some of these points, on which the posterior's smooth part is exact."""
+        u = u[rng.permutation(len(u))[: TUNING.pivots]]
         known = self._explained(u)
-        variance = self._variance(u, known)
-        floor = self.kernel.noise(u) - self.kernel.variances[4]
-        rows = rng.permutation(len(u))[: TUNING.pivots]
-        across = self.kernel(u[rows], u) - known[:, rows].T @ known
-        across /= np.sqrt(variance + floor)[rows, None]
-        among = across[:, rows] / np.sqrt(variance + floor)[rows]
+        std = np.sqrt(self._variance(u, known) + self.kernel.noise(u) - self.kernel.variances[4])
+        among = (self.kernel(u, u) - known.T @ known) / np.outer(std, std)
         np.fill_diagonal(among, 1.0)
         factor, order, rank, _ = lapack.dpstrf(among, tol=1e-3, lower=True)
-        basis = solve_triangular(
-            factor[:rank, :rank], across[order[:rank] - 1], lower=True, check_finite=False
-        )
+        rows = order[:rank] - 1
+        return _Pivots(u[rows], known[:, rows], factor[:rank, :rank] * std[rows, None])
+
+    def _spread(self, pivots: _Pivots, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        known = self._explained(u)
+        variance = self._variance(u, known)
+        across = self.kernel(pivots.u, u) - pivots.known.T @ known
+        basis = solve_triangular(pivots.factor, across, lower=True, check_finite=False)
         carried = np.einsum("ij,ij->j", basis, basis)
         basis *= np.sqrt(np.minimum(1, variance / np.maximum(carried, 1e-300)))
         return basis, np.maximum(variance - carried, 0) + self.kernel.variances[4]
 
+    def spread(self, u: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """A basis (rank, n) of the posterior's smooth part, and the variance that it leaves."""
+        pivots = self._pivots(u, rng)
+        parts = each([partial(self._spread, pivots, part) for part in in_parts(u)])
+        basis, rest = map(np.hstack, zip(*parts, strict=True))
+        return basis, rest
+
     def draws(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> np.ndarray:
-        count, bounds = len(u), self.bounds
+        bounds, parts = self.bounds, in_parts(u)
+        pivots = self._pivots(u if bounds is None else np.vstack([u, bounds.u]), rng)
+        normals = rng.standard_normal((pairs, len(pivots.u)))
         if bounds is not None:
-            u = np.vstack([u, bounds.u])
-        basis, rest = self.spread(u, rng)
-        mean, std = self.mean(u), np.sqrt(rest)
-        normals = rng.standard_normal((pairs, len(basis)))
-        if bounds is not None:
-            room = bounds.side * (mean[count:] - bounds.t) + std[count:]
-            reflect(normals, bounds.side * basis[:, count:], np.maximum(room, 0))
-        smooth = mean[:count] + normals @ basis[:, :count]
-        white = rng.standard_normal((pairs, count), np.float32) * std[:count]
-        return np.stack([smooth + white, smooth - white], axis=1).reshape(2 * pairs, count)
+            basis, rest = self._spread(pivots, bounds.u)
+            room = bounds.side * (self.mean(bounds.u) - bounds.t) + np.sqrt(rest)
+            reflect(normals, bounds.side * basis, np.maximum(room, 0))
+        seeds = rng.integers(2**63, size=len(parts)).tolist()
+        given = zip(parts, seeds, strict=True)
+        return np.hstack(each([partial(self._ready._drawn, pivots, normals, *g) for g in given]))
+
+    def _drawn(self, pivots: _Pivots, normals: np.ndarray, u: np.ndarray, seed: int) -> np.ndarray:
+        basis, rest = self._spread(pivots, u)
+        smooth = self.mean(u) + normals @ basis
+        white = np.random.default_rng(seed).standard_normal(smooth.shape, np.float32)
+        white = white * np.sqrt(rest)
+        return np.stack([smooth + white, smooth - white], axis=1).reshape(2 * len(normals), len(u))
+
+
+class _Pivots(NamedTuple):
+    u: np.ndarray
+    known: np.ndarray  # as `_explained` gives it
+    factor: np.ndarray  # of their posterior covariance; only its lower triangle counts
+
+
+def in_parts(u: np.ndarray) -> list[np.ndarray]:
+    """Points in as many parts as are worth a task each."""
+    return np.array_split(u, max(1, -(-len(u) // TUNING.task_points)))
 
 
 def pack(processes: list[GaussianProcess]) -> tuple[np.ndarray, ...]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import ndtri
@@ -14,6 +14,7 @@ from hpcmmc.surrogate.kernel import Kernel, refine, tune
 from hpcmmc.surrogate.model import Surrogate
 from hpcmmc.surrogate.partition import Partition
 from hpcmmc.surrogate.transforms import Space, Warp, candidate_warps
+from hpcmmc.tasks import each
 from hpcmmc.tuning import TUNING
 
 _COLUMNS = 2048  # responses that are transformed at once
@@ -70,17 +71,22 @@ def search_extreme(runs: Responses, space: Space, partition: Partition) -> Surro
     warps, kinds = candidate_warps(runs.y), (False, True) if len(space.table) else (False,)
     some, views = runs.thinned(max(TUNING.screen_runs, 3 * runs.z.shape[1])), list[Surrogate]()
     start = Kernel.start(runs.z.shape[1])
-    for warp in warps:
-        if (contenders := _contenders(runs, warp, partition)) is None:
-            continue
-        for physical in kinds if warp in warps[:2] else [max(views, key=_evidence).physical]:
-            view = Surrogate(physical, warp, Constant(0.0), partition)
+    for some_warps in (warps[:2], warps[2:]):  # the first two also choose the coordinates
+        trials, tasks = [], []
+        for warp in some_warps:
+            if (contenders := _contenders(runs, warp, partition)) is None:
+                continue
             typical, slope = _typical(some, warp, contenders)
-            data = [(space.coordinates(some.z, physical), typical)]
-            kernel, evidence = tune(start, data, TUNING.tuning_steps)
-            evidence += slope - TUNING.warp_penalty * (warp.kind != "same")
+            for physical in kinds:
+                data = [(space.coordinates(some.z, physical), typical)]
+                tasks.append(partial(tune, start, data, TUNING.tuning_steps))
+                bonus = slope - TUNING.warp_penalty * (warp.kind != "same")
+                view = Surrogate(physical, warp, Constant(0.0), partition)
+                trials.append((view, contenders, bonus))
+        for (view, contenders, bonus), (kernel, evidence) in zip(trials, each(tasks), strict=True):
             node = _extreme(view, space, some, [contenders], [kernel])
-            views.append(replace(view, node=replace(node, score=evidence)))
+            views.append(replace(view, node=replace(node, score=evidence + bonus)))
+        kinds = (max(views, key=_evidence).physical,)
     # A response that never governed has no say in the evidence, yet a wild fit of it would govern.
     misfits = [misfit(view, space, some.z, some.y) for view in views]
     sound = np.flatnonzero(misfits <= TUNING.sound_misfit * np.min(misfits))
@@ -103,7 +109,8 @@ def _refined(view: Surrogate, space: Space, runs: Responses) -> Surrogate:
     ]
     for families in [[contenders]] + [apart] * (1 < len(apart) <= TUNING.own_kernels):
         data = [[(u, _typical(some, view.warp, family)[0])] for family in families]
-        kernels = [refine(kernel, each, TUNING.final_tuning_steps)[0] for each in data]
+        tuned = each([partial(refine, kernel, own, TUNING.final_tuning_steps) for own in data])
+        kernels = [found for found, _ in tuned]
         trials.append(replace(view, node=_extreme(view, space, runs, families, kernels)))
         kernel = kernels[0]
     return min(trials, key=lambda trial: misfit(trial, space, runs.z, runs.y))
@@ -122,10 +129,11 @@ def update_extreme(old: Surrogate, space: Space, runs: Responses) -> Surrogate |
         if sum(map(len, families)) < len(contenders) or not all(map(len, families)):
             return None
     some = runs.thinned(TUNING.search_runs)
-    u, kernels = space.coordinates(some.z, old.physical), []
+    u, tasks = space.coordinates(some.z, old.physical), []
     for family, before in zip(families, node.families, strict=True):
         data = [(u, _typical(some, old.warp, family)[0])]
-        kernels.append(tune(before.process.kernel, data, TUNING.retuning_steps)[0])
+        tasks.append(partial(tune, before.process.kernel, data, TUNING.retuning_steps))
+    kernels = [kernel for kernel, _ in each(tasks)]
     return replace(old, node=_extreme(old, space, runs, families, kernels))
 
 

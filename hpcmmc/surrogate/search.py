@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,10 +15,11 @@ from hpcmmc.surrogate.kernel import Kernel, tune
 from hpcmmc.surrogate.model import UNFITTED, Branch, Surrogate
 from hpcmmc.surrogate.partition import NO_LIMITS, Partition, candidate_partitions
 from hpcmmc.surrogate.patches import Patches, condition, local_if_better
-from hpcmmc.surrogate.process import GaussianProcess, Observations
+from hpcmmc.surrogate.process import GaussianProcess, Node, Observations
 from hpcmmc.surrogate.responses import Responses, misfit, search_extreme, update_extreme
 from hpcmmc.surrogate.rounding import Rounding
 from hpcmmc.surrogate.transforms import Space, Warp, candidate_warps
+from hpcmmc.tasks import Task, each
 from hpcmmc.tuning import TUNING, Pair
 
 
@@ -174,10 +176,11 @@ def _search(
         unwarped = [(view, node) for view, node in views[1:] if view.warp.kind == "same"]
         if len(y) > TUNING.screen_runs / 2:
             unwarped = unwarped[: best.warp.kind != "same"]
+        fits, rivalled = list[tuple[Surrogate, Task[Node]]](), len(y)
         for view, process in [(best, plain), *unwarped]:
-            runs, rivalled = view.runs(space, some_z, some_y), len(y)
-            found = structure.rivals(runs, process, rng, jumps=True)
-            trials += [replace(view, node=node) for node in found]
+            runs = view.runs(space, some_z, some_y)
+            fits += [(view, fit) for fit in structure.rivals(runs, process, rng, jumps=True)]
+        trials += _fitted(fits)
     rival = max(trials, key=lambda trial: trial.score(some_y), default=best)
     hopeless = best.score(some_y) - envelope.hopeless_lag(len(some_y)) * (not many)
     if rival is not best and rival.score(some_y) > hopeless:
@@ -196,43 +199,52 @@ def _search(
     return replace(best, kernel=plain.kernel, rivalled=rivalled)
 
 
+def _fitted(fits: list[tuple[Surrogate, Task[Node]]]) -> list[Surrogate]:
+    """Each view with the node that its task gives."""
+    nodes = each([fit for _, fit in fits])
+    return [replace(view, node=node) for (view, _), node in zip(fits, nodes, strict=True)]
+
+
 def _in_best_view(
     found: Surrogate, views: list[Surrogate], space: Space, z: np.ndarray, y: np.ndarray
 ) -> Surrogate:
     """Modes that are told apart may be simplest in another view than the whole model is."""
-    node, trials = found.node, [found]
+    node, fits = found.node, list[tuple[Surrogate, Task[Node]]]()
     if isinstance(node, Envelope) and not structure.is_exact(node):
         start = Kernel.start(z.shape[1])
         for view in views:
             if view.warp.kind == "same" or view.warp.origin == 0:
-                modes = fit_envelope(view.runs(space, z, y), node.sign, node.owner, start, np.inf)
-                trials.append(replace(view, node=modes))
-    return max(trials, key=lambda trial: trial.score(y))
+                given = view.runs(space, z, y), node.sign, node.owner, start, np.inf
+                fits.append((view, partial(fit_envelope, *given)))
+    return max([found, *_fitted(fits)], key=lambda trial: trial.score(y))
 
 
 def _ranked_views(
     incumbent: Surrogate, space: Space, z: np.ndarray, y: np.ndarray
 ) -> list[tuple[Surrogate, GaussianProcess]]:
     """One smooth process in each view, roughly tuned, the likeliest first."""
+    start = Kernel.start(z.shape[1])
+    if incumbent.kernel and len(y) > TUNING.screen_runs / 2:
+        variances = np.append(start.log_variances[:4], incumbent.kernel.log_variances[4])
+        start = replace(incumbent.kernel, stretch=start.stretch)
+        start = replace(start, log_variances=np.maximum(variances, TUNING.start_variances[4]))
 
-    def fitted(physical: bool, warp: Warp) -> tuple[Surrogate, GaussianProcess]:
-        view = Surrogate(physical, warp, Constant(0.0), incumbent.partition)
-        runs = view.runs(space, z, y)
-        start = Kernel.start(z.shape[1])
-        if incumbent.kernel and len(y) > TUNING.screen_runs / 2:
-            variances = np.append(start.log_variances[:4], incumbent.kernel.log_variances[4])
-            start = replace(incumbent.kernel, stretch=start.stretch)
-            start = replace(start, log_variances=np.maximum(variances, TUNING.start_variances[4]))
-        data = [runs.thinned(max(TUNING.screen_runs, 3 * z.shape[1])).exact]
-        process = GaussianProcess.fit(tune(start, data, TUNING.tuning_steps)[0], runs)
-        return replace(view, node=process), process
+    def fitted(choices: list[tuple[bool, Warp]]) -> list[tuple[Surrogate, GaussianProcess]]:
+        views = [Surrogate(*choice, Constant(0.0), incumbent.partition) for choice in choices]
+        found = each([partial(_screened, start, view.runs(space, z, y)) for view in views])
+        return [(replace(view, node=fit), fit) for view, fit in zip(views, found, strict=True)]
 
     warps, kinds = candidate_warps(y), (False, True) if len(space.table) else (False,)
-    views = [fitted(physical, warp) for physical in kinds for warp in warps[:2]]
+    views = fitted([(physical, warp) for physical in kinds for warp in warps[:2]])
     best = max(views, key=lambda pair: pair[0].score(y))[0]
     if not structure.is_exact(best.node):
-        views += [fitted(best.physical, warp) for warp in warps[2:]]
+        views += fitted([(best.physical, warp) for warp in warps[2:]])
     return sorted(views + _own_view(incumbent, space, z, y), key=lambda pair: -pair[0].score(y))
+
+
+def _screened(start: Kernel, runs: Observations) -> GaussianProcess:
+    data = [runs.thinned(max(TUNING.screen_runs, 3 * runs.u.shape[1])).exact]
+    return GaussianProcess.fit(tune(start, data, TUNING.tuning_steps)[0], runs)
 
 
 def _own_view(

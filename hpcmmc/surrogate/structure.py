@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from hpcmmc.surrogate import envelope, planes
 from hpcmmc.surrogate.classifier import Piecewise, classify
-from hpcmmc.surrogate.envelope import Envelope
+from hpcmmc.surrogate.envelope import Envelope, assemble, fit_envelope
 from hpcmmc.surrogate.kernel import Kernel, refine, tune
 from hpcmmc.surrogate.patches import Patches, condition, updated
 from hpcmmc.surrogate.process import GaussianProcess, Node, Observations
+from hpcmmc.tasks import Task, each
 from hpcmmc.tuning import TUNING
 
 
@@ -26,21 +28,22 @@ def is_exact(node: Node) -> bool:
 
 def rivals(
     runs: Observations, plain: GaussianProcess, rng: np.random.Generator, jumps: bool
-) -> list[Node]:
-    """Structures that might explain the runs better than `plain` does."""
+) -> list[Task[Node]]:
+    """Fits of structures that might explain the runs better than `plain` does."""
     u, t = runs.exact
     if is_exact(plain) or len(t) < u.shape[1] + 5:
         return []
     start, exact = Kernel.start(u.shape[1]), runs.side == 0
-    found: list[Node] = []
+    found: list[Task[Node]] = []
     for sign in (1, -1):
         guesses = envelope.with_new_mode(runs, sign, np.zeros(len(exact), np.int64), plain.kernel)
         if (owner := planes.guess_modes(u, sign * t, rng)) is not None:
             nearest = [np.argmin(((u - point) ** 2).sum(axis=1)) for point in runs.u]
             guesses = [owner[nearest], *guesses[:1]]
-        found += [envelope.fit_envelope(runs, sign, guess, start, plain.score) for guess in guesses]
+        found += [partial(fit_envelope, runs, sign, owner, start, plain.score) for owner in guesses]
     if jumps and exact.all():
-        found += [split(runs, labels, rng) for labels in planes.guess_jumps(u, t)]
+        for labels in planes.guess_jumps(u, t):
+            found.append(partial(split, runs, labels, *rng.spawn(1)))
     return found
 
 
@@ -49,7 +52,7 @@ def split(runs: Observations, labels: np.ndarray, rng: np.random.Generator) -> P
     sides = runs.take(labels), runs.take(~labels)
     data = [side.thinned(TUNING.search_runs).exact for side in sides]
     kernel = tune(Kernel.start(runs.u.shape[1]), data, TUNING.final_tuning_steps)[0]
-    inside, outside = (_side(side, kernel, rng) for side in sides)
+    inside, outside = each([partial(_side, side, kernel, *rng.spawn(1)) for side in sides])
     return Piecewise(classify(runs.u, labels), inside, outside, labels)
 
 
@@ -63,7 +66,7 @@ def search(runs: Observations, kernel: Kernel, rng: np.random.Generator) -> Node
     """The best structure with no jump for all of `runs`, starting from `kernel`."""
     some = runs.thinned(TUNING.search_runs)
     plain = GaussianProcess.fit(refine(kernel, [some.exact], TUNING.tuning_steps)[0], some)
-    best = max([plain, *rivals(some, plain, rng, jumps=False)], key=lambda node: node.score)
+    best = max([plain, *each(rivals(some, plain, rng, jumps=False))], key=lambda node: node.score)
     return best if some is runs else condition_on_all(best, runs, rng)
 
 
@@ -82,10 +85,9 @@ def improve(node: Node, runs: Observations, rng: np.random.Generator) -> Node:
     for _ in range(TUNING.mode_rounds):
         guesses = [best.owner, *envelope.with_new_mode(runs, best.sign, best.owner, best.shared)]
         guesses += envelope.with_fewer_modes(best, runs)
-        trials = [
-            envelope.fit_envelope(runs, best.sign, guess, best.shared, best.score)
-            for guess in guesses
-        ]
+        trials = each(
+            [partial(fit_envelope, runs, best.sign, g, best.shared, best.score) for g in guesses]
+        )
         before, best = best, max([best, *trials], key=lambda trial: trial.score)
         if len(best.modes) == len(before.modes):
             break
@@ -96,9 +98,7 @@ def condition_on_all(node: Node, runs: Observations, rng: np.random.Generator) -
     """A structure that was chosen on some of the runs, conditioned on all of them."""
     if isinstance(node, Envelope):
         owner = replace(node, owner=node.owner[:0]).owners(runs)
-        return envelope.assemble(
-            runs, node.sign, owner, node.shared, [m.kernel for m in node.modes]
-        )
+        return assemble(runs, node.sign, owner, node.shared, [m.kernel for m in node.modes])
     if isinstance(node, Piecewise):
         return split(runs, _labels(replace(node, labels=node.labels[:0]), runs), rng)
     return condition(node.kernel, runs) if isinstance(node, GaussianProcess | Patches) else node
@@ -109,13 +109,13 @@ def update(node: Node, runs: Observations, rng: np.random.Generator) -> Node:
     if isinstance(node, Envelope):
         owner = node.owners(runs)
         kernels = [mode.kernel for mode in node.modes]
-        kept = envelope.assemble(runs, node.sign, owner, node.shared, kernels)
-        tuned = envelope.fit_envelope(runs, node.sign, owner, node.shared)
+        given = runs, node.sign, owner, node.shared
+        tuned, kept = each([partial(fit_envelope, *given), partial(assemble, *given, kernels)])
         return max(kept, tuned, key=lambda trial: trial.score)
     if isinstance(node, Piecewise):
         labels = _labels(node, runs)
-        inside = update(node.inside, runs.take(labels), rng)
-        outside = update(node.outside, runs.take(~labels), rng)
+        sides = (node.inside, runs.take(labels)), (node.outside, runs.take(~labels))
+        inside, outside = each([partial(update, *side, *rng.spawn(1)) for side in sides])
         return Piecewise(classify(runs.u, labels), inside, outside, labels)
     if isinstance(node, GaussianProcess):
         same = GaussianProcess.with_enough_noise(node.kernel, runs.thinned(TUNING.most_runs))
