@@ -25,8 +25,13 @@ from hpcmmc.threads import one_blas_thread
 SAME_Y = 0.01  # of y's interquartile range: a table's rounded figures should pass
 
 
-def check_study(path: Path | None, overrides: Sequence[str], call: bool) -> None:
-    """Print the findings on rank 0, as they come. Collective; it writes no result."""
+def check_study(
+    path: Path | None, overrides: Sequence[str], call: bool, ranks: Sequence[int] = ()
+) -> None:
+    """Print the findings on rank 0, as they come. Collective; it writes no result.
+
+    With `call` they include the cost of jobs of some sizes, and of these numbers of `ranks`.
+    """
     with together() as same:
         if path is None and (overrides or call):
             raise InputError("--set and --call need a study file: hpcmmc check STUDY.toml --call")

@@ -1,7 +1,7 @@
 """Multicanonical Monte Carlo on a surrogate: the loop that all four methods share.
 
     repeat until the stopping rule gives a reason to end:
-        make the true runs that the learner has asked for       make_wave
+        make the true runs that the learner has asked for       make_wave, or roll
         step the chains on p(z) / Θ(y), and count their visits  advance_chains
         estimate, choose runs, apply the rule, and update Θ     decide
 
@@ -16,6 +16,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -30,6 +31,7 @@ from hpcmmc.methods.turns import next_turn, share_runs
 from hpcmmc.parallel import CutShort, Pool, Stopped, World
 from hpcmmc.parallel.crew import Crew
 from hpcmmc.record import Joint, Progress, Record, Samples
+from hpcmmc.rolling import roll
 from hpcmmc.stepping import advance_chains, keep_own_chains, passed_on, with_all_chains
 from hpcmmc.store import log
 from hpcmmc.study import Study
@@ -53,18 +55,20 @@ def run(
     methods = [method_for(Context(each, world, pool)) for each in study.apart()]
     states, joint = begin(methods, resumed, earlier)
 
-    def write(whole: list[State], runs: np.ndarray, seconds: dict[str, float]) -> None:
+    standing, seconds = len(states[0].runs), dict[str, float]()  # a job may have begun those runs
+
+    def write(whole: list[State], runs: np.ndarray) -> None:
         responses = pool.values(whole[0].runs.made.x) if study.model.responses else None
         failed = log.calls(runs)[1]
         save(checkpoint.to_record(whole, study, responses, joint, failed, seconds), runs)
 
     def store() -> None:
-        runs, phases = pool.runs(), world.clock.seconds
+        runs, phases = pool.runs(), world.clock.seconds | {"idle": pool.idle}
         for state in states:
             state.calls = log.calls(runs)[0]
-        seconds = dict(zip(phases, world.sum(list(phases.values())) / world.size, strict=True))
+        seconds.update(zip(phases, world.sum(list(phases.values())) / world.size, strict=True))
         whole = [with_all_chains(state, world) for state in states]
-        world.on_root(lambda: write(whole, runs, seconds))
+        world.on_root(lambda: write(whole, runs))
 
     store()
     paces, due = [1] * len(states), time.monotonic() + SAVE_SECONDS
@@ -76,13 +80,21 @@ def run(
             state, method = states[turn], methods[turn]
             if state.runs.waiting:
                 store()
-                make_wave(states, study, pool)
+                if not method.context.rolling:
+                    make_wave(states, study, pool)
+                elif not roll(
+                    states, methods, partial(decided, progress=progress), write, standing
+                ):
+                    store()
+                    pool.check()
+                    raise Stopped
             elif state.iteration and state.step < state.iteration.stop:
                 paces[turn] = advance_chains(state, state.iteration, method, paces[turn])
             else:
                 others = (*states[:turn], *states[turn + 1 :])
-                states[turn] = decide_on_rank_0(state, method, others, progress)
-                share_runs(states, methods)
+                new = fitting(method.context, partial(decided, state, method, others, progress))
+                states[turn] = passed_on(state, new, world)
+                share_runs(states, methods, world)
             if not states[0].runs.waiting and world.broadcast(time.monotonic() > due):
                 began = time.monotonic()
                 store()
@@ -134,9 +146,10 @@ def decide(state: State, method: Method, others: tuple[State, ...]) -> None:
     ended, state.iteration = state.iteration, None
 
     if ended is None:  # at the start, or after a wave: learn, and set the chains going on that
-        state.runs = state.runs.plus(learner.ask(state, None))  # the first design, if it is due
-        if not state.runs.waiting:
-            learner.tell(state, state.runs)
+        if design := learner.ask(state, None):  # the first, if it is due
+            state.runs = state.runs.plus(design)
+        else:
+            learner.tell(state, state.runs.made)
             state.enter(levels.first_stage)
             state.iterations, state.iteration = 0, levels.start(state)
         return
@@ -149,7 +162,7 @@ def decide(state: State, method: Method, others: tuple[State, ...]) -> None:
     # is measured only in the learning stage, once the levels have settled; otherwise it is None.
     if surrogate_errors:
         runs = learner.ask(state, surrogate_errors._replace(others=others))
-        if len(runs) or state.yields_to(others):
+        if runs or state.runs.waiting or state.yields_to(others):
             state.runs, figures = state.runs.plus(runs), figures._replace(wants_runs=True)
 
     # 3. Apply the stopping rule (methods/rules.py).
@@ -172,20 +185,15 @@ def decide(state: State, method: Method, others: tuple[State, ...]) -> None:
         learner.conclude(state, ended.target.levels)
 
 
-def decide_on_rank_0(
+def decided(
     state: State,
     method: Method,
     others: tuple[State, ...],
     progress: Callable[[Progress], None] | None,
 ) -> State:
-    """Change a copy of the state, so that a stop can give the change up. Collective."""
-    context, copy = method.context, replace(state, learning=replace(state.learning))
-
-    def changed() -> State:
-        decide(copy, method, others)
-        return copy
-
-    new = passed_on(state, fitting(context, changed), context.world)
+    """`decide` on a copy of the state, so that a stop can give the change up."""
+    context, new = method.context, replace(state, learning=replace(state.learning))
+    decide(new, method, others)
     if state.iteration and progress:
         auditing = new.runs.waiting.have_role("audit").any()
         phase = "auditing" if auditing else new.stage.replace("burn-in", "sampling")

@@ -158,6 +158,11 @@ def open_job(
             print(f"hpcmmc: warning: {warning}", file=sys.stderr, flush=True)
         versions = world.on_root(lambda: _versions(world))
         with ticket_folder(world, files.log_folder if files else None) as tickets:
+            if study.run.rolling and group.count > 1 and tickets is None:
+                raise InputError(
+                    "run.rolling hands out runs through files, and the ranks share no folder: "
+                    "give an output on a file system that all the job's nodes share"
+                )
             pool = Pool(world, group, names, start.runs, writer, tickets, external_wave)
             try:
                 with one_blas_thread():

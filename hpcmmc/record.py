@@ -69,6 +69,7 @@ DIAGNOSTICS = (
     "explained",  # the share of the variance of y's rank that the surrogate explains
     "noise",  # the standard deviation of the noise in y at its median, if there is any
     "runs_needed",  # about how many more runs the study needs, if the budget ended it
+    "idle",  # the seconds that a rank has waited for the other runs of its waves, on average
 )
 
 

@@ -62,6 +62,10 @@ class Tuning:
     unreached_reach: float = 7.0  # a bin that was not reached may be only rare: sought to 1e-12
     neediest_first: float = 0.5  # of the budget; then outputs take turns, so that none starves
     least_wave: int = 4  # runs, so that a fit is not repeated for a single one
+    least_waves: int = 6  # that the budget must last for, however many groups there are to fill
+    offered_each: int = 4  # rolling runs a group, which last it through the longest fit
+    offered_share: float = 0.25  # of the budget at most: fast runs may take a whole offer unseen
+    plan_growth: float = 1.02  # of the runs, before rolling ones are chosen anew: less is no news
     wave_divisors: Pair = (7, 3)  # of the runs so far, smooth to rough: this bounds the waste
     random_shares: Pair = (0.25, 0.85)  # of a wave, smooth to rough: only these measure residuals
     smooth_runs: Pair = (50, 2.5)  # and more an input: a model that takes twice as many is rough

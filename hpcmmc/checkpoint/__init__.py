@@ -15,7 +15,7 @@ from hpcmmc.methods.state import State
 from hpcmmc.record import Joint, Record
 from hpcmmc.study import Study
 
-VERSION = 3
+VERSION = 4
 OUTLINE = "state/outline"  # every version keeps its number here, as JSON
 
 
@@ -29,7 +29,8 @@ def to_record(
 ) -> Record:
     """Of a state for each output. With several, the study is unfinished until `joint` is known.
 
-    `failed` counts the logged calls that failed, `seconds` this job's time.
+    `failed` counts the logged calls that failed, `seconds` this job's time. Their entry "idle" is
+    the part of the waiting that was for the other runs of a wave.
     """
     names, studies = study.model.response_names, [study, *study.apart()[1:]]
     first, *further = (
@@ -47,6 +48,8 @@ def _of_output(state: State, study: Study, failed: int, seconds: dict[str, float
     arrays = {name: value for name, value in entries.items() if isinstance(value, np.ndarray)}
     outline = {"version": VERSION} | {k: v for k, v in entries.items() if k not in arrays}
     text = json.dumps(outline, default=lambda scalar: scalar.item())
+    seconds = {phase: time + state.seconds.get(phase, 0.0) for phase, time in seconds.items()}
+    idle = seconds.pop("idle")
     return Record(
         study=study.describe(),
         names=study.inputs.names,
@@ -66,8 +69,8 @@ def _of_output(state: State, study: Study, failed: int, seconds: dict[str, float
         waves=state.waves,
         steps=state.steps,
         idle_inputs=state.idle,
-        diagnostics=state.diagnostics,
-        seconds={phase: time + state.seconds.get(phase, 0.0) for phase, time in seconds.items()},
+        diagnostics=state.diagnostics | ({"idle": idle} if idle else {}),
+        seconds=seconds,
         checkpoint=arrays | {OUTLINE: np.frombuffer(text.encode(), np.uint8)},
     )
 
@@ -92,5 +95,6 @@ def from_record(record: Record) -> State:
         ) from None
     state.history, state.distribution = record.history, record.distribution
     state.input_samples, state.idle = record.samples, record.idle_inputs
-    state.seconds, state.diagnostics = record.seconds, record.diagnostics
+    state.diagnostics = dict(record.diagnostics)
+    state.seconds = record.seconds | {"idle": state.diagnostics.pop("idle", 0.0)}
     return state

@@ -52,4 +52,11 @@ def _from_version_2(old: Entries) -> Entries:
     return old | {"runs/density": unknown, "runs/least_density": unknown, "learning/trail": None}
 
 
-MIGRATIONS: dict[int, Callable[[Entries], Entries]] = {1: _from_version_1, 2: _from_version_2}
+def _from_version_3(old: Entries) -> Entries:
+    """Version 3 had only waves, whose runs are learned in the order that they were asked for."""
+    return old | {"runs/overtaken": np.zeros(len(old["runs/y"]), np.int64)}
+
+
+MIGRATIONS: dict[int, Callable[[Entries], Entries]] = dict(
+    enumerate([_from_version_1, _from_version_2, _from_version_3], start=1)
+)

@@ -38,6 +38,7 @@ _ITERATION = Group(
 _RUNS = Group(
     RunTable,
     *("z", "x", "y", "predicted", "predicted_std", "role", "finished", "density", "least_density"),
+    "overtaken",
 )
 _LEARNING = Group(
     Learning, "learned", "reach", "audits", "far", "audited", "margin", "sure", "trail"

@@ -53,13 +53,35 @@ def draws_to_search(context: Context, state: State, masses: np.ndarray) -> float
     return 0 if goal is None else max(np.ceil(count.draws_for(goal) - state.runs.draws), 0)
 
 
+def fitting_wave(groups: int, budget: int, made: int, divisor: float) -> int:
+    """A part of the runs `made`, in whole turns of all groups.
+
+    It goes past doubling the runs only to fill the groups, and leaves the budget several more.
+    """
+    size = -(-max(TUNING.least_wave, int(made / divisor)) // groups) * groups
+    most = max(2 * TUNING.least_wave, made, budget // TUNING.least_waves)
+    return min(size, most // groups * groups or most)
+
+
+def wave_size(context: Context, state: State, divisor: float) -> int:
+    """By the runs that this output has chosen: another's say nothing of what it needs."""
+    made, groups = int(np.sum(~state.runs.made.have_role("shared"))), context.pool.groups
+    size = fitting_wave(groups, budget := context.budget or 0, made, divisor)
+    if context.rolling:
+        size = max(size, min(TUNING.offered_each * groups, int(TUNING.offered_share * budget)))
+    elif state.wave:
+        size = min(state.wave, max(2 * TUNING.least_wave, made))
+    return min(size, context.unplanned(state))
+
+
 class Acquisition:
     """One choice of runs."""
 
     def __init__(self, context: Context, emulator: Emulator, state: State, errors: Errors) -> None:
         self.context, self.emulator, self.state, self.errors = context, emulator, state, errors
         self.space, self.d = emulator.space, context.inputs.dimension
-        self.learning, self.sample, self.left = state.learning, state.sample, context.left(state)
+        self.learning, self.sample = state.learning, state.sample
+        self.left, self.in_flight = context.unplanned(state), state.runs.waiting
         self.runs, self.rng = training_runs(state.runs.made), context.rng(state, 6)
         # Then the probability of failing is asked for too, and where it happens must be sought.
         self.expects_failure = context.study.model.on_failure != "stop"
@@ -79,13 +101,16 @@ class Acquisition:
             learning.audited = False
             if any(other.stage is Stage.START for other in self.errors.others):
                 return none  # the last output to start probes for all
-            z = self._usable(design.axis_points(self.runs.z, self._common_reach(), self.rng))
+            z = self._usable(design.axis_points(self._known, self._common_reach(), self.rng))
             if len(z):
-                return self.context.planned(z[: max(1, 2 * self.left // 3)], "design")
+                axes = self.context.planned(z[: max(1, 2 * self.left // 3)], "design")
+                return axes if learning.sure else self._filled(axes, error / allowed)
         if self.state.yields_to(self.errors.others):
             return none
         if not learning.sure:
             return self._refinements(error / allowed)
+        if self.in_flight.have_role("audit").any():
+            return none
         if not learning.audited:
             return self._audit()
         missing = draws_to_search(self.context, self.state, self.errors.masses)
@@ -104,14 +129,23 @@ class Acquisition:
         """Far runs serve all outputs, so they go as far as any needs."""
         return max(state.learning.reach for state in (self.state, *self.errors.others))
 
-    def _wave_size(self, divisor: float) -> int:
-        """By the runs that this output has chosen: another's say nothing of what it needs."""
-        made, groups = int(np.sum(~self.state.runs.have_role("shared"))), self.context.pool.groups
-        size = self.state.wave or -(-max(TUNING.least_wave, int(made / divisor)) // groups) * groups
-        return min(size, max(2 * TUNING.least_wave, made), self.left)
+    @property
+    def _known(self) -> np.ndarray:
+        return np.vstack([self.runs.z, self.in_flight.z])
 
-    def _refinements(self, excess: float) -> RunTable:
-        """Runs against an error that is `excess` times too large.
+    def _filled(self, axes: RunTable, excess: float) -> RunTable:
+        """With refinements for the groups that would have nothing to do."""
+        context, groups = self.context, self.context.pool.groups
+        self.left, self.in_flight = self.left - len(axes), self.in_flight.plus(axes)
+        size = wave_size(context, self.state, TUNING.wave_divisors[0])
+        if not context.rolling:
+            busy = len(axes) % groups or groups  # in the axes' last turn
+            size = 0 if self.state.wave else max(min(size, groups) - busy, 0)
+        size = min(size, self.left)
+        return axes.plus(self._refinements(excess, size)) if size else axes
+
+    def _refinements(self, excess: float, size: int | None = None) -> RunTable:
+        """A wave of runs, or `size` of them, against an error that is `excess` times too large.
 
         Some are drawn at random, to measure the residual. The larger that is, the less a run can
         tell of its neighbours, and the more are drawn so.
@@ -122,20 +156,28 @@ class Acquisition:
         spread = np.log(max(np.median(draws.spread), np.abs(draws.weight - 1).mean(), 1e-9))
         late = np.interp(made / (made + self.left), TUNING.late_in_budget, [0, 1])
         rough = max(many, late) * np.interp(spread, np.log(TUNING.rough_spread), [0, 1])
-        size = self._wave_size(np.interp(many, [0, 1], TUNING.wave_divisors))
+        context, divisor = self.context, np.interp(many, [0, 1], TUNING.wave_divisors)
+        size = size or min(wave_size(context, self.state, divisor), self.left)
         share = np.interp(rough, [0, 1], TUNING.random_shares)
         drawn = int((made + size) * share) - int(made * share)
-        free = (
-            size <= self.context.pool.groups and not self.state.wave
-        )  # a smaller wave is no faster
+        # A wave that leaves groups idle is no faster, and an offer is withdrawn once it has served.
+        groups = 1 if self.state.wave else context.pool.groups
+        free = context.rolling or (size <= groups and not self.state.wave)
         chosen = self._informative(size - drawn, excess, 0 if free else TUNING.variance_left)
         if 0 < len(chosen) < size - drawn and share < 1 / 2:
             drawn = int(len(chosen) * share / (1 - share))
+            drawn += -(len(chosen) + drawn) % groups
+            drawn = min(drawn, size - len(chosen)) if groups > 1 else drawn
         else:
             drawn = size - len(chosen)
         random = self._random(drawn, "refine")
         repeated = (chosen[:, None] == random.z).all(axis=2).any(axis=1)
-        return self.context.planned(chosen[~repeated], "refine").plus(random)
+        runs = context.planned(chosen[~repeated], "refine").plus(random)
+        if not context.rolling:
+            return runs
+        # Only the first ones may be made, so the two kinds take turns.
+        places = [(np.arange(n) + 0.5) / n for n in (len(runs) - len(random), len(random))]
+        return runs[np.argsort(np.concatenate(places), kind="stable")]
 
     def _informative(self, size: int, excess: float, variance_left: float) -> np.ndarray:
         """At most `size` inputs of the sample whose y would take the most from the error."""
@@ -150,12 +192,13 @@ class Acquisition:
         z = sample.z[rows, : self.d].copy()
         if most == 0 or size == 0:
             return z[:0]
-        weight = np.maximum(shares[rows], priority[rows[-1]])
-        draws = self.learning.surrogate.draws(
-            self.space, z, rng, max(TUNING.candidate_draws, 2 * size)
-        )
+        given = self.in_flight.z[-TUNING.candidates :]
+        weight = np.append(np.maximum(shares[rows], priority[rows[-1]]), np.zeros(len(given)))
+        z, pairs = np.vstack([z, given]), max(TUNING.candidate_draws, 2 * (size + len(given)))
+        draws = self.learning.surrogate.draws(self.space, z, rng, pairs)
         logits = np.where(np.isnan(draws), _FAILED, sample.cdf.logit(draws))
-        return z[design.greedy_variance_reduction(logits, weight, size, variance_left / excess**2)]
+        enough = variance_left / excess**2
+        return z[design.greedy_variance_reduction(logits, weight, size, enough, len(given))]
 
     def _random(self, size: int, role: str) -> RunTable:
         found = draw_at_random(
@@ -167,7 +210,7 @@ class Acquisition:
 
     def _search(self, missing: float) -> RunTable:
         """Draws of the input law; and while y is constant, far points too."""
-        size = self._wave_size(TUNING.wave_divisors[1])
+        size = wave_size(self.context, self.state, TUNING.wave_divisors[1])
         far = size // TUNING.far_factor * self.learning.surrogate.is_constant
         drawn = self.context.drawn(self.rng, int(min(size - far, missing)), "audit")
         return self._far(far).plus(drawn)
@@ -175,7 +218,7 @@ class Acquisition:
     def _audit(self) -> RunTable:
         """Far points that hunt for unseen modes, then random ones from all levels."""
         learning, sample, d = self.learning, self.sample, self.context.inputs.dimension
-        far, alike = _audit_size(d)
+        far, alike = audit_size(d)
         unmet = self.expects_failure and not np.isnan(self.runs.y).any()
         if learning.surrogate.is_constant or (unmet and learning.audits == 0):
             far *= TUNING.far_factor
@@ -199,7 +242,7 @@ class Acquisition:
         return self._far(far).plus(self._random(alike, "audit"))
 
     def _far(self, size: int) -> RunTable:
-        z = self._usable(design.far_points(self.runs.z, self._common_reach(), size, self.rng))
+        z = self._usable(design.far_points(self._known, self._common_reach(), size, self.rng))
         self.learning.far = len(z)
         return self.context.planned(z, "audit")
 
@@ -224,12 +267,12 @@ def runs_needed(context: Context, state: State) -> float:
         power = np.clip(-np.polyfit(runs[recent], error[recent], 1)[0], 0.5, TUNING.smooth_power)
     allowed = np.log(TUNING.surrogate_share * context.settings.precision)
     growth = np.exp(np.max(error[-1:] - allowed, initial=0) / power) - 1
-    audit = 0 if state.learning.audited else sum(_audit_size(context.inputs.dimension))
+    audit = 0 if state.learning.audited else sum(audit_size(context.inputs.dimension))
     search = count.draws_for(context.settings.guarantee or 1) - state.runs.draws
     return roughly(len(state.runs) * growth + audit + max(search, 0))
 
 
-def _audit_size(d: int) -> tuple[int, int]:
+def audit_size(d: int) -> tuple[int, int]:
     """Its far runs, and its random ones."""
     far, level = TUNING.far_runs, TUNING.level_runs
     return min(far[0] + 2 * d, far[1]), min(level[0] + d // 2, level[1])

@@ -15,6 +15,7 @@ from hpcmmc.methods.acquisition import (
     is_unexplained,
     runs_needed,
     training_runs,
+    wave_size,
 )
 from hpcmmc.methods.context import Context
 from hpcmmc.methods.idle import idle_inputs
@@ -55,9 +56,12 @@ class ActiveLearner:
     def ask(self, state: State, errors: Errors | None) -> RunTable:
         if errors is None:
             runs = self.context.planned(first_design(self.context, state), "design")
+            if self.context.rolling and len(runs):  # more, for the groups to go on with
+                spare = wave_size(self.context, state, TUNING.wave_divisors[0])
+                runs = runs.plus(self.context.drawn(self.rng(state, 14), spare, "refine"))
         else:
             runs = Acquisition(self.context, self.emulator(state), state, errors).choose()
-        return self.foresee(state, runs[: self.context.left(state)])
+        return self.foresee(state, runs[: self.context.unplanned(state)])
 
     def foresee(self, state: State, runs: RunTable) -> RunTable:
         if not (len(runs) and (surrogate := state.learning.surrogate).is_fitted):
@@ -79,7 +83,8 @@ class ActiveLearner:
                 learning.audited, learning.audits = False, 0
             learning.residuals = ()
             self._update_sample(state)
-            made, said = (some.z, some.y, some.density), (some.predicted, some.predicted_std)
+            density = np.where(some.are_random, some.density, np.nan)
+            made, said = (some.z, some.y, density), (some.predicted, some.predicted_std)
             misses = learning.surrogate.misses(self.space, some.z, some.y, *said)
             optimism = audit.optimism(some, misses)
             learning.residuals = measure(

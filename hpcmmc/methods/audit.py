@@ -79,11 +79,11 @@ def score_new_runs(state: State, precision: float) -> bool:
     matters = (moved > TUNING.miss_that_matters * precision) | (crossed & cdf.is_beyond(true))
     missed = matters & (np.abs(scores(new)) > TUNING.surprise * factor)
     far = new.have_role("shared")  # those that another output chose may lie anywhere
-    if new.have_role("audit")[0]:
-        far[: learning.far] = True
-        missed |= ~far & (np.isnan(new.y) != np.isnan(new.predicted))
+    if (audit := new.have_role("audit")).any():
+        far[np.flatnonzero(audit)[: learning.far]] = True
+        missed |= audit & ~far & (np.isnan(new.y) != np.isnan(new.predicted))
         learning.audits += 1
-        learning.audited = bool(np.sum(~far) >= TUNING.least_scored)
+        learning.audited = bool(np.sum(audit & ~far) >= TUNING.least_scored)
     # Far out, only a miss that could be a new mode counts: one that lands in a tail.
     deep = min(learning.reach**2 / 4, np.abs(cdf.logits[[0, -1]]).max() / 2)
     missed[far] &= cdf.is_beyond(new.y[far]) | (np.abs(cdf.logit(new.y[far])) > deep)

@@ -26,13 +26,19 @@ DUMMY = (
 )
 
 
+def budget_of(study: Study) -> int | None:
+    if study.run.method == "gp-mmc" and study.run.budget is None:
+        return TUNING.budget + TUNING.budget_per_input * study.inputs.dimension
+    return study.run.budget
+
+
 class Context:
     def __init__(self, study: Study, world: World, pool: Pool) -> None:
         self.study, self.world, self.pool = study, world, pool
-        self.inputs, self.settings, self.budget = study.inputs, study.run, study.run.budget
-        if study.run.method == "gp-mmc" and self.budget is None:
-            self.budget = TUNING.budget + TUNING.budget_per_input * self.inputs.dimension
+        self.inputs, self.settings, self.budget = study.inputs, study.run, budget_of(study)
         self.steps_are_runs = study.run.method in ("mc", "mmc")
+        # One group never waits for another, and a user who is asked for runs gets them in waves.
+        self.rolling = study.run.rolling and pool.groups > 1 and not pool.wave_size
         self.local_move = PCN if self.inputs.log_density is None else WALK
         (bits,) = np.random.SeedSequence(self.settings.seed).generate_state(1, np.uint64)
         self.key = int(bits) >> 1
@@ -56,6 +62,10 @@ class Context:
         if self.budget is None:
             return UNLIMITED
         return max(self.budget - state.spent, 0) // (1 + self.study.model.retries)
+
+    def unplanned(self, state: State) -> int:
+        """How many of those are not yet in the table."""
+        return max(self.left(state) - len(state.runs.waiting), 0)
 
     def affordable(self, state: State) -> int:
         """How many more steps it allows."""

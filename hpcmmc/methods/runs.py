@@ -12,7 +12,10 @@ from hpcmmc.record import ROLES, Evaluations
 
 @dataclass(frozen=True)
 class RunTable:
-    """Rows are only ever added at the end, so a row's number, counted from 1, is its id."""
+    """The finished runs in the order that they are learned, then the others in that of starting.
+
+    Only rolling runs overtake each other. Otherwise a row's number, counted from 1, is its id.
+    """
 
     z: np.ndarray  # (n, random inputs), as the chains have them
     x: np.ndarray  # (n, inputs), as the model gets them
@@ -25,6 +28,7 @@ class RunTable:
     # anywhere. Both are NaN for a run that was chosen rather than drawn at random.
     density: np.ndarray
     least_density: np.ndarray
+    overtaken: np.ndarray  # how many of the waiting runs started before this finished one
 
     @staticmethod
     def of(z: np.ndarray, x: np.ndarray, role: str, y: np.ndarray | None = None) -> RunTable:
@@ -32,7 +36,8 @@ class RunTable:
         unknown, roles = np.full(len(z), np.nan), np.full(len(z), ROLES.index(role))
         finished = np.full(len(z), y is not None)
         y = unknown if y is None else y
-        return RunTable(z, x, y, unknown, unknown, roles, finished, unknown, unknown)
+        overtaken = np.zeros(len(z), np.int64)
+        return RunTable(z, x, y, unknown, unknown, roles, finished, unknown, unknown, overtaken)
 
     def __len__(self) -> int:
         return len(self.y)
@@ -52,19 +57,25 @@ class RunTable:
     def waiting(self) -> RunTable:
         return self[len(self.made) :]
 
-    def with_results(self, y: np.ndarray) -> RunTable:
-        """The table once the first len(y) waiting runs have given y."""
-        done = replace(self.waiting[: len(y)], y=y, finished=np.ones(len(y), bool))
-        return self.made.plus(done, self.waiting[len(y) :])
+    def with_results(self, y: np.ndarray, rows: np.ndarray | None = None) -> RunTable:
+        """The table once these `rows` of the waiting runs, or else the first ones, have given y."""
+        rows = np.arange(len(y)) if rows is None else rows
+        done = replace(self.waiting[rows], y=y, finished=np.ones(len(y), bool), overtaken=rows)
+        made, left = self.made.plus(done), np.delete(np.arange(len(self.waiting)), rows)
+        made = replace(made, overtaken=np.searchsorted(left, made.overtaken))
+        return made.plus(self.waiting[left])
 
     @property
     def are_random(self) -> np.ndarray:
-        return ~np.isnan(self.density)
+        """Drawn at random, and typical. A run's time often depends on its y, so one that has
+        overtaken others is typical only once they have ended too.
+        """
+        return ~np.isnan(self.density) & (self.overtaken == 0)
 
     @property
     def draws(self) -> float:
         """To how many draws of the input law the finished runs amount, at the least."""
-        return float(np.nansum(self.made.least_density))
+        return float(np.nansum(self.made.least_density[self.made.overtaken == 0]))
 
     def have_role(self, role: str) -> np.ndarray:
         return self.role == ROLES.index(role)

@@ -15,6 +15,7 @@ from hpcmmc.methods import Method
 from hpcmmc.methods.rules import Stage
 from hpcmmc.methods.runs import RunTable
 from hpcmmc.methods.state import State
+from hpcmmc.parallel import World
 
 
 def next_turn(states: list[State]) -> int | None:
@@ -36,13 +37,13 @@ def _is_behind(state: State) -> bool:
     return bool(state.runs.have_role("shared")[state.learning.learned :].any())
 
 
-def share_runs(states: list[State], methods: list[Method]) -> None:
+def share_runs(states: list[State], methods: list[Method], world: World) -> None:
     """Enter the runs that one output has asked for in the others' tables. Collective."""
     table = max((state.runs for state in states), key=len)
     for state, method in zip(states, methods, strict=True):
         if len(state.runs) < len(table):
             foresee = partial(method.learner.foresee, state, _as_shared(table[len(state.runs) :]))
-            state.runs = state.runs.plus(method.context.world.on_root(foresee))
+            state.runs = state.runs.plus(world.on_root(foresee))
 
 
 def _as_shared(runs: RunTable) -> RunTable:

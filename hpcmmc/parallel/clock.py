@@ -33,6 +33,11 @@ class Clock:
         self._charge()
         return dict(self._seconds)
 
+    def add(self, seconds: dict[str, float]) -> None:
+        """Those of another thread."""
+        for phase, more in seconds.items():
+            self._seconds[phase] += more
+
     def _charge(self) -> None:
         now = time.perf_counter()
         if self._open:

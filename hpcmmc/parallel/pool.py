@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
 from hpcmmc.errors import HpcmmcError, ModelError, StorageError
+from hpcmmc.parallel.board import Board
 from hpcmmc.parallel.group import Batch, Group, Stuck
 from hpcmmc.parallel.stopping import GRACE, CutShort, Stopped
 from hpcmmc.parallel.tickets import Tickets
@@ -18,6 +21,7 @@ from hpcmmc.store.log import CALLS, SECONDS, LogWriter, calls, new_runs, settled
 CHUNK_SECONDS = 0.01  # unlogged runs go to the model in chunks that last about this long
 COSTLY = 0.1  # seconds; a run that took longer is written even if the engine did not ask for it
 MOST_VALUES = 1 << 23  # in one batch, so that many responses of many chains fit in memory
+LONGEST_POLL = 0.25  # seconds between an idle group's looks for an offer: few, for a file server
 
 Reduce = Callable[[np.ndarray], np.ndarray]  # from the values of some runs to what is kept of them
 
@@ -49,9 +53,10 @@ class Pool:
         self._unshared: list[np.ndarray] = []  # this group's since then
         self._known: dict[bytes, np.ndarray] = {}
         self._remembered: dict[bytes, np.ndarray] = {}  # the values of runs that are in no log
-        self._learn(earlier_jobs)
+        self.learn(earlier_jobs)
         self._twins: Twins | None = None
         self._waves = 0
+        self.idle = 0.0  # seconds that this rank has waited for a wave's other runs
         self._retries = 0
         self._chunk = 1
         self._costly = False  # whether the last run was
@@ -81,12 +86,53 @@ class Pool:
         tickets = Tickets(self._tickets, self._waves, len(wanted), self.group, self.groups)
         while (ticket := self._group.members.broadcast(self._take(tickets))) is not None:
             self._run(x[[wanted[ticket]]], log=True)
+        done = time.perf_counter()
         self._share()
+        self.idle += (time.perf_counter() - done) * (self.groups > 1)
         tickets.clear()
         self._world.raise_any(self._error)
         if not all(key in self._known for key in keys):
             raise Stopped
         return self.values(x)
+
+    def board(self) -> Board:
+        """A new one, in the folder that all ranks share."""
+        assert self._tickets is not None
+        self._waves += 1
+        return Board(self._tickets / f"board-{self._waves}", len(self._names))
+
+    def take_offers(self, board: Board, may_go_on: Callable[[int, float], bool] | None) -> None:
+        """Make its runs until it closes. Collective over a group; trouble waits for `check`.
+
+        `may_go_on` gets the offer that the last run came from, and the time when that run ended.
+        """
+        last = -1, -np.inf
+
+        def next_run() -> np.ndarray | None:
+            began = time.monotonic()
+            while board.is_open and self._error is None and not self.stop.asked(self._next_run()):
+                ready = (may_go_on is None or may_go_on(*last)) and self._reserve(1)
+                if ready and (x := board.take()) is not None:
+                    return x
+                time.sleep(np.clip((time.monotonic() - began) / 16, 1e-3, LONGEST_POLL))
+            return None
+
+        while True:
+            x, made = None, len(self._unshared)
+            with self._world.clock("waiting"), self._noting_errors():
+                x = next_run() if self.leader else None
+            if (x := self._group.members.broadcast(x)) is None:
+                return board.close()
+            self._run(x, log=True)
+            last = board.taking_from, time.monotonic()
+            with self._noting_errors():
+                for runs in self._unshared[made:]:
+                    board.post(runs)
+
+    @property
+    def longest(self) -> float:
+        """The seconds of the longest run known."""
+        return self._group.longest
 
     def remember(self, x: np.ndarray, values: np.ndarray) -> None:
         """Let `values` know runs that were not logged, such as those of a head start."""
@@ -154,7 +200,7 @@ class Pool:
         if len(self._shared) > 1:
             self._shared = [np.concatenate(self._shared)]
             if self._responses:  # its rows are views, which would keep the old arrays alive
-                self._learn(self._shared[0])
+                self.learn(self._shared[0])
         return self._shared[0]
 
     def logged(self) -> tuple[np.ndarray, np.ndarray]:
@@ -170,13 +216,11 @@ class Pool:
         """The leader's next row of a wave, if its group may start one."""
         if not self.leader or self.wave_size:
             return None
-        try:
+        with self._noting_errors():
             if self._error is None and not self.stop.asked(self._next_run()):
                 ticket = tickets.take()
                 if ticket is None or self._reserve(1):
                     return ticket
-        except StorageError as error:
-            self._error = error
         if self._error is not None or self.stop.signalled:
             tickets.withdraw()
         return None
@@ -215,12 +259,17 @@ class Pool:
         return not log or (not self.stop.asked(self._next_run() - GRACE) and self._reserve(rows))
 
     def _reserve(self, rows: int) -> bool:
-        try:
+        with self._noting_errors():
             if self._writer is not None:
                 self._writer.reserve(rows)
-        except StorageError as error:
-            self._error = error
         return self._error is None
+
+    @contextmanager
+    def _noting_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except StorageError as error:
+            self._error = self._error or error
 
     def _run(self, x: np.ndarray, log: bool) -> Batch | None:
         self._started = True
@@ -239,7 +288,7 @@ class Pool:
             return None
         if log:
             runs = _as_runs(x, batch, counted=True)
-            self._learn(runs)
+            self.learn(runs)
             if self.leader:
                 self._unshared.append(runs)
                 self._write(runs)
@@ -275,12 +324,15 @@ class Pool:
         for group_runs in self._world.gather(np.concatenate(mine) if mine else None):
             if group_runs is not None:
                 self._shared.append(group_runs)
-                self._learn(group_runs)
+                self.learn(group_runs)
 
-    def _learn(self, runs: np.ndarray) -> None:
+    def learn(self, runs: np.ndarray) -> list[bytes]:
+        """Let `values` know these rows of the log. Returns the x that will not be tried again."""
         x, values = split(settled(runs, self._policy), self._responses)
-        self._known.update(zip((row.tobytes() for row in x), values, strict=True))
+        keys = [row.tobytes() for row in x]
+        self._known.update(zip(keys, values, strict=True))
         self._group.longest = runs[:, SECONDS].max(initial=self._group.longest)
+        return keys
 
     def _failure(self, x: np.ndarray, batch: Batch) -> str:
         row = min(batch.causes)

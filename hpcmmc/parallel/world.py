@@ -41,6 +41,11 @@ class World:
         self.received = 0  # bytes so far; a sum counts once, however the library makes it
 
     @classmethod
+    def alone(cls) -> World:
+        """This rank by itself. Its collectives make no MPI call, so any thread may use them."""
+        return cls(mpi().COMM_SELF)
+
+    @classmethod
     @contextmanager
     def open(cls, comm: Any = None) -> Iterator[World]:
         """A private copy of `comm`, in which an exception on some ranks alone ends them all."""

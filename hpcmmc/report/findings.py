@@ -41,6 +41,7 @@ class Findings:
         self.waves = record.waves
         self.steps = record.steps
         self.seconds = record.seconds
+        self.idle_seconds = known.get("idle", 0.0)
 
         masses = self._binned()
         self.probability: np.ndarray = masses.value[1:-2]

@@ -28,7 +28,7 @@ ATTRIBUTES = (
     *("below", "below_error", "above", "above_error", "thresholds", "atoms"),
     *("failure_probability", "failure_error", "true_evaluations", "failed_evaluations"),
     *("earlier_evaluations", "idle_inputs", "guarantee", "explained", "noise", "runs_needed"),
-    *("waves", "steps", "seconds", "warnings", "name", "joint"),
+    *("waves", "steps", "seconds", "idle_seconds", "warnings", "name", "joint"),
 )
 
 
@@ -61,6 +61,7 @@ def _of_output(result: Findings, questions: Questions) -> Row:
         "reason": result.reason,
         "method": result.setting("run", "method"),
         "seed": result.setting("run", "seed"),
+        "rolling": bool(result.setting("run", "rolling")),
         "on_failure": result.record.on_failure,
         "has_estimate": result.record.distribution is not None,
         **{name: getattr(result, name) for name in ATTRIBUTES},

@@ -15,6 +15,7 @@ WIDTH = 100
 MOST_BINS = 200  # rows of the table; the CSV and the JSON have them all
 MOST_CAUSES = 12
 BAR = 24
+MUCH_IDLING = 0.15  # of the time: rolling runs idle nearly as much at their end
 
 REASONS = {
     "precision": "the precision asked for was reached",
@@ -78,7 +79,7 @@ def _wrap(text: str, indent: str = "") -> list[str]:
     return textwrap.wrap(text, WIDTH, initial_indent=indent, subsequent_indent=indent + "  ")
 
 
-def _table(rows: Sequence[Sequence[str]], left: Sequence[int] = ()) -> list[str]:
+def table(rows: Sequence[Sequence[str]], left: Sequence[int] = ()) -> list[str]:
     """Columns aligned to the right, but for those in `left`."""
     widths = [max(len(row[i]) for row in rows if i < len(row)) for i in range(len(rows[0]))]
     return [
@@ -129,7 +130,7 @@ def _bins(summary: Row) -> list[str]:
         parts = summary["sampling_error"][i], summary["surrogate_error"][i]
         rows.append(row(labels[i], labels[i + 1], probability[i], error[i], *parts))
     rows.append(row(labels[-1], "", summary["above"], summary["above_error"]))
-    lines = _table(rows, left=[6])
+    lines = table(rows, left=[6])
     if every > 1:
         lines.append(f"One bin in {every} is shown; --csv and --json give all.")
     if missed := len(summary["not_reached"]):
@@ -162,7 +163,7 @@ def _answers(summary: Row) -> list[str]:
     for atom in summary["atoms"][:MOST_BINS]:
         figures = significant(atom["probability"], atom["error"]), f"{atom['error']:.2g}"
         rows.append([f"P(y = {atom['value']:.12g})", *figures])
-    return _table(rows, left=[0]) + notes
+    return table(rows, left=[0]) + notes
 
 
 def _bound(least: float, most: float) -> str:
@@ -181,7 +182,7 @@ def _causes(ranking: Row) -> list[str]:
         values = (f"{cause[key]:.6g}" for key in ("low", "median", "high"))
         shares = _percent(cause["importance"]), _percent(cause["importance_error"])
         rows.append([cause["name"], *shares, _direction(cause), *values])
-    lines = [f"{title}, and the inputs' values there", *_table(rows, left=[0, 3])]
+    lines = [f"{title}, and the inputs' values there", *table(rows, left=[0, 3])]
     if rest := ranking["inputs"][MOST_CAUSES:]:
         lines.append(f"{len(rest)} more share {_percent(sum(c['importance'] for c in rest))}.")
     return lines
@@ -196,7 +197,7 @@ def _governing(ranking: Row) -> list[str]:
     for row in shown:
         figures = significant(row["probability"], row["error"]), f"{row['error']:.2g}"
         rows.append([row["name"], _percent(row["share"]), _percent(row["share_error"]), *figures])
-    lines = [title, *_table(rows, left=[0])]
+    lines = [title, *table(rows, left=[0])]
     if (rest := 1 - sum(row["share"] for row in shown)) > 1e-9:
         others = len(ranking["responses"]) > len(shown)
         lines.append(f"{'The rest is' if others else 'Failed runs are'} {_percent(rest)}.")
@@ -210,7 +211,7 @@ def _joint(joint: Sequence[Row]) -> list[str]:
         label = " and ".join(f"{name} {SIGNS[side]} {at:.12g}" for name, side, at in events)
         figures = [significant(row["probability"], row["error"]), f"{row['error']:.2g}"]
         rows.append([f"P({label})", *(figures if row["probability"] else [f"< {figures[1]}"])])
-    return _table(rows, left=[0]) if joint else []
+    return table(rows, left=[0]) if joint else []
 
 
 def _direction(cause: Row) -> str:
@@ -281,4 +282,10 @@ def _cost(outputs: Sequence[Row]) -> list[str]:
     if (total := sum(summary["seconds"].values())) > 0:
         split = ", ".join(f"{name} {time / total:.0%}" for name, time in summary["seconds"].items())
         lines.append(f"Time:   {total:,.1f} s: {split}.")
+        idle = summary["idle_seconds"] / total
+        if idle > MUCH_IDLING and summary["method"] == "gp-mmc" and not summary["rolling"]:
+            lines.append(
+                f"        Groups idled in waves for {idle:.0%} of it: run.rolling = true would keep "
+                "them at work."
+            )
     return lines

@@ -23,6 +23,7 @@ _MAY_CHANGE = {
     "run.budget",
     "run.precision",
     "run.guarantee",
+    "run.rolling",
 }
 
 

@@ -33,6 +33,7 @@ class Settings:
     budget: int | None = None
     guarantee: float | None = None
     wave: int | None = None
+    rolling: bool = False
     chains: int | None = None
     iterations: int | None = None
     samples: int | None = None
@@ -61,7 +62,8 @@ def read_settings(table: Table, folder: Path) -> Settings:
     if method in ("mc", "mmc") and table.items("earlier"):
         table.refuse(["earlier"], f'trains a surrogate, and method "{method}" has none')
     if method != "gp-mmc":
-        table.refuse(["guarantee"], f'belongs to method "gp-mmc", and the method is "{method}"')
+        only = ["guarantee", *["rolling"] * table.flag("rolling")]
+        table.refuse(only, f'belongs to method "gp-mmc", and the method is "{method}"')
     if ("iterations" in table) != ("samples" in table):
         raise InputError(
             "run.iterations and run.samples (per iteration) fix a schedule together; "
@@ -74,6 +76,7 @@ def read_settings(table: Table, folder: Path) -> Settings:
         budget=table.integer("budget"),
         guarantee=table.number("guarantee", above=0, below=1),
         wave=table.integer("wave", most=limits.WAVE),
+        rolling=table.flag("rolling"),
         chains=table.integer("chains", least=2, most=limits.CHAINS),
         iterations=table.integer("iterations"),
         samples=table.integer("samples"),

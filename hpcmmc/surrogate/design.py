@@ -75,16 +75,25 @@ def within_law(
 
 
 def greedy_variance_reduction(
-    draws: np.ndarray, weight: np.ndarray, most: int, enough: float
+    draws: np.ndarray, weight: np.ndarray, most: int, enough: float, given: int = 0
 ) -> list[int]:
     """Greedily choose the points whose values would remove the most weighted variance.
 
-    `draws` is (R, n). It stops early once the share of variance left is below `enough`.
+    `draws` is (R, n). It stops early once the share of variance left is below `enough`. The
+    last `given` points will be run in any case.
     """
     centred = draws - draws.mean(axis=0)
     centred /= np.linalg.norm(centred, axis=0) + 1e-300
     correlation = centred.T @ centred
     chosen: list[int] = []
+
+    def condition(point: int) -> None:
+        column = correlation[point].copy()
+        if column[point] > 1e-4:
+            correlation[:] -= np.outer(column, column / column[point])
+
+    for point in range(len(weight) - given, len(weight)):
+        condition(point)
     while len(chosen) < most:
         left = np.maximum(correlation.diagonal(), 0)
         if chosen and weight @ left < enough * weight.sum():
@@ -94,6 +103,5 @@ def greedy_variance_reduction(
         if gain.max() <= 0:
             break
         chosen.append(int(np.argmax(gain)))
-        column = correlation[chosen[-1]].copy()
-        correlation -= np.outer(column, column / column[chosen[-1]])
+        condition(chosen[-1])
     return chosen
