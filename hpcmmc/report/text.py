@@ -285,7 +285,6 @@ def _cost(outputs: Sequence[Row]) -> list[str]:
         idle = summary["idle_seconds"] / total
         if idle > MUCH_IDLING and summary["method"] == "gp-mmc" and not summary["rolling"]:
             lines.append(
-                f"        Groups idled in waves for {idle:.0%} of it: run.rolling = true would keep "
-                "them at work."
+                f"        Groups idled for {idle:.0%} of it: run.rolling = true keeps them at work."
             )
     return lines

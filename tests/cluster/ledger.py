@@ -5,6 +5,7 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
+from scipy import stats
 
 from hpcmmc.store.result import read_record
 
@@ -47,6 +48,13 @@ def write_study(folder, study=STUDY):
     shutil.copy(Path(__file__).with_name("ledger_model.py"), folder)
     (folder / "study.toml").write_text(study)
     return folder
+
+
+def exact(edges):
+    """The bins of the model's y, which is normal given b."""
+    b, weight = np.linspace(-8, 8, 3201, retstep=True)
+    below = stats.norm.cdf((edges[:, None] - 0.25 * b**2) / (1 + 0.1 * b))
+    return np.diff(below @ stats.norm.pdf(b) * weight)
 
 
 def calls(folder):

@@ -7,6 +7,7 @@ import os
 import resource
 import signal
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,12 @@ import numpy as np
 def model(x):
     with open("ledger", "a") as ledger:
         ledger.write(f"{os.getpid()} {x.tobytes().hex()}\n")
-    time.sleep(float(os.environ.get("SLEEP", 0)))
+    time.sleep(float(os.environ.get("SLEEP", 0)) * (1 + np.tanh(x[0]) * ("UNEVEN" in os.environ)))
+    if "HOLD" in os.environ:  # the first run of all lasts until it is told to go on
+        with suppress(FileExistsError), open("held", "x") as held:
+            print(x.tobytes().hex(), end="", file=held, flush=True)
+            while not Path("go on").exists():
+                time.sleep(0.05)
     trouble, _, after = os.environ.get("TROUBLE", "").partition(" after ")
     if trouble and Path("ledger").read_text().count("\n") > int(after):
         if trouble == "raise":
