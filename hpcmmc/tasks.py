@@ -43,7 +43,7 @@ def each(tasks: Sequence[Task[T]]) -> list[T]:
 
 
 def lazily(tasks: Sequence[Task[T]]) -> Iterator[T]:
-    """As `each`, for a caller that may not need them all: only idle ranks work ahead."""
-    size = executor.size if (executor := _EXECUTOR.get()) else 1
-    for start in range(0, len(tasks), size):
-        yield from each(tasks[start : start + size])
+    """As `each`, for a caller that may stop early. A rank that is alone does not work ahead."""
+    if (executor := _EXECUTOR.get()) and executor.size > 1:
+        return reversed(each(tasks[::-1]))  # the last ones are begun first, as they may be longer
+    return (each([task])[0] for task in tasks)

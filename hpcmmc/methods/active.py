@@ -106,7 +106,7 @@ class ActiveLearner:
             width = self.inputs.dimension + emulator.columns
             fresh = self.rng(state, 9).standard_normal((len(sample), emulator.columns))
             points = np.hstack([sample.z, fresh])[:, :width].copy()
-            state.sample = replace(sample, z=points, y=self.response(state)(points))
+            state.sample = replace(sample, z=points, y=self._shared(state)(points))
         if np.isnan(state.sample.y).all():
             state.sample = self.widened(state, NO_SAMPLE, Levels(np.zeros(0), np.zeros(2)))
 
@@ -114,8 +114,10 @@ class ActiveLearner:
         return Emulator(state.learning.surrogate, self.space, state.learning.residuals)
 
     def response(self, state: State) -> Function:
-        """Once it has been learned, y is rounded as the model rounds it."""
-        return partial(self.emulator(state), rounded=state.stage in (Stage.BURN_IN, Stage.SAMPLING))
+        return partial(self.emulator(state), rounded=_is_rounded(state))
+
+    def _shared(self, state: State) -> Function:
+        return partial(self.emulator(state).shared, rounded=_is_rounded(state))
 
     def exchange(self, state: State, steps: int, ended: bool) -> None:
         """The chains make no runs."""
@@ -168,7 +170,7 @@ class ActiveLearner:
         if len(sample):
             means = tail_directions(sample, find_ends(sample, state.events))
             anchors = np.vstack([anchors, means, TUNING.beyond_tail_means * means])
-        law = self.response(state), self.context.log_density
+        law = self._shared(state), self.context.log_density
         return widen(sample, levels, *law, anchors, state.events.floor, self.rng(state, 3))
 
     def limits(self, state: State) -> tuple[float, float]:
@@ -248,6 +250,11 @@ class ActiveLearner:
     def _has_probed(self, state: State) -> bool:
         """Whether there are as many runs as the first design and the axes take."""
         return len(state.runs.made) >= 3 * self.inputs.dimension + TUNING.design_extra
+
+
+def _is_rounded(state: State) -> bool:
+    """Once it has been learned, y is rounded as the model rounds it."""
+    return state.stage in (Stage.BURN_IN, Stage.SAMPLING)
 
 
 def _extreme_runs(runs: RunTable) -> np.ndarray:

@@ -9,6 +9,7 @@ stays as it is.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 from scipy.special import gammaln
@@ -95,7 +96,8 @@ def _posterior(
         sums = g @ foreseen
         exposure = (rng.standard_exponential(sums.shape) / sums) @ foreseen.T
         fit = constant - posterior * np.log(rate + exposure[..., None])
-        kind = _kinds(np.exp(fit - fit.max(axis=2, keepdims=True)), moves, rng.random(g.shape))
+        fit -= reduce(np.maximum, fit.T).T[..., None]  # several times faster than `max`
+        kind = _kinds(np.exp(fit.clip(-300)), moves, rng.random(g.shape))
         g = rng.standard_gamma(shape[kind] + hits) / (rate[kind] + exposure) + _LEAST_FACTOR
     return g
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import toeplitz
 from scipy.special import expit, ndtr
 
 from hpcmmc.sampling.events import Events, cumulative
@@ -92,6 +93,7 @@ class Draws(NamedTuple):
     """
 
     y: np.ndarray  # (2 R, n), in pairs with opposite white noise, whose first order cancels
+    logit: np.ndarray  # (2 R, n) of those, by the distribution function of the sample
     weight: np.ndarray  # (R, n) factors on the points' weights
     spread: np.ndarray  # (n,) the scale of each point's residual, in logits
     # Draws widen a law on average. That is an error only as far as no residual has been measured.
@@ -112,26 +114,25 @@ def gain_for(spread: np.ndarray) -> np.ndarray:
 def assess(sample: WeightedSample, draws: Draws, events: Events) -> SurrogateError:
     cdf, valleys = sample.cdf, Valleys.of(sample.cdf, events.edges)
     nodes = valleys.nodes(cdf, 3)
-    blur = ndtr(np.maximum((nodes[:, None] - nodes) / TUNING.shift_smoothing, -26))  # from 1e-149
+    gaps = (nodes - nodes[0]) / TUNING.shift_smoothing
+    blur = toeplitz(ndtr(gaps), ndtr(np.maximum(-gaps, -26)))  # from 1e-149
 
-    def places(y: np.ndarray) -> np.ndarray:
-        return (valleys.place(y, cdf.logit(y)) - nodes[0]) / TUNING.shift_nodes
+    def places(y: np.ndarray, logit: np.ndarray) -> np.ndarray:
+        return (valleys.place(y, logit) - nodes[0]) / TUNING.shift_nodes
 
     def binned(place: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        return bin_places(place, weight, len(nodes))
+
+    def summed(counts: np.ndarray) -> np.ndarray:
         """The mass below each node, above it, and of failing."""
-        counts = bin_places(place, weight, len(nodes))
         failing = np.repeat(counts[:, -1:], len(nodes), axis=1)
         return np.array([counts[:, :-1] @ blur.T, counts[:, :-1] @ blur, failing])
 
-    home, weight, heavy = (
-        places(sample.y[None]),
-        sample.weight[None],
-        sample.weight[None] / draws.gain,
-    )
-    centre, each = binned(home, weight) + _EMPTY, binned(places(draws.y), heavy)
-    unmoved = binned(home, heavy)
-    moved = (each[:, ::2] + each[:, 1::2]) / 2 - unmoved
-    moved += binned(home, weight * (draws.weight - 1))
+    home, weight = places(sample.y, cdf.logit(sample.y))[None], sample.weight[None]
+    heavy = weight / draws.gain
+    each, unmoved = binned(places(draws.y, draws.logit), heavy), binned(home, heavy)
+    moved = (each[::2] + each[1::2]) / 2 - unmoved + binned(home, weight * (draws.weight - 1))
+    centre, moved, unmoved = summed(binned(home, weight)) + _EMPTY, summed(moved), summed(unmoved)
     logs = _log_changes(moved / centre, centre / (unmoved + _EMPTY))
     shifts = draws.centred(logs[0] - logs[1]) @ _smoothing(home[0], draws.spread, nodes).T
     total = np.logaddexp(*(np.log(centre[:2]) + logs[:2]))[:, 0] - np.log(centre[:2, 0, 0].sum())
@@ -160,10 +161,11 @@ def _smoothing(home: np.ndarray, spread: np.ndarray, nodes: np.ndarray) -> np.nd
     node = home[finite].astype(int)
     totals = [np.bincount(node, each, len(nodes)) for each in (spread[finite], None)]
     gaps = nodes - nodes[:, None]
-    near = np.exp(-np.abs(gaps / TUNING.shift_smoothing).clip(0, 400))
+    near = toeplitz(np.exp(-np.abs(gaps[0] / TUNING.shift_smoothing).clip(0, 400)))
     width = near @ totals[0] / (near @ totals[1]) - TUNING.linear_move
     width = np.clip(TUNING.residual_blur * width, 1e-3, TUNING.level_range)
-    kernel = np.exp(-0.5 * (gaps / width[:, None]) ** 2)
+    squares = (gaps / width[:, None]) ** 2
+    kernel = np.exp(-0.5 * squares, out=np.zeros_like(gaps), where=squares < 100)
     return kernel / kernel.sum(axis=1, keepdims=True)
 
 
@@ -213,7 +215,10 @@ def contributions(
     ) / TUNING.shift_smoothing
     # A point pays each cut's weight for crossing it, measured from the bulk to keep the digits.
     crossing_cost = np.where(cdf.logit(cuts[inner]) > 0, ndtr(gaps), -ndtr(-gaps)) @ weights[inner]
-    places = (valleys.place(y, cdf.logit(y)) for y in (sample.y, draws.y[::2]))
+    places = (
+        valleys.place(sample.y, cdf.logit(sample.y)),
+        valleys.place(draws.y[::2], draws.logit[::2]),
+    )
     here, there = (interpolate(t.ravel(), nodes, crossing_cost).reshape(t.shape) for t in places)
     low, high = events.intervals
     held = ((sample.y[:, None] >= low) & (sample.y[:, None] < high)) @ urgency[:-1]

@@ -71,7 +71,8 @@ class WeightedSample:
         cdf = self.cdf
         tail = np.minimum(np.cumsum(cdf.mass), np.cumsum(cdf.mass[::-1])[::-1])
         heavy = cdf.mass > np.minimum(TUNING.atom_mass[0] * tail, TUNING.atom_mass[1])
-        return cdf.values[heavy & (repeats(self.z, self.y)[1] >= 3)]
+        rows = np.isin(self.y, cdf.values[heavy])
+        return cdf.values[heavy][repeats(self.z[rows], self.y[rows])[1] >= 3]
 
     def resample(self, levels: Levels, count: int, rng: np.random.Generator) -> np.ndarray:
         """`count` rows drawn systematically from the multicanonical law of `levels`."""
@@ -126,8 +127,12 @@ class EmpiricalCdf:
 
     def value(self, logit: np.ndarray | float) -> np.ndarray:
         """The quantile: always one of the values."""
-        tops = np.cumsum(self.mass)[:-1] / np.cumsum(self.mass[::-1])[::-1][1:]
-        return self.values[np.searchsorted(np.log(tops), logit)]
+        return self.values[np.searchsorted(self._tops, logit)]
+
+    @cached_property
+    def _tops(self) -> np.ndarray:
+        """The logits just above each value but the last."""
+        return np.log(np.cumsum(self.mass)[:-1] / np.cumsum(self.mass[::-1])[::-1][1:])
 
     def is_beyond(self, y: np.ndarray) -> np.ndarray:
         return (y < self.values[0]) | (y > self.values[-1])

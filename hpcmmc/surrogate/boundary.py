@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_ndtr, softmax
 
-from hpcmmc.surrogate.process import Node
+from hpcmmc.surrogate.process import Node, draws
 from hpcmmc.tuning import TUNING
 
 _GRID = np.linspace(-4, 4, 25)  # standard deviations, of the shift and of the log scale
@@ -58,8 +58,8 @@ class BoundaryLaw:
 
         To count the points that change sides would be far noisier, where one side is rare.
         """
-        s, draws = classifier.mean(u), classifier.draws(u, rng, TUNING.posterior_draws)
-        change = TUNING.boundary_share * ((draws[::2] + draws[1::2]) / 2 - s)
+        s, drawn = classifier.mean(u), draws(classifier, u, rng, TUNING.posterior_draws)
+        change = TUNING.boundary_share * ((drawn[::2] + drawn[1::2]) / 2 - s)
         # What the draws carry of a point's doubt is no longer left to its ε.
         carried = np.minimum(change.var(axis=0) / self.scale[0] ** 2, TUNING.boundary_share**2)
         moved = (s + change + self.shift[1:, None]) / self.scale[1:, None] / np.sqrt(1 - carried)

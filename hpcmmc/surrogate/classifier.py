@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from hpcmmc.surrogate.kernel import Kernel
-from hpcmmc.surrogate.process import GaussianProcess, Moments, Node, Observations
+from hpcmmc.surrogate.process import GaussianProcess, Moments, Node, Observations, Sampler
 from hpcmmc.tasks import each
 from hpcmmc.tuning import TUNING
 
@@ -35,9 +35,16 @@ class Piecewise:
         mean, std = np.where(inside, self.inside.held_out(u), self.outside.held_out(u))
         return mean, std
 
-    def draws(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> np.ndarray:
-        inside, outside = (side.draws(u, rng, pairs) for side in (self.inside, self.outside))
-        return np.where(self.classifier.draws(u, rng, pairs) > 0, inside, outside)
+    def sampler(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> Sampler:
+        parts = self.classifier, self.inside, self.outside
+        score, inside, outside = (part.sampler(u, rng, pairs) for part in parts)
+        return partial(_either, score, inside, outside)
+
+
+def _either(
+    score: Sampler, inside: Sampler, outside: Sampler, u: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    return np.where(score(u, rng) > 0, inside(u, rng), outside(u, rng))
 
 
 @dataclass(frozen=True)
@@ -51,7 +58,10 @@ class Constant:
     def held_out(self, u: np.ndarray) -> Moments:
         return self.mean(u), np.zeros(len(u))
 
-    def draws(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> np.ndarray:
+    def sampler(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> Sampler:
+        return partial(self._drawn, pairs)
+
+    def _drawn(self, pairs: int, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return np.full((2 * pairs, len(u)), self.value)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import blas
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 from scipy.stats import qmc
@@ -90,7 +91,7 @@ def greedy_variance_reduction(
     def condition(point: int) -> None:
         column = correlation[point].copy()
         if column[point] > 1e-4:
-            correlation[:] -= np.outer(column, column / column[point])
+            blas.dger(-1 / column[point], column, column, a=correlation.T, overwrite_a=True)
 
     for point in range(len(weight) - given, len(weight)):
         condition(point)
@@ -98,7 +99,8 @@ def greedy_variance_reduction(
         left = np.maximum(correlation.diagonal(), 0)
         if chosen and weight @ left < enough * weight.sum():
             break
-        gain = np.where(left > 1e-4, weight @ correlation**2 / np.maximum(left, 1e-4), 0)
+        removed = np.einsum("i,ij,ij->j", weight, correlation, correlation)
+        gain = np.where(left > 1e-4, removed / np.maximum(left, 1e-4), 0)
         gain[chosen] = 0
         if gain.max() <= 0:
             break

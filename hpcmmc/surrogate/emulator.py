@@ -8,7 +8,8 @@ as readily as one that the surrogate does.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from hpcmmc.sampling.surrogate_error import Draws, gain_for
 from hpcmmc.sampling.weighted_sample import EmpiricalCdf, WeightedSample
 from hpcmmc.surrogate.boundary import BoundaryLaw
 from hpcmmc.surrogate.model import Branch, Surrogate
-from hpcmmc.surrogate.process import Node
+from hpcmmc.surrogate.process import Node, Sampler, in_parts
 from hpcmmc.surrogate.residual import ResidualLaw
 from hpcmmc.surrogate.transforms import Space
 from hpcmmc.tuning import TUNING
@@ -38,7 +39,21 @@ class Emulator:
 
     def __call__(self, points: np.ndarray, rounded: bool = False) -> np.ndarray:
         """y at each point, `rounded` as the model's is; NaN where it fails."""
+        return self._at(rounded, *self._split(points))
+
+    def shared(self, points: np.ndarray, rounded: bool = False) -> np.ndarray:
+        """The same, as tasks."""
         u, epsilon = self._split(points)
+        self._at(rounded, u[:1], epsilon[:, :1])  # what all parts need is worked out once
+        bare = replace(
+            self, space=Space(np.zeros((0, 0)), np.zeros((0, 0)))
+        )  # its tables are large
+        return np.concatenate(in_parts(partial(bare._by_rows, rounded), u, epsilon.T))
+
+    def _by_rows(self, rounded: bool, u: np.ndarray, epsilon: np.ndarray) -> np.ndarray:
+        return self._at(rounded, u, epsilon.T)
+
+    def _at(self, rounded: bool, u: np.ndarray, epsilon: np.ndarray) -> np.ndarray:
         y = np.empty(len(u))
         for (branch, law, _), rows in zip(self._parts, self._members(u, epsilon), strict=True):
             t = branch.node.mean(u[rows])
@@ -118,21 +133,48 @@ class Emulator:
         with one replicate of each residual's law. `cdf` is y's, if the sample covers only a part.
         """
         (u, epsilon), pairs = self._split(sample.z), TUNING.posterior_draws
-        members, log_weight = self._members(u, epsilon), np.zeros((pairs, len(u)))
-        y, spread = np.tile(sample.y, (2 * pairs, 1)), np.zeros(len(u))
+        members, weight = self._members(u, epsilon), np.zeros((pairs, len(u)))  # logs, at first
+        cdf, spread = cdf or sample.cdf, np.zeros(len(u))
+        both = np.empty((2, 2 * pairs, len(u)))  # y and its logit
         for number, (branch, law, boundary) in enumerate(self._parts):
             rows = members[number]
             if law and len(rows):
-                s = branch.node.mean(u[rows])
-                t = law(s, epsilon[0, rows])
-                ends = branch.warp.backward(t + np.outer([-1, 1], law.scale(s)))
-                spread[rows] = np.ptp((cdf or sample.cdf).logit(ends), axis=0) / 2
-                change = factor[rows] * (branch.node.draws(u[rows], rng, pairs) - s)
-                change += np.repeat(law.resampled(s, epsilon[0, rows]), 2, axis=0)
-                y[:, rows] = branch.warp.backward(t + gain_for(spread[rows]) * change)
+                sampler, given = branch.node.sampler(u[rows], rng, pairs), (u, epsilon[0], factor)
+                moved = partial(_moved, branch, law, cdf, sampler)
+                parts = in_parts(moved, rows, *(each[rows] for each in given), rng=rng)
+                for part, *found in parts:
+                    both[..., _as_slice(part)], spread[part] = found
+            else:
+                both[..., rows] = np.array([sample.y[rows], cdf.logit(sample.y[rows])])[:, None]
             if boundary and branch.classifier and len(met := np.concatenate(members[number:])):
                 inside = np.arange(len(met)) < len(rows)
-                log_weight[:, met] += boundary.reweighted(branch.classifier, u[met], inside, rng)
-        weight = np.exp(log_weight.clip(max=TUNING.most_reweighting))
+                weight[:, met] += boundary.reweighted(branch.classifier, u[met], inside, rng)
+        weight = np.exp(weight.clip(max=TUNING.most_reweighting)) if members[1:] else weight + 1
         unmeasured = TUNING.measuring_runs / (TUNING.measuring_runs + runs)
-        return Draws(y, weight, spread, unmeasured)
+        return Draws(both[0], both[1], weight, spread, unmeasured)
+
+
+def _as_slice(rows: np.ndarray) -> slice | np.ndarray:
+    """If these increasing rows have no gap: a slice is several times faster."""
+    return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
+
+
+def _moved(
+    branch: Branch,
+    law: ResidualLaw,
+    cdf: EmpiricalCdf,
+    sampler: Sampler,
+    rows: np.ndarray,
+    u: np.ndarray,
+    epsilon: np.ndarray,
+    factor: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """These `rows` of a sample, their y and its logit under the draws, and their spread."""
+    s = branch.node.mean(u)
+    t = law(s, epsilon)
+    ends = branch.warp.backward(t + np.outer([-1, 1], law.scale(s)))
+    spread = np.ptp(cdf.logit(ends), axis=0) / 2
+    change = factor * (sampler(u, rng) - s) + np.repeat(law.resampled(s, epsilon), 2, axis=0)
+    y = branch.warp.backward(t + gain_for(spread) * change)
+    return rows, np.array([y, cdf.logit(y)]), spread

@@ -14,7 +14,7 @@ from scipy.special import log_ndtr
 
 from hpcmmc.surrogate.kernel import Kernel, refine, tune
 from hpcmmc.surrogate.patches import Patches, condition
-from hpcmmc.surrogate.process import GaussianProcess, Moments, Observations
+from hpcmmc.surrogate.process import GaussianProcess, Moments, Observations, Sampler
 from hpcmmc.tasks import each
 from hpcmmc.tuning import TUNING
 
@@ -42,9 +42,8 @@ class Envelope:
         mean, std = both[both[:, 0].argmax(axis=0), :, np.arange(len(u))].T
         return self.sign * mean, std
 
-    def draws(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> np.ndarray:
-        drawn = (mode.draws(u, rng, pairs) for mode in self.modes)
-        return self.sign * reduce(np.maximum, drawn)
+    def sampler(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> Sampler:
+        return partial(_largest, self.sign, [mode.sampler(u, rng, pairs) for mode in self.modes])
 
     def owners(self, runs: Observations) -> np.ndarray:
         """`owner`, run on over runs that came later: each goes to the mode that it fits best."""
@@ -53,6 +52,12 @@ class Envelope:
             return np.append(self.owner, np.argmax([m.mean(new.u) for m in self.modes], axis=0))
         moments = [mode.moments(new.u) for mode in self.modes if isinstance(mode, GaussianProcess)]
         return np.append(self.owner, _claims(np.array(moments), self.sign * new.t).argmax(axis=0))
+
+
+def _largest(
+    sign: int, modes: list[Sampler], u: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    return sign * reduce(np.maximum, (mode(u, rng) for mode in modes))
 
 
 def _claims(moments: np.ndarray, t: np.ndarray) -> np.ndarray:

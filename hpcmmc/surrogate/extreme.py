@@ -6,18 +6,19 @@ one kernel, so that one factorisation serves all, and are held as a few principa
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from hpcmmc.surrogate import predict
 from hpcmmc.surrogate.kernel import OFFSET, SHAPES, Kernel
 from hpcmmc.surrogate.largest import BLOCK, Exhaustive, Grouped, in_blocks, products, search_for
-from hpcmmc.surrogate.process import GaussianProcess, Moments
+from hpcmmc.surrogate.process import GaussianProcess, Moments, Pivots, Sampler, in_parts
 from hpcmmc.tuning import TUNING
 
-_CHUNK = 512  # points whose draws are held at once
+_TopSampler = Callable[[np.ndarray, np.random.Generator], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -117,34 +118,43 @@ class Family:
         std = np.sqrt((self.scale[rows] * std) ** 2 + self.lost[rows])
         return products(components, self.loadings, rows), std
 
-    def draws(
-        self, u: np.ndarray, rng: np.random.Generator, pairs: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """`top` under posterior draws, as `Node.draws` arranges them.
-
-        Only a few responses are drawn at a point: the largest, and those that some draws put there.
-        """
-        components, (basis, rest) = self.components(u), self.process.spread(u, rng)
-        root = _root(self.process)[:, : TUNING.drawn_components]
-        carried = np.einsum("ij,ij->j", basis, basis)
+    def sampler(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> _TopSampler:
+        """Of `top` under posterior draws, arranged as those of a Node."""
+        pivots, root = (
+            self.process.pivots(u, rng),
+            _root(self.process)[:, : TUNING.drawn_components],
+        )
         pushes = rng.standard_normal((TUNING.runners_up, root.shape[1])) @ root.T
+        normals = rng.standard_normal((len(pivots.u), root.shape[1] * pairs), np.float32)
+        _ = self._search  # else each task would look for it again
+        return partial(self._drawn, pivots, root, pushes, normals)
+
+    def _drawn(
+        self,
+        pivots: Pivots,
+        root: np.ndarray,
+        pushes: np.ndarray,
+        normals: np.ndarray,
+        u: np.ndarray,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Few responses are drawn at a point: the largest, and those that some draws put there."""
+        components, (basis, rest) = self.components(u), self.process.spread(pivots, u)
+        carried, pairs = np.einsum("ij,ij->j", basis, basis), normals.shape[1] // root.shape[1]
         std = TUNING.runner_up_push * np.sqrt(carried + rest)[:, None]
         pushed = [components + std * push for push in (0, *pushes, *-pushes)]
         rows = np.column_stack([self._search.largest(each) for each in pushed])
-        normals = rng.standard_normal((len(basis), root.shape[1] * pairs), np.float32)
+        loadings, scale = self.loadings[rows], self.scale[rows]
+        mixes = (loadings @ root).astype(np.float32)
+        paths = (basis.T.astype(np.float32) @ normals).reshape(len(u), root.shape[1], pairs)
+        smooth = loadings @ components[:, :, None] + mixes @ paths
+        white = (carried + rest)[:, None] * scale**2 + self.lost[rows]
+        white = np.sqrt(np.maximum(white - carried[:, None] * (mixes**2).sum(axis=2), 0))
+        noise = white[..., None] * rng.standard_normal((len(u), 1, pairs), np.float32)
         values, numbers = np.empty((len(u), pairs, 2)), np.empty((len(u), pairs, 2), np.int64)
-        for start in range(0, len(u), _CHUNK):
-            at = slice(start, start + _CHUNK)
-            loadings, scale = self.loadings[rows[at]], self.scale[rows[at]]
-            mixes = (loadings @ root).astype(np.float32)
-            paths = (basis[:, at].T.astype(np.float32) @ normals).reshape(len(mixes), -1, pairs)
-            smooth = loadings @ components[at, :, None] + mixes @ paths
-            white = (carried + rest)[at, None] * scale**2 + self.lost[rows[at]]
-            white = np.sqrt(np.maximum(white - carried[at, None] * (mixes**2).sum(axis=2), 0))
-            noise = white[..., None] * rng.standard_normal((len(mixes), 1, pairs), np.float32)
-            for side, each in enumerate((smooth + noise, smooth - noise)):
-                values[at, :, side] = each.max(axis=1)
-                numbers[at, :, side] = np.take_along_axis(rows[at], each.argmax(axis=1), axis=1)
+        for side, each in enumerate((smooth + noise, smooth - noise)):
+            values[..., side] = each.max(axis=1)
+            numbers[..., side] = np.take_along_axis(rows, each.argmax(axis=1), axis=1)
         shape = len(u), 2 * pairs
         return values.reshape(shape).T, self.numbers[numbers.reshape(shape).T]
 
@@ -172,14 +182,24 @@ class Extreme:
         mean, std = _of_largest([family.held_out(u) for family in self.families])
         return self.sign * mean, std
 
-    def draws(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> np.ndarray:
-        return self.sign * np.max([f.draws(u, rng, pairs)[0] for f in self.families], axis=0)
+    def sampler(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> Sampler:
+        return partial(self._drawn, [family.sampler(u, rng, pairs) for family in self.families])
+
+    def _drawn(
+        self, tops: list[_TopSampler], u: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        return self.sign * np.max([top(u, rng)[0] for top in tops], axis=0)
 
     def governing(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> np.ndarray:
         """(n, 1 + 2 `pairs`): the response that is y, by the mean and then by draws."""
+        tops = [family.sampler(u, rng, pairs) for family in self.families]
+        return np.vstack(in_parts(partial(self._governing, tops), u, rng=rng))
+
+    def _governing(
+        self, tops: list[_TopSampler], u: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
         usual = _of_largest([family.top(u) for family in self.families])[1]
-        drawn = _of_largest([family.draws(u, rng, pairs) for family in self.families])[1]
-        return np.column_stack([usual, drawn.T])
+        return np.column_stack([usual, _of_largest([top(u, rng) for top in tops])[1].T])
 
 
 def _of_largest(each: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:

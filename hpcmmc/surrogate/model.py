@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from hpcmmc.surrogate.classifier import Constant, Piecewise
 from hpcmmc.surrogate.kernel import Kernel
 from hpcmmc.surrogate.partition import Partition
-from hpcmmc.surrogate.process import GaussianProcess, Node, Observations
+from hpcmmc.surrogate.process import GaussianProcess, Node, Observations, draws
 from hpcmmc.surrogate.rounding import Rounding
 from hpcmmc.surrogate.transforms import Space, Warp
 from hpcmmc.tuning import TUNING, Pair
@@ -83,18 +83,18 @@ class Surrogate:
     def draws(
         self, space: Space, z: np.ndarray, rng: np.random.Generator, pairs: int
     ) -> np.ndarray:
-        """Posterior draws of y, as `Node.draws` arranges them."""
+        """Posterior draws of y, as `process.draws` arranges them."""
         u = space.coordinates(z, self.physical)
-        y = self.warp.backward(self.node.draws(u, rng, pairs))
+        y = self.warp.backward(draws(self.node, u, rng, pairs))
         for region in reversed(self.regions):
-            inside = region.classifier.draws(u, rng, pairs) > 0 if region.classifier else True
-            y = np.where(inside, region.warp.backward(region.node.draws(u, rng, pairs)), y)
+            inside = draws(region.classifier, u, rng, pairs) > 0 if region.classifier else True
+            y = np.where(inside, region.warp.backward(draws(region.node, u, rng, pairs)), y)
         return y
 
     def std(self, space: Space, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Of y outside the regions, from quantiles of draws: a transform may skew them wildly."""
-        draws = replace(self, regions=()).draws(space, z, rng, 200)
-        return np.subtract(*np.quantile(draws, ndtr([1.5, -1.5]), axis=0)) / 3
+        drawn = replace(self, regions=()).draws(space, z, rng, 200)
+        return np.subtract(*np.quantile(drawn, ndtr([1.5, -1.5]), axis=0)) / 3
 
     def misses(
         self, space: Space, z: np.ndarray, y: np.ndarray, predicted: np.ndarray, std: np.ndarray

@@ -10,7 +10,7 @@ from scipy.stats import t as student
 
 from hpcmmc.surrogate import predict
 from hpcmmc.surrogate.kernel import Kernel, tune
-from hpcmmc.surrogate.process import GaussianProcess, Moments, Observations, pack
+from hpcmmc.surrogate.process import GaussianProcess, Moments, Observations, Sampler, pack
 from hpcmmc.tasks import each
 from hpcmmc.tuning import TUNING
 
@@ -39,11 +39,18 @@ class Patches:
             both[:, leaf == number] = self.leaves[number].held_out(u[leaf == number])
         return both[0], both[1]
 
-    def draws(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> np.ndarray:
+    def sampler(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> Sampler:
+        leaf = predict.route(u, self.axis, self.cut)
+        own = {k: self.leaves[k].sampler(u[leaf == k], rng, pairs) for k in np.unique(leaf)}
+        return partial(self._drawn, own, pairs)
+
+    def _drawn(
+        self, samplers: dict[int, Sampler], pairs: int, u: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
         out, leaf = np.empty((2 * pairs, len(u))), predict.route(u, self.axis, self.cut)
         for number in np.unique(leaf):
             rows = leaf == number
-            out[:, rows] = self.leaves[number].draws(u[rows], rng, pairs)
+            out[:, rows] = samplers[number](u[rows], rng)
         return out
 
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy.linalg import cho_solve, lapack, solve_triangular
@@ -18,6 +19,8 @@ from hpcmmc.tasks import each
 from hpcmmc.tuning import TUNING
 
 Moments = tuple[np.ndarray, np.ndarray]  # a mean and a standard deviation at each point
+Sampler = Callable[[np.ndarray, np.random.Generator], np.ndarray]  # points to their `draws`
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -54,11 +57,23 @@ class Node(Protocol):
     def held_out(self, u: np.ndarray) -> Moments:
         """Of a new run at each point, as if any run that was made there had been left out."""
 
-    def draws(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> np.ndarray:
-        """(2 `pairs`, n) posterior draws.
+    def sampler(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> Sampler:
+        """Posterior draws of the whole function, to be evaluated on any part of these points."""
 
-        The two of a pair share their smooth part and have opposite white noise.
-        """
+
+def draws(node: Node, u: np.ndarray, rng: np.random.Generator, pairs: int) -> np.ndarray:
+    """(2 `pairs`, n). The two of a pair share their smooth part and have opposite white noise."""
+    return np.hstack(in_parts(node.sampler(u, rng, pairs), u, rng=rng))
+
+
+def in_parts(
+    function: Callable[..., T], *columns: np.ndarray, rng: np.random.Generator | None = None
+) -> list[T]:
+    """`function` of some rows of each array at a time, as tasks; with `rng`, of a generator too."""
+    count = max(1, -(-len(columns[0]) // TUNING.task_points))
+    parts = [np.array_split(column, count) for column in columns]
+    generators = [] if rng is None else [rng.spawn(count)]
+    return each([partial(function, *given) for given in zip(*parts, *generators, strict=True)])
 
 
 @dataclass(frozen=True)
@@ -153,10 +168,14 @@ class GaussianProcess:
 
     def moments(self, u: np.ndarray) -> Moments:
         """Of a new run."""
-        return self.mean(u), self.std(u)
+        mean, std = np.hstack(in_parts(self._ready._moments, u))
+        return mean, std
+
+    def _moments(self, u: np.ndarray) -> np.ndarray:
+        return np.array([self.mean(u), self._std(u)])
 
     def std(self, u: np.ndarray) -> np.ndarray:
-        return np.concatenate(each([partial(self._ready._std, part) for part in in_parts(u)]))
+        return np.concatenate(in_parts(self._ready._std, u))
 
     def _std(self, u: np.ndarray) -> np.ndarray:
         return np.sqrt(self._variance(u, self._explained(u)) + self.kernel.noise(u))
@@ -164,12 +183,16 @@ class GaussianProcess:
     @property
     def _ready(self) -> GaussianProcess:
         """Itself, factorised: else each task that is given it would do that again."""
-        _ = self._packed, self._factor
+        _ = self._factor, self.t.ndim == 1 and self._packed
         return self
+
+    @cached_property
+    def _precision(self) -> np.ndarray:
+        return lapack.dpotri(self._factor, lower=True)[0].diagonal().copy()
 
     def left_out(self) -> Moments:
         """`moments` at each of its own points, had that point been left out."""
-        precision = lapack.dpotri(self._factor, lower=True)[0].diagonal()
+        precision = self._precision
         variance = np.maximum(1 / precision - self.extra, self.kernel.noise(self.u))
         return self.t - (self.weights.T / precision).T, np.sqrt(variance)
 
@@ -195,7 +218,7 @@ class GaussianProcess:
             both[:, rows >= 0] = np.array(self.left_out())[:, rows[rows >= 0]]
         return both[0], both[1]
 
-    def _pivots(self, u: np.ndarray, rng: np.random.Generator) -> _Pivots:
+    def pivots(self, u: np.ndarray, rng: np.random.Generator) -> Pivots:
         """Some of these points, on which the posterior's smooth part is exact."""
         u = u[rng.permutation(len(u))[: TUNING.pivots]]
         known = self._explained(u)
@@ -204,9 +227,10 @@ class GaussianProcess:
         np.fill_diagonal(among, 1.0)
         factor, order, rank, _ = lapack.dpstrf(among, tol=1e-3, lower=True)
         rows = order[:rank] - 1
-        return _Pivots(u[rows], known[:, rows], factor[:rank, :rank] * std[rows, None])
+        return Pivots(u[rows], known[:, rows], factor[:rank, :rank] * std[rows, None])
 
-    def _spread(self, pivots: _Pivots, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def spread(self, pivots: Pivots, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A basis (pivots, n) of the posterior's smooth part, and the variance that it leaves."""
         known = self._explained(u)
         variance = self._variance(u, known)
         across = self.kernel(pivots.u, u) - pivots.known.T @ known
@@ -215,42 +239,29 @@ class GaussianProcess:
         basis *= np.sqrt(np.minimum(1, variance / np.maximum(carried, 1e-300)))
         return basis, np.maximum(variance - carried, 0) + self.kernel.variances[4]
 
-    def spread(self, u: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """A basis (rank, n) of the posterior's smooth part, and the variance that it leaves."""
-        pivots = self._pivots(u, rng)
-        parts = each([partial(self._spread, pivots, part) for part in in_parts(u)])
-        basis, rest = map(np.hstack, zip(*parts, strict=True))
-        return basis, rest
-
-    def draws(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> np.ndarray:
-        bounds, parts = self.bounds, in_parts(u)
-        pivots = self._pivots(u if bounds is None else np.vstack([u, bounds.u]), rng)
+    def sampler(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> Sampler:
+        bounds = self.bounds
+        pivots = self.pivots(u if bounds is None else np.vstack([u, bounds.u]), rng)
         normals = rng.standard_normal((pairs, len(pivots.u)))
         if bounds is not None:
-            basis, rest = self._spread(pivots, bounds.u)
+            basis, rest = self.spread(pivots, bounds.u)
             room = bounds.side * (self.mean(bounds.u) - bounds.t) + np.sqrt(rest)
             reflect(normals, bounds.side * basis, np.maximum(room, 0))
-        seeds = rng.integers(2**63, size=len(parts)).tolist()
-        given = zip(parts, seeds, strict=True)
-        return np.hstack(each([partial(self._ready._drawn, pivots, normals, *g) for g in given]))
+        return partial(self._ready._drawn, pivots, normals)
 
-    def _drawn(self, pivots: _Pivots, normals: np.ndarray, u: np.ndarray, seed: int) -> np.ndarray:
-        basis, rest = self._spread(pivots, u)
+    def _drawn(
+        self, pivots: Pivots, normals: np.ndarray, u: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        basis, rest = self.spread(pivots, u)
         smooth = self.mean(u) + normals @ basis
-        white = np.random.default_rng(seed).standard_normal(smooth.shape, np.float32)
-        white = white * np.sqrt(rest)
+        white = rng.standard_normal(smooth.shape, np.float32) * np.sqrt(rest)
         return np.stack([smooth + white, smooth - white], axis=1).reshape(2 * len(normals), len(u))
 
 
-class _Pivots(NamedTuple):
+class Pivots(NamedTuple):
     u: np.ndarray
     known: np.ndarray  # as `_explained` gives it
     factor: np.ndarray  # of their posterior covariance; only its lower triangle counts
-
-
-def in_parts(u: np.ndarray) -> list[np.ndarray]:
-    """Points in as many parts as are worth a task each."""
-    return np.array_split(u, max(1, -(-len(u) // TUNING.task_points)))
 
 
 def pack(processes: list[GaussianProcess]) -> tuple[np.ndarray, ...]:

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 from scipy.special import log_ndtr, ndtr, ndtri, softmax
 from scipy.stats import truncnorm
 
@@ -123,19 +124,21 @@ class _Smoother:
         """On a normal observation at each run: `pull` is its value times its `precision`."""
         turned = self.roots.transpose(0, 2, 1)
         gram = turned @ ((self.at_runs.T * precision) @ self.at_runs) @ self.roots
-        factor = np.linalg.cholesky(gram + np.eye(gram.shape[1]))
-        self.spreads = np.linalg.solve(factor, turned)
-        whitened = self.spreads @ (pull @ self.at_runs)
-        self.means = np.einsum("pi,pik->pk", whitened, self.spreads)
-        occam = np.log(factor.diagonal(axis1=1, axis2=2)).sum(axis=1)
-        self.weights = softmax(self.log_prior + (whitened**2).sum(axis=1) / 2 - occam)
+        self.factors = np.linalg.cholesky(gram + np.eye(gram.shape[1]))
+        pulls = turned @ (pull @ self.at_runs)
+        pairs = zip(self.factors, pulls, strict=True)
+        solved = np.array([lapack.dpotrs(factor.T, each)[0] for factor, each in pairs])
+        self.means = np.einsum("pki,pi->pk", self.roots, solved)
+        occam = np.log(self.factors.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        self.weights = softmax(self.log_prior + (pulls * solved).sum(axis=1) / 2 - occam)
         self.mean = self.weights @ self.means
 
     def with_draws(self, rng: np.random.Generator) -> np.ndarray:
         """The mean, then draws."""
         prior = rng.choice(len(self.weights), TUNING.posterior_draws, p=self.weights)
         normals = rng.standard_normal((len(prior), len(self.mean)))
-        draws = self.means[prior] + np.einsum("ri,rik->rk", normals, self.spreads[prior])
+        spreads = np.linalg.solve(self.factors, self.roots.transpose(0, 2, 1))
+        draws = self.means[prior] + np.einsum("ri,rik->rk", normals, spreads[prior])
         return np.vstack([self.mean, draws])
 
 

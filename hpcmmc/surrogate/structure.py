@@ -12,7 +12,7 @@ from hpcmmc.surrogate.classifier import Piecewise, classify
 from hpcmmc.surrogate.envelope import Envelope, assemble, fit_envelope
 from hpcmmc.surrogate.kernel import Kernel, refine, tune
 from hpcmmc.surrogate.patches import Patches, condition, updated
-from hpcmmc.surrogate.process import GaussianProcess, Node, Observations
+from hpcmmc.surrogate.process import GaussianProcess, Node, Observations, draws
 from hpcmmc.tasks import Task, each
 from hpcmmc.tuning import TUNING
 
@@ -135,7 +135,7 @@ def _labels(piecewise: Piecewise, runs: Observations) -> np.ndarray:
         return piecewise.labels
     rng, fits = np.random.default_rng(0), []
     for side in (piecewise.inside, piecewise.outside):
-        width = 2 * side.draws(new.u, rng, 16).std(axis=0) + 1e-9
+        width = 2 * draws(side, new.u, rng, 16).std(axis=0) + 1e-9
         fits.append(-2.5 * np.log1p(((side.mean(new.u) - new.t) / width) ** 2 / 4) - np.log(width))
-    chance = np.mean(piecewise.classifier.draws(new.u, rng, 16) > 0, axis=0).clip(0.05, 0.95)
+    chance = np.mean(draws(piecewise.classifier, new.u, rng, 16) > 0, axis=0).clip(0.05, 0.95)
     return np.append(piecewise.labels, fits[0] + np.log(chance) > fits[1] + np.log1p(-chance))

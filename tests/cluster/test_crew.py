@@ -134,9 +134,9 @@ class Counting:
 
 @settings(max_examples=40, derandomize=True, deadline=None)
 @given(st.integers(1, 5), st.integers(1, 9), st.data())
-def test_only_idle_ranks_work_ahead(size, count, data):
+def test_a_rank_that_is_alone_does_not_work_ahead(size, count, data):
     needed, executor = data.draw(st.integers(1, count)), Counting(size)
     with tasks.run_by(executor):
         results = tasks.lazily([partial(abs, k) for k in range(count)])
         assert [next(results) for _ in range(needed)] == list(range(needed))
-    assert needed <= executor.calls < needed + size
+    assert executor.calls == (needed if size == 1 else count)

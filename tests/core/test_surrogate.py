@@ -18,7 +18,7 @@ from hpcmmc.surrogate.envelope import Envelope
 from hpcmmc.surrogate.kernel import OFFSET, Kernel, negative_log_likelihood, tune
 from hpcmmc.surrogate.model import UNFITTED
 from hpcmmc.surrogate.patches import Patches, condition, local_if_better
-from hpcmmc.surrogate.process import GaussianProcess, Observations
+from hpcmmc.surrogate.process import GaussianProcess, Observations, draws
 from hpcmmc.surrogate.rounding import Rounding
 from hpcmmc.surrogate.search import learn
 from hpcmmc.surrogate.transforms import Space, candidate_warps
@@ -103,7 +103,7 @@ def test_draws_have_the_posterior_moments():
     kernel, u, t, points = example(1, 3, 20, 1)
     process = GaussianProcess.fit(kernel, exactly(u, t))
     mean, spread = process.moments(points)
-    scores = (process.draws(points, np.random.default_rng(0), 4000)[::2] - mean) / spread
+    scores = (draws(process, points, np.random.default_rng(0), 4000)[::2] - mean) / spread
     assert_agrees(scores.mean(axis=0), 4000**-0.5, 0)
     assert_agrees(scores.std(axis=0), 8000**-0.5, 1)
 
@@ -115,7 +115,7 @@ def test_one_bound_gives_the_truncated_normal_and_draws_keep_it():
     law = stats.truncnorm(1 / prior, np.inf, scale=prior)
     np.testing.assert_allclose(np.ravel(process.moments(u)), [law.mean(), law.std()], rtol=1e-4)
     assert process.evidence == pytest.approx(stats.norm.logsf(1 / prior))
-    assert process.draws(u, np.random.default_rng(0), 500).min() > 0.99
+    assert draws(process, u, np.random.default_rng(0), 500).min() > 0.99
 
 
 def test_coordinates_match_numpy():
