@@ -65,7 +65,7 @@ def check_study(
             say(f"\nTo set the model up too, check under `mpiexec -n {study.model.ranks}`.")
         else:
             say("")
-            say(_try_model(study, world, call, sources, say))
+            say(_try_model(study, world, call, sources, say, ranks))
 
 
 def _libraries() -> str:
@@ -119,7 +119,12 @@ def _output(output: Output) -> str:
 
 
 def _try_model(
-    study: Study, world: World, call: bool, sources: Sequence[Source], say: Callable[[str], None]
+    study: Study,
+    world: World,
+    call: bool,
+    sources: Sequence[Source],
+    say: Callable[[str], None],
+    ranks: Sequence[int],
 ) -> str:
     inputs = study.inputs
     tables = [s for s in sources if s.path.suffix.lower() not in (".h5", ".hdf5")]
@@ -137,7 +142,7 @@ def _try_model(
                 raise batch or ModelError("the model run was interrupted")
             return batch
 
-        with group.open(inputs.names, None):
+        with group.open(inputs, None):
             for warning in (*inputs.warnings, *group.warnings):
                 say(f"Warning: {warning}")
             if not call:
@@ -159,7 +164,9 @@ def _try_model(
     if names := study.model.response_names:
         values = [f"{name} = {value:.6g}" for name, value in zip(names, batch.y[0], strict=True)]
         lines.append(f"Its responses are {listed(values, 8)}.")
-    return "\n".join([*lines, *repeats])
+    from hpcmmc.forecast import forecast  # it imports numba, which is slow
+
+    return "\n".join([*lines, *repeats, "", forecast(study, batch.seconds, [world.size, *ranks])])
 
 
 def _repeat(table: Source, output: Output, run: Callable[[np.ndarray], Batch]) -> str:

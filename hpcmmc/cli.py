@@ -187,7 +187,9 @@ def _plot(arguments: argparse.Namespace) -> int:
 def _check(arguments: argparse.Namespace) -> int:
     from hpcmmc.check import check_study
 
-    check_study(arguments.study, arguments.set, arguments.call)
+    if arguments.ranks and not arguments.call:
+        raise InputError("--ranks needs the time of a run: add --call")
+    check_study(arguments.study, arguments.set, arguments.call, arguments.ranks)
     return 0
 
 
@@ -234,6 +236,12 @@ def _number(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not a finite number, such as 0.65 or 1e-9")
 
 
+def _ranks(text: str) -> int:
+    if not (text.isdecimal() and int(text) > 0):
+        raise argparse.ArgumentTypeError(f"{text.strip()!r} is not a number of ranks, such as 256")
+    return int(text)
+
+
 class _Parser(argparse.ArgumentParser):
     """Its complaints are InputErrors, so that only one rank prints them."""
 
@@ -273,6 +281,14 @@ def _parser() -> argparse.ArgumentParser:
         "--call",
         action="store_true",
         help="run the model at the medians, and at one row of each earlier CSV",
+    )
+    check.add_argument(
+        "--ranks",
+        action="append",
+        default=[],
+        type=_ranks,
+        metavar="N",
+        help="with --call: what a job of N ranks would cost; may be repeated",
     )
 
     _run_arguments(command(_run, "run a study, with or without mpiexec"))

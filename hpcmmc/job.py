@@ -32,7 +32,7 @@ from hpcmmc.study import ModelSpec, Study
 from hpcmmc.threads import one_blas_thread
 
 PACKAGES = ("hpcmmc", "numpy", "scipy", "numba", "h5py", "mpi4py")
-OPTIONAL_PACKAGES = ("petsc4py", "umbridge")
+OPTIONAL_PACKAGES = ("petsc4py",)
 ON_TRUST = "The runs in {} came from a model that is described otherwise, and are taken on trust."
 
 
@@ -147,7 +147,7 @@ def open_job(
             reading = partial(read_sources, study)
             sources = world.on_root(lambda: stop.compute("reading the earlier runs", reading))
         with one_blas_thread():
-            stack.enter_context(group.open(names, runs_folder))
+            stack.enter_context(group.open(study.inputs, runs_folder))
         stop.listen()
         warnings = (*study.inputs.warnings, *group.warnings)
         warnings += tuple(text for s in sources for text in s.warnings(spec.response_names))

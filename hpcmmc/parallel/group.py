@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcmmc.errors import HpcmmcError, InputError, ModelError
+from hpcmmc.laws.inputs import Inputs
 from hpcmmc.models import open_model
 from hpcmmc.models.slurm import node_name
 from hpcmmc.parallel.stopping import GRACE, Abandoned, CutShort, Stop
@@ -57,7 +58,7 @@ class Group:
         self._world = world
 
     @contextmanager
-    def open(self, names: tuple[str, ...], runs_folder: Path | None) -> Iterator[None]:
+    def open(self, inputs: Inputs, runs_folder: Path | None) -> Iterator[None]:
         """Set up the model on every rank of the world, and close it afterwards."""
         comm = self._world.comm.Split(self.index, self._world.rank)
         solvers_comm = comm.Dup()
@@ -65,7 +66,7 @@ class Group:
         self.members.clock = self._world.clock
         self._in_run = World(comm)  # on a clock of its own: within a run, waiting is model time
         try:
-            self._set_up(names, solvers_comm, runs_folder)
+            self._set_up(inputs, solvers_comm, runs_folder)
             try:
                 yield
             except BaseException as ending:
@@ -100,13 +101,14 @@ class Group:
             self.longest = max(self.longest, batch.seconds / len(x))
         return batch
 
-    def _set_up(self, names: tuple[str, ...], comm: Any, runs_folder: Path | None) -> None:
+    def _set_up(self, inputs: Inputs, comm: Any, runs_folder: Path | None) -> None:
         # Members must retry together, so `run` makes a group's retries.
         spec = self.spec if self.alone else dataclasses.replace(self.spec, retries=0)
         hosts = tuple(self.members.gather(node_name()))
+        usual = inputs.to_physical(np.zeros((1, inputs.dimension)))[0]
         start, error = time.monotonic(), None
         try:
-            opening = partial(open_model, spec, names, comm, runs_folder, hosts=hosts)
+            opening = partial(open_model, spec, inputs.names, comm, runs_folder, usual, hosts)
             self._model = self.stop.compute("setting up the model", opening)
         except HpcmmcError as found:
             error = found
