@@ -5,7 +5,7 @@
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
 .PHONY: run sram frame install tools petsc lint
-.PHONY: test test-rough test-examples test-oldest test-slurm test-hosts test-openmpi
+.PHONY: test test-rough test-examples test-oldest test-slurm test-hosts test-root test-openmpi
 .NOTPARALLEL:
 
 run: install
@@ -37,7 +37,7 @@ test: tools petsc
 
 test-rough: tools
 	.venv/bin/python -m pytest -n auto --maxprocesses 4 --dist worksteal \
-		tests/core/rough_checks.py tests/cluster/response_checks.py
+		tests/core/rough_checks.py tests/cluster/response_checks.py tests/cluster/rank_checks.py
 
 test-examples: tools sram frame
 	.venv/bin/python -m pytest -rP tests/models/example_checks.py
@@ -50,6 +50,10 @@ test-slurm: tools petsc
 
 test-hosts: tools
 	.ci/test-hosts
+
+test-root: tools
+	.ci/apt-install btrfs-progs
+	PATH=$$PATH:/usr/sbin .venv/bin/python -m pytest tests/models/root_checks.py
 
 test-openmpi: install
 	.ci/test-openmpi

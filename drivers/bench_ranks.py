@@ -1,171 +1,160 @@
-"""How hpcmmc uses many ranks, as Markdown tables.
+"""How hpcmmc's own work and its messages go with the ranks, as Markdown tables.
 
-    python drivers/bench_ranks.py [--quick] [speed-up] [waves] [projection]
+    python drivers/bench_ranks.py [--quick] [speed-up] [traffic]
 
-It starts its own MPI jobs, so run it with no launcher, on an idle machine.
+It starts its own MPI jobs, so run it with no launcher, on an idle machine. `traffic` needs 16 GB.
 """
 
-from __future__ import annotations
-
 import argparse
+import hashlib
 import json
-import os
-import pickle
-import shutil
-import subprocess
-import sys
 import tempfile
 import time
+from collections import Counter
 from pathlib import Path
 
+import bench_rough
 import numpy as np
+from benchmarking import print_table, printed_by, start_job, whole
 
-from hpcmmc.job import open_job, run_job
+from hpcmmc import engine, stepping
+from hpcmmc.job import run_job
 from hpcmmc.parallel import World
+from hpcmmc.parallel.crew import Crew
 from hpcmmc.problems import PROBLEMS
-from hpcmmc.record import Record
-from hpcmmc.study import build_study
 from hpcmmc.tuning import TUNING
 
-RANKS = 1024  # of the projection
+SEEDS = 1001, 1002, 1003
+TOY = {"precision": 0.2, "budget": 12}
+RANKS, GROUPS = 1024, 64  # of the projection
 BANDWIDTH = 1e9  # bytes a second into one rank: assumed
 LATENCY = 1e-3  # seconds for a small collective over RANKS, polling included: assumed
-SIZES: list[int] = []  # bytes of each collective, where `messages` has asked for them
+TOTALS = Counter()  # of what `watch` has been asked to add up
 
 
-def on(ranks: int, measure: str, *arguments: float) -> dict:
-    """What one of the functions below finds in a job of `ranks` ranks."""
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    job = [sys.executable, __file__, "--measure", json.dumps([measure, *arguments])]
-    command = [shutil.which("mpiexec", path=path) or "mpiexec", "-n", str(ranks), *job]
-    return json.loads(subprocess.check_output(command, stdin=subprocess.DEVNULL, timeout=900))
+def watch(owner, name, **gauges):
+    """Add to TOTALS how far each gauge, a function of the arguments, moves during each call."""
+    function = getattr(owner, name)
+
+    def watched(*arguments):
+        before = {key: gauge(*arguments) for key, gauge in gauges.items()}
+        value = function(*arguments)
+        for key, gauge in gauges.items():
+            TOTALS[key] += gauge(*arguments) - before[key]
+        TOTALS[name] += 1
+        return value
+
+    setattr(owner, name, watched)
 
 
-def beam(folder: Path, quick: bool, **keys: float) -> tuple[Record, float]:
-    """A whole job and its wall time. A small one goes first, to load the compiled code."""
-    small = {"precision": 0.2, "budget": 12}
-    if not quick:
-        run_job(PROBLEMS["beam"].study(**small), None)
-        SIZES.clear()
-    study = PROBLEMS["beam"].study(**keys, **(small if quick else {}))
-    start = time.perf_counter()
-    record = run_job(study, folder / "out.h5")
-    if record.status == "stopped":
-        sys.exit("Stopped in the middle of a run.")
-    return record, time.perf_counter() - start
+def timed(name, **keys):
+    """A whole job, with its files: the record and the wall time."""
+    study = PROBLEMS[name].study(**keys) if name in PROBLEMS else bench_rough.study(name, **keys)
+    with tempfile.TemporaryDirectory() as folder:
+        output = Path(World().broadcast(folder)) / "out.h5"
+        TOTALS.clear()
+        start = time.perf_counter()
+        return whole(run_job(study, output)), time.perf_counter() - start
 
 
-def sampling(folder: Path, quick: bool) -> dict:
-    """The beam on a fixed schedule: the whole job, fitting and saving included."""
-    samples = 10_000 if quick else 50_000_000
-    record, wall = beam(
-        folder, quick, chains=512 if quick else 2048, wave=8, iterations=4, samples=samples
-    )
-    return {"wall": wall, "steps": record.steps, **record.seconds}
+def whole_studies(name, keys, seeds):
+    """Their wall time, and that in which rank 0 worked while no other had a task."""
+
+    def shared(crew, tasks):
+        return crew._world.clock.seconds["fitting"] if len(tasks) > 1 else 0.0
+
+    watch(Crew, "run", shared=shared)
+    watch(engine, "run", fitting=lambda study, world, *_: world.clock.seconds["fitting"])
+    watch(engine, "run", clocked=lambda study, world, *_: sum(world.clock.seconds.values()))
+    timed(name, **keys | {"budget": 80, "precision": 0.2} if len(seeds) > 1 else keys)  # loads code
+    wall = alone = 0.0
+    for seed in seeds:
+        seconds = timed(name, **keys, seed=seed)[1]
+        wall += seconds
+        alone += seconds - TOTALS["clocked"] + TOTALS["fitting"] - TOTALS["shared"]
+    return {"wall": wall, "alone": alone}
 
 
-def sleep_for(x: np.ndarray) -> float:
-    time.sleep(x[0])
-    return x[0]
+def messages(keys, large):
+    """Of the beam, and of the same with the chains and the waves of a `large` job."""
 
+    def received(*arguments):
+        return next(each for each in arguments if isinstance(each, World)).received
 
-def sleeping(folder: Path, seconds: float) -> dict:
-    """The share of a wave that the ranks spend in the model, with logging and hand-out."""
-    inputs = {"t": {"distribution": "uniform", "low": 0, "high": 9}}
-    table = {"model": {"python": sleep_for}, "inputs": inputs, "output": {"range": [0, 9]}}
-    rng, rows = np.random.default_rng(1), []
-    with open_job(build_study(table), folder / "out.h5") as job:
-        ranks = job.world.size
-        for spread, width in ((1e-9, 1), (1e-9, 4), (0.5, 1), (0.5, 4), (0.5, 8)):
-            x = seconds * rng.uniform(
-                1 - spread, 1 + spread, (max(4 // width, 1), width * ranks, 1)
-            )
-            job.world.meet()
-            start = time.perf_counter()
-            for wave in x:
-                job.pool.wave(wave)
-            dealt = x.reshape(len(x), width, ranks).sum(axis=1).max(axis=1).sum()
-            shares = x.sum() / ranks / np.array([time.perf_counter() - start, dealt])
-            rows.append(["3-fold" if spread > 0.1 else "equal", width * ranks, *shares])
-    return {"rows": rows}
-
-
-def messages(folder: Path, quick: bool, chains: int, wave: int) -> dict:
-    """The beam with a large job's chains and waves, and the size of every collective's result."""
-
-    def measured(collective):
-        def call(*arguments):
-            result = collective(*arguments)
-            SIZES.append(len(pickle.dumps(result, pickle.HIGHEST_PROTOCOL)))
-            return result
-
-        return call
-
-    for name in ("sum", "gather", "broadcast"):
-        setattr(World, name, measured(getattr(World, name)))
-    record, _ = beam(folder, quick, chains=chains, wave=wave)
-    counts = {"runs": record.true_evaluations, "waves": record.waves, "steps": record.steps}
-    return {
-        "count": len(SIZES),
-        "bytes": sum(SIZES),
-        "largest": max(SIZES),
-        **counts,
-        **record.seconds,
-    }
-
-
-def table(title: str, header: str, rows: list[tuple]) -> None:
-    print(f"### {title}\n\n| {header} |\n{'|---' * len(rows[0])}|")
-    print("".join(f"| {' | '.join(map(str, row))} |\n" for row in rows), flush=True)
-
-
-def speed_up(quick: bool) -> None:
-    found = {ranks: on(ranks, "sampling", quick) for ranks in (1, 2)}
-    rows = [
-        (
-            ranks,
-            f"{job['steps']:,}",
-            *(f"{job[part]:.1f}" for part in ("wall", "sampling")),
-            f"{found[1]['wall'] / job['wall']:.2f}",
+    watch(engine, "run", received=received)
+    watch(engine, "with_all_chains", checkpoints=received)
+    watch(World, "_wait")
+    watch(Crew, "lead", fitting=lambda *_: time.thread_time())
+    watch(stepping, "stepped", sampling=lambda *_: time.thread_time())
+    found = []
+    for each in filter(None, (keys, large)):
+        record = timed("beam", **each)[0]
+        totals = World().gather(Counter(TOTALS))
+        others = max(t["received"] - t["checkpoints"] for t in totals[1:])
+        found.append(
+            {
+                **totals[0],
+                "sampling": sum(t["sampling"] for t in totals),
+                "others": others,
+                "iterations": len(record.history),
+                "runs": record.true_evaluations,
+                "waves": record.waves,
+                "steps": record.steps,
+                "digest": hashlib.sha256(record.distribution.mass.tobytes()).hexdigest()[:8],
+            }
         )
-        for ranks, job in found.items()
-    ]
-    table("Sampling the beam", "Ranks | Steps | Wall time, s | Sampling, s | Speed-up", rows)
+    return found
 
 
-def waves(quick: bool) -> None:
-    ranks, seconds = (2, 0.01) if quick else (16, 0.5)
-    found = on(ranks, "sleeping", seconds)["rows"]
-    rows = [(times, wave, f"{share:.0%}", f"{dealt:.0%}") for times, wave, share, dealt in found]
-    header = "Run times | Runs in a wave | Time in the model | At best, if dealt out in turn"
-    table(f"A model that sleeps {seconds} s on average, on {ranks} ranks", header, rows)
+def speed_up(quick):
+    rows, seeds = [], SEEDS[: 1 if quick else None]
+    for name, keys in {"beam": TOY}.items() if quick else (("beam", {}), ("sway", {"budget": 500})):
+        jobs = {"one": [1], "two": [2], "copies": [1, 1]}
+        for label, sizes in jobs.items():
+            started = [start_job(ranks, "whole_studies", name, keys, seeds) for ranks in sizes]
+            jobs[label] = [printed_by(job) for job in started]
+        one, two, copies = (np.mean([job["wall"] for job in each]) for each in jobs.values())
+        times = [f"{seconds / len(seeds):.1f}" for seconds in (one, two)]
+        ratios = f"{one / two:.2f}", f"{2 * one / copies:.2f}"
+        rows.append([name, *times, *ratios, f"{jobs['two'][0]['alone'] / one:.0%}"])
+    heads = ["Study", "On 1 rank, s", "On 2, s", "Speed-up", "Gain of two copies", "Left to rank 0"]
+    print_table(heads, rows)
 
 
-def projection(quick: bool) -> None:
-    ranks, wave = (4 if quick else RANKS), 64
-    job = on(1, "messages", quick, TUNING.chains_per_rank * ranks, wave)
-    talk = job["count"] * LATENCY + job["bytes"] / BANDWIDTH
-    overhead = job["fitting"] + job["sampling"] / ranks + talk
-    sizes = f"{job['bytes'] / 1e6:.0f} MB in all, the largest {job['largest'] / 1e6:.1f} MB"
+def traffic(quick):
+    sizes = (2, 3) if quick else (4, 16, GROUPS)
+    keys = {"chains": TUNING.chains_per_rank * sizes[-1], "wave": 8} | (TOY if quick else {})
+    large = keys if quick else {"chains": TUNING.chains_per_rank * RANKS, "wave": GROUPS}
+    rows = []
+    for ranks in sizes:
+        last = large if ranks == sizes[-1] else None
+        job, *projected = printed_by(start_job(ranks, "messages", keys, last))
+        amounts = job["received"] - job["checkpoints"], job["others"]
+        each = (f"{amount / job['iterations'] / 1e6:.2f}" for amount in amounts)
+        rows.append([str(ranks), str(job["iterations"]), *each, job["digest"]])
+    heads = ["Ranks", "Iterations", "MB an iteration, to rank 0", "To any other, at most", "Result"]
+    print_table(heads, rows)
+    project(projected[0], sizes[-1])
+
+
+def project(job, ranks):
+    talk = job["_wait"] * LATENCY + job["received"] / BANDWIDTH
+    overhead = job["fitting"] + job["sampling"] / RANKS + talk
+    sampled = f"{job['steps']:,} steps, {job['sampling']:.1f} CPU s"
     rows = [
-        ("True runs, in waves", f"{job['runs']} in {job['waves']}", f"{job['waves']} run times"),
-        ("Fitting, on rank 0", f"{job['fitting']:.1f} s", f"{job['fitting']:.1f} s"),
-        (
-            "Sampling",
-            f"{job['steps']:,} steps, {job['sampling']:.1f} s",
-            f"{job['sampling'] / ranks:.2f} s",
-        ),
-        ("Collectives", f"{job['count']:,}: {sizes}", f"{talk:.1f} s"),
+        ["True runs, in waves", f"{job['runs']} in {job['waves']}", f"{job['waves']} run times"],
+        ["Fitting, on rank 0", f"{job['fitting']:.1f} CPU s", f"{job['fitting']:.1f} s"],
+        ["Sampling", sampled, f"{job['sampling'] / RANKS:.2f} s"],
+        ["Rank 0's messages", f"{job['_wait']:,}, {job['received'] / 1e6:.0f} MB", f"{talk:.1f} s"],
     ]
     for name, seconds in (("a minute", 60), ("an hour", 3600)):
         share = overhead / (overhead + job["waves"] * seconds)
-        rows.append((f"Share outside waves, if a run takes {name}", "", f"{share:.1%}"))
-    title = f"A projection: the beam on {ranks:,} ranks, in {wave} groups"
-    table(title, f"Part | Measured on 1 rank | Projected on {ranks:,}", rows)
+        rows.append([f"Share outside waves, if a run takes {name}", "", f"{share:.1%}"])
+    print_table(["Part", f"Measured on {ranks} ranks", f"Projected on {RANKS:,}"], rows)
 
 
-def main() -> None:
-    parts = {"speed-up": speed_up, "waves": waves, "projection": projection}
+def main():
+    parts = {"speed-up": speed_up, "traffic": traffic}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}; default: all")
     parser.add_argument("--quick", action="store_true", help="toy sizes, to see that it runs")
@@ -178,11 +167,8 @@ def main() -> None:
             parts[name](options.quick)
         return
     name, *arguments = options.measure
-    measure = {"sampling": sampling, "sleeping": sleeping, "messages": messages}[name]
-    world = World()
-    with tempfile.TemporaryDirectory() as folder:
-        found = measure(Path(world.broadcast(folder)), *arguments)
-    if world.rank == 0:
+    found = {"whole_studies": whole_studies, "messages": messages}[name](*arguments)
+    if World().rank == 0:
         print(json.dumps(found))
 
 

@@ -22,6 +22,7 @@ from threadpoolctl import threadpool_limits
 from untuned_models import UNTUNED
 
 import hpcmmc
+from hpcmmc.study import build_study
 
 SETS = {"rough": rough_models.MODELS, "awkward": AWKWARD, "untuned": UNTUNED}
 MODELS = {name: model for models in SETS.values() for name, model in models.items()}
@@ -37,6 +38,13 @@ def reference(name):
     found = REFERENCES[name]
     counts = np.array(found["counts"])
     return np.array(found["edges"]), counts / found["n"], np.sqrt(counts) / found["n"]
+
+
+def study(name, model=None, **run):
+    """A rough model's with these keys of [run], or another `model` in its place."""
+    function, inputs = MODELS[name]
+    tables = {"model": {"python": model or function, "vectorized": True}, "inputs": inputs}
+    return build_study(tables | {"output": {"edges": REFERENCES[name]["edges"]}, "run": run})
 
 
 def event(name):
@@ -145,11 +153,11 @@ def main():
         kept = {name: {case: {} for case in CASES} for name in names}
         for seed, name, case in ((s, n, c) for s in seeds for n in kept for c in CASES):
             path = arguments.output / f"{case}-{name}-{budget}-{seed}.json"
-            study, package = CASES[case]
+            measure, package = CASES[case]
             due = case == "ours" or (budget == RIVAL_BUDGET and seed in seeds[:RIVAL_SEEDS])
             if due and case in arguments.cases and find_spec(package) and not path.exists():
                 with threadpool_limits(1):
-                    path.write_text(json.dumps(study(name, budget, seed)))
+                    path.write_text(json.dumps(measure(name, budget, seed)))
             if path.exists():
                 kept[name][case][seed] = json.loads(path.read_text())
         print_tables(budget, kept)

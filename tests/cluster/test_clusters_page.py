@@ -1,4 +1,4 @@
-"""The examples of docs/clusters.md, and the benchmark behind its figures."""
+"""The examples of docs/clusters.md."""
 
 import re
 from pathlib import Path
@@ -31,9 +31,3 @@ def test_the_python_example(tmp_path):
     assert done.returncode == 0, done.stderr
     narrow, wide = (hpcmmc.load(tmp_path / f"half-{half}.h5").sf(3) for half in (0, 1))
     assert 0 < narrow < wide
-
-
-def test_the_benchmark_runs():
-    done = launch(None, ROOT / "drivers/bench_ranks.py", "--quick")
-    assert done.returncode == 0, done.stderr
-    assert done.stdout.count("### ") == 3
