@@ -76,7 +76,7 @@ def test_a_long_fit_shows_progress_gives_way_to_the_wall_time_and_is_resumed(fol
 
 
 def test_a_compilation_gives_way_and_can_be_made_again(tmp_path):
-    """Its thousand parts take minutes. The stop comes from within the first."""
+    """Its thousand parts take minutes. The stop comes after the first."""
     code = """
 import signal, numba, pytest
 from hpcmmc.parallel import CutShort, Stop
@@ -92,6 +92,7 @@ def whole(x): ...
 def typed(x):
     if not seen:
         seen.append(stop.activity)
+        parts[0].compile("int64(int64)")
         signal.raise_signal(signal.SIGTERM)
         [function.compile("int64(int64)") for function in parts]
     return lambda x: 7
