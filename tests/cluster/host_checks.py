@@ -11,6 +11,7 @@ from pathlib import Path
 import ledger
 import numpy as np
 import pytest
+from harness import assert_right
 from launch import hpcmmc
 from slurm_jobs import ROOT, ended, said, slurm, submit, until
 
@@ -142,3 +143,8 @@ def run_through(fault, host, *keys):
 @pytest.mark.parametrize(("fault", "host"), [("kill", "node1"), ("cut", "node2")])
 def test_a_study_outlives_a_host(whole, fault, host):
     assert ledger.differences(whole, run_through(fault, host) / "out.h5") == []
+
+
+def test_rolling_runs_outlive_a_host_too():
+    result = package.load(run_through("kill", "node2", "run.rolling=true") / "out.h5")
+    assert_right(result, ledger.exact(result.edges), within=0.05, runs=90)
