@@ -2,10 +2,12 @@
 #   PYTHON     the Python (3.11 or later) that makes .venv
 #   MPI        "mpich" takes the wheel from pip even where the system has an MPI
 #   PETSC_DIR  a site's PETSc (with PETSC_ARCH if it has one), in place of building one
+SHELL := bash
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
 .PHONY: run sram frame install tools petsc lint
 .PHONY: test test-rough test-examples test-oldest test-slurm test-hosts test-root test-openmpi
+.PHONY: test-oldest-brief test-openmpi-brief
 .NOTPARALLEL:
 
 run: install
@@ -37,7 +39,7 @@ test: tools petsc
 
 test-rough: tools
 	.venv/bin/python -m pytest -n auto --maxprocesses 4 --dist worksteal \
-		tests/core/rough_checks.py tests/cluster/response_checks.py tests/cluster/rank_checks.py
+		tests/core/{rough,series}_checks.py tests/cluster/{response,rank}_checks.py
 
 test-examples: tools sram frame
 	.venv/bin/python -m pytest -rP tests/models/example_checks.py
@@ -57,6 +59,15 @@ test-root: tools
 
 test-openmpi: install
 	.ci/test-openmpi
+
+# The parts of those two that lean most on the libraries.
+test-oldest-brief: install
+	.ci/test-oldest tests/core/test_{compiled,residual,step,surrogate,tilt}.py \
+		tests/cluster/test_{crew,twins}.py tests/report/test_{answers,result_file,stored_format}.py \
+		tests/study/test_{copula,laws}.py tests/models/test_umbridge_models.py
+
+test-openmpi-brief: install
+	.ci/test-openmpi tests/cluster/test_{crew,pool,rolling,start,world}.py
 
 lint: tools
 	.venv/bin/ruff check .

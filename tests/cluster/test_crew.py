@@ -18,6 +18,7 @@ from hpcmmc.parallel.crew import Crew
 from hpcmmc.surrogate.model import UNFITTED
 from hpcmmc.surrogate.search import learn
 from hpcmmc.surrogate.transforms import Space
+from hpcmmc.threads import one_blas_thread
 
 
 def test_on_three_ranks():
@@ -32,7 +33,7 @@ def world():
 
 @pytest.fixture
 def crew(world):
-    with Stop() as stop:
+    with Stop() as stop, one_blas_thread():
         yield Crew(world, stop)
 
 
@@ -119,8 +120,8 @@ def test_a_shared_fit_and_its_draws_are_those_of_one_rank(world, crew, model):
 
     shared = crew.lead(drawn)
     assert world.clock.seconds["fitting"] > 0
-    if world.rank == 0:
-        np.testing.assert_array_equal(shared, Crew(World.alone(), Stop()).lead(drawn))
+    alone = world.on_root(lambda: Crew(World.alone(), Stop()).lead(drawn))
+    np.testing.assert_array_equal(world.broadcast(shared), alone)
 
 
 class Counting:

@@ -45,7 +45,6 @@ HARD = {
     "RP14": 90,
     "RP54": 190,
     "late-mode": 60,
-    "series": 190,
     "clipped": 75,
 }
 

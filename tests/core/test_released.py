@@ -170,6 +170,7 @@ def test_the_schema_stores_every_field_and_the_manual_has_every_name():
         },  # in the result itself
         "Learning": {"surrogate", "residuals", "surrogate_error"},  # in the fit
         "Chains": {"first"},  # 0, since a checkpoint holds all chains
+        "Iteration": {"own_counts", "own_snapshots"},  # empty, once the ranks have pooled them
     }
     page = (ROOT / "docs" / "file-format.md").read_text(encoding="utf-8")
     section = page.split("## The checkpoint")[1].split("\n## ")[0]
