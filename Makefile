@@ -7,7 +7,7 @@ export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
 .PHONY: run sram frame install tools petsc lint
 .PHONY: test test-rough test-examples test-oldest test-slurm test-hosts test-root test-openmpi
-.PHONY: test-oldest-brief test-openmpi-brief
+.PHONY: test-rough-brief test-oldest-brief test-openmpi-brief
 .NOTPARALLEL:
 
 run: install
@@ -37,9 +37,12 @@ petsc: install
 test: tools petsc
 	.venv/bin/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-test-rough: tools
-	.venv/bin/python -m pytest -n auto --maxprocesses 4 --dist worksteal \
+test-rough test-rough-brief: tools
+	.venv/bin/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(ONLY) \
 		tests/core/{rough,series}_checks.py tests/cluster/{response,rank}_checks.py
+
+# Without the benchmark drivers.
+test-rough-brief: ONLY = -k "not (benchmark or sharp or dearest or printed or revision or far_tail)"
 
 test-examples: tools sram frame
 	.venv/bin/python -m pytest -rP tests/models/example_checks.py

@@ -3,7 +3,12 @@
 import re
 from pathlib import Path
 
-from launch import launch
+import ledger
+import numpy as np
+from harness import assert_right
+from launch import hpcmmc, launch
+
+from hpcmmc import load
 
 DRIVERS = Path(__file__).parents[2] / "drivers"
 
@@ -20,3 +25,23 @@ def test_the_benchmark_of_rolling_runs_prints_its_table():
     done = launch(None, DRIVERS / "bench_rolling.py", "--quick")
     assert done.returncode == 0, done.stderr
     assert re.search(r"\| toy \| rolling \| [\d.]+% \| \d+ \| 24 \|", done.stdout), done.stdout
+
+
+def test_several_outputs_share_rolling_runs(tmp_path):
+    folder = ledger.write_study(
+        tmp_path, ledger.SEVERAL.replace("of = 0", 'of = 0\nname = "first"')
+    )
+    keys = "--set", "run.rolling=true", "--set", "run.precision=0.1"
+    uneven = {"SLEEP": "0.3", "UNEVEN": "1"}
+    done = hpcmmc(2, *ledger.RUN, *keys, cwd=folder, env=uneven, timeout=600)
+    assert done.returncode == 0, done.stderr
+    result = load(folder / "out.h5")
+    first = result["first"]
+    assert_right(first, ledger.exact(first.edges), within=0.1, runs=200)
+    assert result.status == "converged" and ledger.repeats(folder) == 0
+    for each in result.record.apart():
+        made = [x.tobytes().hex() for x in each.evaluations.x]
+        assert sorted(made) == sorted(x for _, x in ledger.calls(folder))
+    np.testing.assert_array_equal(
+        first.record.evaluations.y, first.record.evaluations.responses[:, 0]
+    )
