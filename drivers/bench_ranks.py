@@ -1,6 +1,6 @@
 """How hpcmmc's own work and its messages go with the ranks, as Markdown tables.
 
-    python drivers/bench_ranks.py [--quick] [speed-up] [traffic]
+    python drivers/bench_ranks.py [--quick] [--seeds FIRST COUNT] [speed-up] [traffic]
 
 It starts its own MPI jobs, so run it with no launcher, on an idle machine. `traffic` needs 16 GB.
 """
@@ -24,7 +24,6 @@ from hpcmmc.parallel.crew import Crew
 from hpcmmc.problems import PROBLEMS
 from hpcmmc.tuning import TUNING
 
-SEEDS = 1001, 1002, 1003
 TOY = {"precision": 0.2, "budget": 12}
 RANKS, GROUPS = 1024, 64  # of the projection
 BANDWIDTH = 1e9  # bytes a second into one rank: assumed
@@ -66,7 +65,7 @@ def whole_studies(name, keys, seeds):
     watch(Crew, "run", shared=shared)
     watch(engine, "run", fitting=lambda study, world, *_: world.clock.seconds["fitting"])
     watch(engine, "run", clocked=lambda study, world, *_: sum(world.clock.seconds.values()))
-    timed(name, **keys | {"budget": 80, "precision": 0.2} if len(seeds) > 1 else keys)  # loads code
+    timed(name, **keys | TOY)  # loads the compiled code
     wall = alone = 0.0
     for seed in seeds:
         seconds = timed(name, **keys, seed=seed)[1]
@@ -106,8 +105,9 @@ def messages(keys, large):
     return found
 
 
-def speed_up(quick):
-    rows, seeds = [], SEEDS[: 1 if quick else None]
+def speed_up(options):
+    rows, quick = [], options.quick
+    seeds = [*range(options.seeds[0], sum(options.seeds))][: 1 if quick else None]
     for name, keys in {"beam": TOY}.items() if quick else (("beam", {}), ("sway", {"budget": 500})):
         jobs = {"one": [1], "two": [2], "copies": [1, 1]}
         for label, sizes in jobs.items():
@@ -121,7 +121,8 @@ def speed_up(quick):
     print_table(heads, rows)
 
 
-def traffic(quick):
+def traffic(options):
+    quick = options.quick
     sizes = (2, 3) if quick else (4, 16, GROUPS)
     keys = {"chains": TUNING.chains_per_rank * sizes[-1], "wave": 8} | (TOY if quick else {})
     large = keys if quick else {"chains": TUNING.chains_per_rank * RANKS, "wave": GROUPS}
@@ -157,6 +158,7 @@ def main():
     parts = {"speed-up": speed_up, "traffic": traffic}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(parts)}; default: all")
+    parser.add_argument("--seeds", nargs=2, type=int, default=(1001, 3), help="of the speed-up")
     parser.add_argument("--quick", action="store_true", help="toy sizes, to see that it runs")
     parser.add_argument("--measure", type=json.loads, help=argparse.SUPPRESS)
     options = parser.parse_args()
@@ -164,7 +166,7 @@ def main():
         parser.error(f"no part is called {unknown.pop()}")
     if options.measure is None:
         for name in options.parts or parts:
-            parts[name](options.quick)
+            parts[name](options)
         return
     name, *arguments = options.measure
     found = {"whole_studies": whole_studies, "messages": messages}[name](*arguments)
