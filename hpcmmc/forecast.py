@@ -20,7 +20,7 @@ UNBOUNDED = 1_000_000  # runs that stand for those of a method with no budget an
 # These round the figures of docs/benchmarks.md and docs/clusters.md.
 SMOOTH_RUNS = 25, 9  # that a smooth model takes, and more for each input
 OWN_SECONDS = 4.0, 0.04  # of fitting and sampling for an output, and more for each run
-UNSHARED = 0.2  # of those, which more ranks do not shorten
+UNSHARED = 0.25  # of those, which more ranks do not shorten
 
 
 class Cost(NamedTuple):
