@@ -12,6 +12,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, Protocol, TypeVar
 
+import numpy as np
+
 T = TypeVar("T")
 Task = Callable[[], T]
 
@@ -40,6 +42,11 @@ def each(tasks: Sequence[Task[T]]) -> list[T]:
     if (executor := _EXECUTOR.get()) is None:
         return [task() for task in tasks]
     return executor.run(tasks)
+
+
+def spawn(rng: np.random.Generator, count: int) -> list[np.random.Generator]:
+    """A generator for each task. Before NumPy 2, one that was pickled spawns unseeded ones."""
+    return [np.random.default_rng(seed) for seed in rng.integers(2**63, size=(count, 2))]
 
 
 def lazily(tasks: Sequence[Task[T]]) -> Iterator[T]:

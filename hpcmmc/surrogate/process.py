@@ -15,7 +15,7 @@ from scipy.special import log_ndtr
 from hpcmmc.surrogate import predict
 from hpcmmc.surrogate.bounds import propagate, reflect
 from hpcmmc.surrogate.kernel import OFFSET, SHAPES, Kernel, cholesky
-from hpcmmc.tasks import each
+from hpcmmc.tasks import each, spawn
 from hpcmmc.tuning import TUNING
 
 Moments = tuple[np.ndarray, np.ndarray]  # a mean and a standard deviation at each point
@@ -72,7 +72,7 @@ def in_parts(
     """`function` of some rows of each array at a time, as tasks; with `rng`, of a generator too."""
     count = max(1, -(-len(columns[0]) // TUNING.task_points))
     parts = [np.array_split(column, count) for column in columns]
-    generators = [] if rng is None else [rng.spawn(count)]
+    generators = [] if rng is None else [spawn(rng, count)]
     return each([partial(function, *given) for given in zip(*parts, *generators, strict=True)])
 
 

@@ -1,6 +1,7 @@
 """Tasks that the ranks share, and what travels between the ranks in a study."""
 
 import os
+import pickle
 import signal
 import time
 from functools import partial
@@ -122,6 +123,14 @@ def test_a_shared_fit_and_its_draws_are_those_of_one_rank(world, crew, model):
     assert world.clock.seconds["fitting"] > 0
     alone = world.on_root(lambda: Crew(World.alone(), Stop()).lead(drawn))
     np.testing.assert_array_equal(world.broadcast(shared), alone)
+
+
+def test_a_generator_that_has_travelled_spawns_the_same_ones():
+    rng = np.random.default_rng(3)
+    sent = pickle.loads(pickle.dumps(rng))
+    here, there = ([own.random() for own in tasks.spawn(each, 3)] for each in (rng, sent))
+    assert here == there
+    assert len(set(here)) == 3
 
 
 class Counting:
