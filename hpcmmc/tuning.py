@@ -110,6 +110,7 @@ class Tuning:
     tilt_onset: Pair = (0.007, 0.005)  # chances of those two after a plain one: one law in four
     tilt_sequel: tuple[Pair, Pair] = ((0.4, 0.1), (0.35, 0.4))  # and after each: a few bins long
     tilt_sweeps: int = 40  # of a Gibbs sampler, which forgets its start in about 1 / blur of them
+    tilt_tasks: int = 4  # that its draws are cut into: in more, Python's overhead would count
     slight_tilt: float = 0.16  # doubt on a wholly blurred stretch: about what its runs cannot see
     blur_draws: int = 16  # of ε at each point: few, since a stretch has some fifty points
     valley_depth: Pair = (2.0, 4.0)  # rims over a bin's density: as rounding can make; a valley
@@ -156,6 +157,7 @@ class Tuning:
     most_scale_doubt: float = 0.6  # in the log: about twofold, as far as fits are usually off
     scatter_runs: float = 3.0  # random ones show half of a scatter: fewer leave y as the fit has it
     scoring_steps: int = 12  # each moves the log scale by up to 1, and it is seldom off by 10
+    scoring_tolerance: float = 0.005  # of a scale: a tenth of what 500 runs can tell of it
     shape_length: float = 1.5  # over which runs share a shape: about a quarter of them
     shape_chance: float = 1.5  # mean squared score of a shape's change that chance often gives
     usual_shape: Pair = (0.4, 0.6)  # skewness and excess kurtosis, as the largest of several has

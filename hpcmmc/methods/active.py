@@ -29,7 +29,7 @@ from hpcmmc.sampling.chains import Function, Levels
 from hpcmmc.sampling.estimate import CellMasses
 from hpcmmc.sampling.grid import grazed_limits, held_to_bounds
 from hpcmmc.sampling.levels import find_ends, tail_directions
-from hpcmmc.sampling.surrogate_error import Draws, assess
+from hpcmmc.sampling.surrogate_error import Draws, Ruler, Tally, assess
 from hpcmmc.sampling.weighted_sample import NO_SAMPLE, WeightedSample, widen
 from hpcmmc.surrogate.emulator import Emulator
 from hpcmmc.surrogate.extreme import Extreme
@@ -192,14 +192,17 @@ class ActiveLearner:
         alone = np.eye(slopes.shape[1])[self.inputs.dimension :]
         return np.vstack([slopes, *[alone] * TUNING.tail_mean_weight])
 
-    def measure_error(self, state: State) -> Draws:
+    def measure_error(self, state: State) -> Draws[Tally]:
         """Set the surrogate's error from calibrated draws on the sample; return those."""
         learning, sample, runs = state.learning, state.sample, state.runs.made
         factor = audit.calibration(runs, sample.cdf, sample.y)
-        draws = self.emulator(state).draws(
-            sample, factor, runs.are_random.sum(), self.rng(state, 5)
+        ruler, random, rng = (
+            Ruler.of(sample, state.events),
+            runs.are_random.sum(),
+            self.rng(state, 5),
         )
-        learning.surrogate_error = error = assess(sample, draws, state.events)
+        draws = self.emulator(state).draws(sample, factor, random, rng, ruler.tally, sample.cdf)
+        learning.surrogate_error = error = assess(ruler, draws)
         if not (learning.audited or self.context.left(state) or self._has_probed(state)):
             seen = np.array([np.nanmin(runs.y), np.nanmax(runs.y)])
             learning.surrogate_error = error.unsure_beyond(seen, sample.cdf)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import combinations, islice, product
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -71,6 +72,12 @@ class _Tail:
     def passes(self, y: np.ndarray) -> np.ndarray:
         y = np.clip(y, *self.state.events.limits)
         return y > self.threshold if self.sign > 0 else y <= self.threshold
+
+
+class _Moved(NamedTuple):
+    rows: np.ndarray
+    y: np.ndarray
+    gain: np.ndarray
 
 
 def _rms(values: np.ndarray) -> float:
@@ -220,8 +227,10 @@ class _Pair:
             runs, cdf = tail.state.runs.made, tail.state.sample.cdf
             sample = WeightedSample.even(own, y, np.zeros(len(y), int))
             factor, random = audit.calibration(runs, cdf, y), runs.are_random.sum()
-            draws = tail.emulator.draws(sample, factor, random, self.rng, cdf)
-            moved = ((tail.passes(draws.y) & others) * 1.0 - both) @ (1 / draws.gain)
+            draws = tail.emulator.draws(sample, factor, random, self.rng, _Moved, cdf)
+            moved = np.zeros(2 * TUNING.posterior_draws)
+            for rows, drawn, gain in draws.parts:
+                moved += ((tail.passes(drawn) & others[rows]) * 1.0 - both[rows]) @ (1 / gain)
             changes = (moved[::2] + moved[1::2]) / 2 + (draws.weight - 1) @ both
             total += _rms(draws.centred(changes)) / max(both.sum(), 1)
         return total, float(by_correlation)

@@ -12,7 +12,7 @@ from hpcmmc.methods.count import guarantee
 from hpcmmc.methods.runs import RunTable
 from hpcmmc.methods.state import State
 from hpcmmc.sampling.chains import Function, Levels
-from hpcmmc.sampling.surrogate_error import Draws
+from hpcmmc.sampling.surrogate_error import Draws, Tally
 
 
 class Errors(NamedTuple):
@@ -22,7 +22,7 @@ class Errors(NamedTuple):
     masses: np.ndarray  # of the events that are asked for
     wanted: np.ndarray  # which of them the chains can reach
     relative: np.ndarray  # the surrogate's standard error in each
-    draws: Draws
+    draws: Draws[Tally]
     others: tuple[State, ...] = ()  # of the study's other outputs
 
 

@@ -9,7 +9,7 @@ stays as it is.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 from scipy.special import gammaln
@@ -18,6 +18,7 @@ from hpcmmc.compiled import jit
 from hpcmmc.methods.count import chances
 from hpcmmc.sampling.estimate import CellMasses
 from hpcmmc.sampling.step import locate
+from hpcmmc.tasks import each, spawn
 from hpcmmc.tuning import TUNING
 
 _LEAST_FACTOR = 1e-6  # keeps a point whose every draw lies in a gap from having no law at all
@@ -52,7 +53,8 @@ class Tilt:
         home /= held[:, None] + 1e-300
         blur = np.sum(home * (1 - chances(cuts, redrawn[1:])), axis=1)
         hits = np.bincount(locate(cuts, y), minlength=len(blur))
-        draws = _posterior(hits, chances(cuts, foreseen), blur, rng)
+        some = partial(_posterior, hits, chances(cuts, foreseen), blur)
+        draws = np.vstack(each([partial(some, own) for own in spawn(rng, TUNING.tilt_tasks)]))
         factor = np.median(draws, axis=0)
         # Slight features are as likely as not, but to fit them would be to fit noise.
         doubt = TUNING.slight_tilt * blur
@@ -78,7 +80,7 @@ class Tilt:
 def _posterior(
     hits: np.ndarray, foreseen: np.ndarray, blur: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """(draws, stretches) of g, each from a Gibbs sampler of its own.
+    """One task's (draws, stretches) of g, each from a Gibbs sampler of its own.
 
     A stretch is plain, uneven or a gap, and g has a gamma prior for each kind. The kinds form a
     Markov chain along y, since a gap's mass piles up beside it. The less the residual `blur`s a
@@ -91,7 +93,7 @@ def _posterior(
     featured = np.array([TUNING.tilt_onset, *TUNING.tilt_sequel])
     featured = featured * np.minimum(2 * blur, 1)[:, None, None] ** 2
     moves = np.concatenate([1 - featured.sum(axis=2, keepdims=True), featured], axis=2)
-    g = np.ones((TUNING.posterior_draws, len(hits)))
+    g = np.ones((TUNING.posterior_draws // TUNING.tilt_tasks, len(hits)))
     for _ in range(TUNING.tilt_sweeps):
         sums = g @ foreseen
         exposure = (rng.standard_exponential(sums.shape) / sums) @ foreseen.T

@@ -49,3 +49,41 @@ def bin_places(place: np.ndarray, weight: np.ndarray, nodes: int) -> np.ndarray:
                 counts[row, node] += weights[i] - upper
                 counts[row, node + 1] += upper
     return counts
+
+
+@jit
+def gaussian_smoother(widths: np.ndarray) -> np.ndarray:
+    """Row i is a normal density of deviation `widths[i]` about column i, scaled to a sum of 1."""
+    matrix = np.zeros((len(widths), len(widths)))
+    for i, width in enumerate(widths):
+        reach = int(10 * width)
+        near = np.arange(max(i - reach, 0), min(i + reach + 1, len(widths)))
+        density = np.exp(-0.5 * ((near - i) / width) ** 2)
+        total = density.sum()
+        for j in range(len(near)):
+            matrix[i, near[j]] = density[j] / total
+    return matrix
+
+
+@jit
+def mean_square_changes(
+    table: np.ndarray, home: np.ndarray, moves: np.ndarray, weight: np.ndarray, added: np.ndarray
+) -> np.ndarray:
+    """For each point, over its `moves` (R, n) from `home` among the nodes of `table`.
+
+    A change is `weight` times that of the table's value, plus `added` (R or 1, n), and at most 1.
+    """
+    total = np.zeros(len(home))
+    for row in range(len(moves)):
+        for i in range(len(home)):
+            change = abs(_at(table, home[i] + moves[row, i]) - _at(table, home[i]))
+            total[i] += min(weight[i] * change + added[row % len(added), i], 1.0) ** 2
+    return total / len(moves)
+
+
+@jit
+def _at(table: np.ndarray, place: float) -> float:
+    if np.isnan(place):
+        return 0.0
+    node = int(place)
+    return table[node] + (place - node) * (table[node + 1] - table[node])

@@ -7,19 +7,23 @@ draw gives a smooth shift of logit F, which is then applied to the chains' much 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.linalg import toeplitz
 from scipy.special import expit, ndtr
 
 from hpcmmc.sampling.events import Events, cumulative
-from hpcmmc.sampling.lookup import bin_places, interpolate
+from hpcmmc.sampling.lookup import bin_places, gaussian_smoother, interpolate, mean_square_changes
 from hpcmmc.sampling.step import locate
 from hpcmmc.sampling.weighted_sample import EmpiricalCdf, WeightedSample
 from hpcmmc.tuning import TUNING
 
 _EMPTY = 1e-155  # stands in for no weight: far below that of any point
+_MARGIN = 3.0  # logits of nodes past the sample: six times the smoothing
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -41,10 +45,6 @@ class Valleys:
         if not self.added.any():
             return logit
         return logit + interpolate(y.ravel(), self.edges, self.added).reshape(y.shape)
-
-    def nodes(self, cdf: EmpiricalCdf, margin: float) -> np.ndarray:
-        ends = cdf.logits[0] - margin, cdf.logits[-1] + self.added[-1] + margin
-        return np.arange(*ends, TUNING.shift_nodes)
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ class SurrogateError:
         return replace(self, shifts=shifts)
 
 
-class Draws(NamedTuple):
+class Draws(NamedTuple, Generic[T]):
     """A sample under R other truths that the runs allow.
 
     Where a residual spans many levels, a draw would carry points to levels that the sample covers
@@ -92,16 +92,13 @@ class Draws(NamedTuple):
     what that changes counts 1 / `gain` times.
     """
 
-    y: np.ndarray  # (2 R, n), in pairs with opposite white noise, whose first order cancels
-    logit: np.ndarray  # (2 R, n) of those, by the distribution function of the sample
-    weight: np.ndarray  # (R, n) factors on the points' weights
+    # What has been kept of y on each part of the points that can move. Its 2 R draws come in pairs
+    # with opposite white noise, whose first order cancels.
+    parts: list[T]
+    weight: np.ndarray  # (R, n) factors on the points' weights; (1, n) if none is drawn
     spread: np.ndarray  # (n,) the scale of each point's residual, in logits
     # Draws widen a law on average. That is an error only as far as no residual has been measured.
     unmeasured: float
-
-    @property
-    def gain(self) -> np.ndarray:
-        return gain_for(self.spread)
 
     def centred(self, changes: np.ndarray) -> np.ndarray:
         return changes - (1 - self.unmeasured) * changes.mean(axis=0)
@@ -111,36 +108,83 @@ def gain_for(spread: np.ndarray) -> np.ndarray:
     return 1 / np.maximum(spread / TUNING.linear_move, 1)
 
 
-def assess(sample: WeightedSample, draws: Draws, events: Events) -> SurrogateError:
-    cdf, valleys = sample.cdf, Valleys.of(sample.cdf, events.edges)
-    nodes = valleys.nodes(cdf, 3)
+class Tally(NamedTuple):
+    """What the draws do to some rows of a sample: far less to send than the draws themselves."""
+
+    rows: np.ndarray
+    moves: np.ndarray  # (R, rows) of each point, in nodes, by the first draw of each pair
+    binned: np.ndarray  # (R, T + 1) the change in weight at each node, and in that of failing
+    counted: np.ndarray  # (R, B + 1) likewise between the cuts, by those first draws
+    noise: np.ndarray  # (B + 1,) the sum of the squared weights that came or went there
+
+
+@dataclass(frozen=True)
+class Ruler:
+    """Evenly spaced nodes, by which the moves of a sample's points are measured."""
+
+    y: np.ndarray
+    weight: np.ndarray
+    cdf: EmpiricalCdf
+    cuts: np.ndarray
+    valleys: Valleys
+
+    @staticmethod
+    def of(sample: WeightedSample, events: Events) -> Ruler:
+        valleys = Valleys.of(sample.cdf, events.edges)
+        return Ruler(sample.y, sample.weight, sample.cdf, events.cuts, valleys)
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        low, high = self.cdf.logits[0], self.cdf.logits[-1] + self.valleys.added[-1]
+        return np.arange(low - _MARGIN, high + _MARGIN, TUNING.shift_nodes)
+
+    def places(self, y: np.ndarray) -> np.ndarray:
+        """In nodes from the first."""
+        return (self.valleys.place(y, self.cdf.logit(y)) - self.nodes[0]) / TUNING.shift_nodes
+
+    def binned(self, places: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        return bin_places(np.atleast_2d(places), np.atleast_2d(weight), len(self.nodes))
+
+    def tally(self, rows: np.ndarray, y: np.ndarray, gain: np.ndarray) -> Tally:
+        """Of the draws y (2 R, rows)."""
+        heavy, home, there = self.weight[rows] / gain, self.places(self.y[rows]), self.places(y)
+        each = self.binned(there, heavy)
+        binned = (each[::2] + each[1::2]) / 2 - self.binned(home, heavy)
+
+        columns, own = len(self.cuts) + 2, locate(self.cuts, self.y[rows])
+        cells = locate(self.cuts, y[::2].ravel()).reshape(-1, len(rows))
+        draw, point = np.nonzero(cells != own)
+        ends, carried = (cells[draw, point], own[point]), heavy[point]
+        came, went = (np.bincount(draw * columns + e, carried, len(cells) * columns) for e in ends)
+        noise = np.bincount(np.concatenate(ends), np.tile(carried**2, 2), columns)
+        moves = np.nan_to_num(there[::2] - home).astype(np.float32)
+        return Tally(rows, moves, binned, (came - went).reshape(-1, columns), noise)
+
+
+def assess(ruler: Ruler, draws: Draws[Tally]) -> SurrogateError:
+    nodes, weight, home = ruler.nodes, ruler.weight, ruler.places(ruler.y)
     gaps = (nodes - nodes[0]) / TUNING.shift_smoothing
     blur = toeplitz(ndtr(gaps), ndtr(np.maximum(-gaps, -26)))  # from 1e-149
-
-    def places(y: np.ndarray, logit: np.ndarray) -> np.ndarray:
-        return (valleys.place(y, logit) - nodes[0]) / TUNING.shift_nodes
-
-    def binned(place: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        return bin_places(place, weight, len(nodes))
 
     def summed(counts: np.ndarray) -> np.ndarray:
         """The mass below each node, above it, and of failing."""
         failing = np.repeat(counts[:, -1:], len(nodes), axis=1)
         return np.array([counts[:, :-1] @ blur.T, counts[:, :-1] @ blur, failing])
 
-    home, weight = places(sample.y, cdf.logit(sample.y))[None], sample.weight[None]
-    heavy = weight / draws.gain
-    each, unmoved = binned(places(draws.y, draws.logit), heavy), binned(home, heavy)
-    moved = (each[::2] + each[1::2]) / 2 - unmoved + binned(home, weight * (draws.weight - 1))
-    centre, moved, unmoved = summed(binned(home, weight)) + _EMPTY, summed(moved), summed(unmoved)
-    logs = _log_changes(moved / centre, centre / (unmoved + _EMPTY))
-    shifts = draws.centred(logs[0] - logs[1]) @ _smoothing(home[0], draws.spread, nodes).T
-    total = np.logaddexp(*(np.log(centre[:2]) + logs[:2]))[:, 0] - np.log(centre[:2, 0, 0].sum())
-    failing = np.exp(draws.centred(logs[2, :, 0] - total))
-    local = np.zeros((len(shifts), len(events.cuts) + 1))
+    moved = np.zeros((TUNING.posterior_draws, len(nodes) + 1))
+    moved += ruler.binned(home, weight * (draws.weight - 1))
+    for part in draws.parts:
+        moved += part.binned
+    centre = summed(ruler.binned(home, weight)) + _EMPTY
+    unmoved = summed(ruler.binned(home, weight / gain_for(draws.spread)))
+    logs = _log_changes(summed(moved) / centre, centre / (unmoved + _EMPTY))
+    shifts = draws.centred(logs[0] - logs[1]) @ _smoothing(home, draws.spread, nodes).T
+    total = np.logaddexp(*(np.log(centre[:2, :, 0]) + logs[:2, :, 0]))
+    failing = np.exp(draws.centred(logs[2, :, 0] - total + np.log(centre[:2, 0, 0].sum())))
+    local = np.zeros((len(shifts), len(ruler.cuts) + 1))
     shifts = shifts.clip(-TUNING.floor, TUNING.floor)
-    smooth = SurrogateError(valleys, nodes, shifts, failing, events.cuts, local, 0.0)
-    return _with_counted_error(smooth, sample, draws) if len(events.cuts) else smooth
+    smooth = SurrogateError(ruler.valleys, nodes, shifts, failing, ruler.cuts, local, 0.0)
+    return _with_counted_error(smooth, ruler, draws) if len(ruler.cuts) else smooth
 
 
 def _log_changes(relative: np.ndarray, gain: np.ndarray) -> np.ndarray:
@@ -160,32 +204,26 @@ def _smoothing(home: np.ndarray, spread: np.ndarray, nodes: np.ndarray) -> np.nd
     finite = np.isfinite(home)
     node = home[finite].astype(int)
     totals = [np.bincount(node, each, len(nodes)) for each in (spread[finite], None)]
-    gaps = nodes - nodes[:, None]
-    near = toeplitz(np.exp(-np.abs(gaps[0] / TUNING.shift_smoothing).clip(0, 400)))
+    near = toeplitz(np.exp(-((nodes - nodes[0]) / TUNING.shift_smoothing).clip(0, 400)))
     width = near @ totals[0] / (near @ totals[1]) - TUNING.linear_move
     width = np.clip(TUNING.residual_blur * width, 1e-3, TUNING.level_range)
-    squares = (gaps / width[:, None]) ** 2
-    kernel = np.exp(-0.5 * squares, out=np.zeros_like(gaps), where=squares < 100)
-    return kernel / kernel.sum(axis=1, keepdims=True)
+    return gaussian_smoother(width / TUNING.shift_nodes)
 
 
 def _with_counted_error(
-    smooth: SurrogateError, sample: WeightedSample, draws: Draws
+    smooth: SurrogateError, ruler: Ruler, draws: Draws[Tally]
 ) -> SurrogateError:
     """Add what plain counting shows, where that stands well above its own noise.
 
     This finds errors that the smoothing hides, as in a deep valley between two modes of y.
     """
-    columns = len(smooth.cuts) + 2
-    home, heavy = locate(smooth.cuts, sample.y), sample.weight / draws.gain
-    mass = np.bincount(home, sample.weight, columns)
-    changes, noise = np.empty((len(draws.weight), columns)), np.zeros(columns)
-    for row, (y, factor) in enumerate(zip(draws.y[::2], draws.weight, strict=True)):
-        cell = locate(smooth.cuts, y)
-        gained = heavy * (cell != home)
-        lost = gained - sample.weight * (factor - 1)
-        changes[row] = np.bincount(cell, gained, columns) - np.bincount(home, lost, columns)
-        noise += np.bincount(cell, gained**2, columns) + np.bincount(home, lost**2, columns)
+    columns, home = len(smooth.cuts) + 2, locate(smooth.cuts, ruler.y)
+    mass, added = np.bincount(home, ruler.weight, columns), ruler.weight * (draws.weight - 1)
+    changes = np.zeros((len(smooth.shifts), columns))
+    changes += [np.bincount(home, row, columns) for row in added]
+    noise = np.bincount(home, (added**2).sum(axis=0), columns)
+    for part in draws.parts:
+        changes, noise = changes + part.counted, noise + part.noise
     seen = mass > 0
     stray = float(changes[:, 1:-2].mean(axis=0) @ ~seen[1:-2])
     changes = draws.centred(changes)
@@ -199,29 +237,27 @@ def _with_counted_error(
 
 def contributions(
     sample: WeightedSample,
-    draws: Draws,
+    draws: Draws[Tally],
     events: Events,
     masses: np.ndarray,
     urgency: np.ndarray,
 ) -> np.ndarray:
     """How much each point's uncertainty adds to the relative errors of `masses`, by `urgency`."""
     urgency = np.divide(urgency, masses, out=np.zeros_like(masses), where=urgency > 0)
-    cdf, valleys = sample.cdf, Valleys.of(sample.cdf, events.edges)
-    nodes = valleys.nodes(cdf, TUNING.shift_nodes)
+    ruler, cdf = Ruler.of(sample, events), sample.cdf
     cuts, weights = events.intervals.ravel(), np.tile(urgency[:-1], 2)
     inner = (cuts > cdf.values[0]) & (cuts < cdf.values[-1]) & (weights > 0)
-    gaps = (
-        nodes[:, None] - valleys.place(cuts[inner], cdf.logit(cuts[inner]))
-    ) / TUNING.shift_smoothing
+    gaps = np.arange(len(ruler.nodes))[:, None] - ruler.places(cuts[inner])
+    gaps *= TUNING.shift_nodes / TUNING.shift_smoothing
     # A point pays each cut's weight for crossing it, measured from the bulk to keep the digits.
     crossing_cost = np.where(cdf.logit(cuts[inner]) > 0, ndtr(gaps), -ndtr(-gaps)) @ weights[inner]
-    places = (
-        valleys.place(sample.y, cdf.logit(sample.y)),
-        valleys.place(draws.y[::2], draws.logit[::2]),
-    )
-    here, there = (interpolate(t.ravel(), nodes, crossing_cost).reshape(t.shape) for t in places)
     low, high = events.intervals
     held = ((sample.y[:, None] >= low) & (sample.y[:, None] < high)) @ urgency[:-1]
     held[np.isnan(sample.y)] = urgency[-1] / TUNING.failure_slack
-    change = np.nan_to_num(np.abs(there - here)) / draws.gain + held * np.abs(draws.weight - 1)
-    return np.sqrt(np.mean(np.minimum(change * sample.weight, 1.0) ** 2, axis=0))
+    added = held * sample.weight * np.abs(draws.weight - 1)
+    squares = np.mean(np.minimum(added, 1) ** 2, axis=0)
+    home, heavy = ruler.places(sample.y), sample.weight / gain_for(draws.spread)
+    for rows, moves, *_ in draws.parts:
+        given = home[rows], moves, heavy[rows], added.take(rows, axis=1)
+        squares[rows] = mean_square_changes(crossing_cost, *given)
+    return np.sqrt(squares)

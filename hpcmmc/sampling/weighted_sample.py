@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
 from hpcmmc.atoms import repeats
@@ -169,10 +168,13 @@ def widen(
     wide = WeightedSample.even(z, model(z), np.full(count, -1))
     both = WeightedSample.join([wide, sample])
 
-    terms = -0.5 * cdist(both.z, centres, "sqeuclidean") / stds**2
-    log_wide = logsumexp(terms + np.log(shares) - dimension * np.log(stds), axis=1)
+    squares = np.einsum("ij,ij->i", both.z, both.z)
+    terms = (centres @ both.z.T - (squares + (centres**2).sum(axis=1, keepdims=True)) / 2).T
+    terms = terms / stds**2 + (np.log(shares) - dimension * np.log(stds))
+    largest = terms.max(axis=1)
+    log_wide = largest + np.log(np.exp(terms - largest[:, None]).sum(axis=1))
     if log_density is None:
-        log_law = -0.5 * (both.z**2).sum(axis=1)
+        log_law = -squares / 2
     else:
         log_law = log_density(both.z)
         log_law = log_law - logsumexp((log_law - log_wide)[:count]) + np.log(count)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import blas
 from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 from scipy.stats import qmc
@@ -13,6 +12,8 @@ from scipy.stats import qmc
 from hpcmmc.tuning import TUNING
 
 Function = Callable[[np.ndarray], np.ndarray]
+
+_EXPLAINED = 1e-4  # of a point's variance: with less left, it has nothing more to tell
 
 
 def latin(count: int, dimension: int, rng: np.random.Generator) -> np.ndarray:
@@ -86,22 +87,25 @@ def greedy_variance_reduction(
     centred = draws - draws.mean(axis=0)
     centred /= np.linalg.norm(centred, axis=0) + 1e-300
     correlation = centred.T @ centred
-    chosen: list[int] = []
+    # What is left of it is `correlation` less known' known, whose rows grow with each point.
+    known, rank = np.empty((given + most, len(weight))), 0
+    left, removable = correlation.diagonal().copy(), weight @ correlation**2
 
     def condition(point: int) -> None:
-        column = correlation[point].copy()
-        if column[point] > 1e-4:
-            blas.dger(-1 / column[point], column, column, a=correlation.T, overwrite_a=True)
+        nonlocal rank, left, removable
+        if left[point] > _EXPLAINED:
+            rows = known[:rank]
+            row = (correlation[point] - rows[:, point] @ rows) / np.sqrt(left[point])
+            pull = weight * row
+            shared = correlation @ pull - rows @ pull @ rows
+            removable = removable + row * (row * (pull @ row) - 2 * shared)
+            known[rank], rank, left = row, rank + 1, np.maximum(left - row**2, 0)
 
     for point in range(len(weight) - given, len(weight)):
         condition(point)
-    while len(chosen) < most:
-        left = np.maximum(correlation.diagonal(), 0)
-        if chosen and weight @ left < enough * weight.sum():
-            break
-        removed = np.einsum("i,ij,ij->j", weight, correlation, correlation)
-        gain = np.where(left > 1e-4, removed / np.maximum(left, 1e-4), 0)
-        gain[chosen] = 0
+    chosen: list[int] = []
+    while len(chosen) < most and not (chosen and weight @ left < enough * weight.sum()):
+        gain = np.where(left > _EXPLAINED, removable / np.maximum(left, _EXPLAINED), 0)
         if gain.max() <= 0:
             break
         chosen.append(int(np.argmax(gain)))

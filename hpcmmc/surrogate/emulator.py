@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -24,6 +25,9 @@ from hpcmmc.tuning import TUNING
 
 # For each branch, those of its function and of its classifier. None stands for no residual.
 Residuals = tuple[tuple[ResidualLaw | None, BoundaryLaw | None], ...]
+
+T = TypeVar("T")
+Keep = Callable[[np.ndarray, np.ndarray, np.ndarray], T]  # of some rows, their draws and their gain
 
 
 @dataclass(frozen=True)
@@ -125,38 +129,31 @@ class Emulator:
         factor: np.ndarray,
         runs: int,
         rng: np.random.Generator,
-        cdf: EmpiricalCdf | None = None,
-    ) -> Draws:
+        keep: Keep[T],
+        cdf: EmpiricalCdf,
+    ) -> Draws[T]:
         """The sample under other truths that the runs allow, of which `runs` were random.
 
         Each is a posterior draw of the functions, its standard deviation times `factor`, together
-        with one replicate of each residual's law. `cdf` is y's, if the sample covers only a part.
+        with one replicate of each residual's law. `cdf` is y's, of which the sample may be a part.
         """
         (u, epsilon), pairs = self._split(sample.z), TUNING.posterior_draws
-        members, weight = self._members(u, epsilon), np.zeros((pairs, len(u)))  # logs, at first
-        cdf, spread = cdf or sample.cdf, np.zeros(len(u))
-        both = np.empty((2, 2 * pairs, len(u)))  # y and its logit
+        members, spread, parts = self._members(u, epsilon), np.zeros(len(u)), []
+        log_weight = np.zeros((pairs if members[1:] else 1, len(u)))
         for number, (branch, law, boundary) in enumerate(self._parts):
             rows = members[number]
             if law and len(rows):
                 sampler, given = branch.node.sampler(u[rows], rng, pairs), (u, epsilon[0], factor)
-                moved = partial(_moved, branch, law, cdf, sampler)
-                parts = in_parts(moved, rows, *(each[rows] for each in given), rng=rng)
-                for part, *found in parts:
-                    both[..., _as_slice(part)], spread[part] = found
-            else:
-                both[..., rows] = np.array([sample.y[rows], cdf.logit(sample.y[rows])])[:, None]
+                moved = partial(_moved, branch, law, cdf, sampler, keep)
+                found = in_parts(moved, rows, *(each[rows] for each in given), rng=rng)
+                spread[rows] = np.concatenate([own for own, _ in found])
+                parts += [kept for _, kept in found]
             if boundary and branch.classifier and len(met := np.concatenate(members[number:])):
                 inside = np.arange(len(met)) < len(rows)
-                weight[:, met] += boundary.reweighted(branch.classifier, u[met], inside, rng)
-        weight = np.exp(weight.clip(max=TUNING.most_reweighting)) if members[1:] else weight + 1
+                log_weight[:, met] += boundary.reweighted(branch.classifier, u[met], inside, rng)
         unmeasured = TUNING.measuring_runs / (TUNING.measuring_runs + runs)
-        return Draws(both[0], both[1], weight, spread, unmeasured)
-
-
-def _as_slice(rows: np.ndarray) -> slice | np.ndarray:
-    """If these increasing rows have no gap: a slice is several times faster."""
-    return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
+        weight = np.exp(log_weight.clip(max=TUNING.most_reweighting))
+        return Draws(parts, weight, spread, unmeasured)
 
 
 def _moved(
@@ -164,17 +161,18 @@ def _moved(
     law: ResidualLaw,
     cdf: EmpiricalCdf,
     sampler: Sampler,
+    keep: Keep[T],
     rows: np.ndarray,
     u: np.ndarray,
     epsilon: np.ndarray,
     factor: np.ndarray,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """These `rows` of a sample, their y and its logit under the draws, and their spread."""
+) -> tuple[np.ndarray, T]:
+    """The spread of these `rows` of a sample, and what is kept of their y under the draws."""
     s = branch.node.mean(u)
     t = law(s, epsilon)
     ends = branch.warp.backward(t + np.outer([-1, 1], law.scale(s)))
     spread = np.ptp(cdf.logit(ends), axis=0) / 2
     change = factor * (sampler(u, rng) - s) + np.repeat(law.resampled(s, epsilon), 2, axis=0)
-    y = branch.warp.backward(t + gain_for(spread) * change)
-    return rows, np.array([y, cdf.logit(y)]), spread
+    gain = gain_for(spread)
+    return spread, keep(rows, branch.warp.backward(t + gain * change), gain)

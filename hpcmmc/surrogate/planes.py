@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
-from hpcmmc.tasks import each
 from hpcmmc.tuning import TUNING
 
 
@@ -72,8 +69,8 @@ def guess_modes(u: np.ndarray, t: np.ndarray, rng: np.random.Generator) -> np.nd
                 closeness = direction @ direction[seed]
                 taken = closeness >= np.quantile(closeness, rng.uniform(0.5, 1.0) ** 0.5)
             guess = np.where(taken, owner.max() + 1, owner)
-            trials.append(partial(_settle, own, shared, t, guess, True))
-        current = min(each(trials), key=lambda trial: trial[0])
+            trials.append(_settle(own, shared, t, guess, True))
+        current = min(trials, key=lambda trial: trial[0])
         best, misses = (current, 0) if current[0] < best[0] - 1 else (best, misses + 1)
     owner = np.unique(best[1], return_inverse=True)[1]
     return owner if owner.max() > 0 and best[0] < single - TUNING.guess_gains[0] * len(t) else None
@@ -90,7 +87,7 @@ def guess_jumps(u: np.ndarray, t: np.ndarray) -> list[np.ndarray]:
         starts.append(values > ordered[np.argmax(np.diff(ordered) * np.minimum(rank, rank[::-1]))])
     far = np.argsort(-np.abs(residual))
     starts += [np.isin(np.arange(len(t)), far[:size]) for size in (1, 3)]
-    trials = each([partial(_settle, own, shared, t, s.astype(np.int64), False) for s in starts])
+    trials = [_settle(own, shared, t, start.astype(np.int64), False) for start in starts]
     cost, owner, _ = min(trials, key=lambda trial: trial[0])
     found = [starts[1]] if np.diff(np.sort(t)).max() > TUNING.jump_gap * np.ptp(t) else _at_gap(t)
     if cost < single - TUNING.guess_gains[1] * len(t):

@@ -97,6 +97,9 @@ class ResidualLaw:
             weight = 1 / max(np.sum(mean**2 + variance) / max(len(mean), 1), 1)
             locations.condition(weight * (1 - variance), weight * (mean + (1 - variance) * shift))
             location = locations.mean
+            moves = at_runs @ location - shift, at_runs @ log_scale - size
+            if np.abs(moves).max(initial=0) < TUNING.scoring_tolerance:
+                break
         # Where no run has measured it, a lognormal scale's rare huge draws would be all the error.
         doubt, most = scales.with_draws(rng) - log_scale, TUNING.most_scale_doubt
         doubt[1:] += TUNING.atypical_scale * rng.standard_normal((len(doubt) - 1, 1))
@@ -110,15 +113,12 @@ class _Smoother:
 
     def __init__(self, levels: np.ndarray, at_runs: np.ndarray, common: float, sizes: Several):
         """All priors share a constant of deviation `common`."""
-        gaps = (levels[:, None] - levels) ** 2
-        priors = [
-            common**2 + size**2 * np.exp(-gaps / (2 * length**2))
-            for size in sizes
-            for length in TUNING.level_lengths
-        ]
-        self.log_prior = -0.5 * np.log(np.repeat(sizes, len(TUNING.level_lengths)))
-        values, vectors = np.linalg.eigh(np.array(priors))
-        self.roots, self.at_runs = vectors * np.sqrt(np.maximum(values, 0))[:, None], at_runs
+        gaps, lengths = (levels[:, None] - levels) ** 2, np.array(TUNING.level_lengths)
+        values, vectors = np.linalg.eigh(np.exp(-gaps / (2 * lengths[:, None, None] ** 2)))
+        unit = vectors * np.sqrt(np.maximum(values, 0))[:, None]
+        roots = np.concatenate([size * unit for size in sizes])
+        self.roots = np.pad(roots, [(0, 0), (0, 0), (0, 1)], constant_values=common)
+        self.log_prior, self.at_runs = -0.5 * np.log(np.repeat(sizes, len(lengths))), at_runs
 
     def condition(self, precision: np.ndarray, pull: np.ndarray) -> None:
         """On a normal observation at each run: `pull` is its value times its `precision`."""
@@ -136,7 +136,7 @@ class _Smoother:
     def with_draws(self, rng: np.random.Generator) -> np.ndarray:
         """The mean, then draws."""
         prior = rng.choice(len(self.weights), TUNING.posterior_draws, p=self.weights)
-        normals = rng.standard_normal((len(prior), len(self.mean)))
+        normals = rng.standard_normal((len(prior), self.roots.shape[2]))
         spreads = np.linalg.solve(self.factors, self.roots.transpose(0, 2, 1))
         draws = self.means[prior] + np.einsum("ri,rik->rk", normals, spreads[prior])
         return np.vstack([self.mean, draws])

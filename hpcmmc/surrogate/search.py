@@ -15,11 +15,11 @@ from hpcmmc.surrogate.kernel import Kernel, tune
 from hpcmmc.surrogate.model import UNFITTED, Branch, Surrogate
 from hpcmmc.surrogate.partition import NO_LIMITS, Partition, candidate_partitions
 from hpcmmc.surrogate.patches import Patches, condition, local_if_better
-from hpcmmc.surrogate.process import GaussianProcess, Node, Observations
+from hpcmmc.surrogate.process import GaussianProcess, Observations
 from hpcmmc.surrogate.responses import Responses, misfit, search_extreme, update_extreme
 from hpcmmc.surrogate.rounding import Rounding
 from hpcmmc.surrogate.transforms import Space, Warp, candidate_warps
-from hpcmmc.tasks import Task, each
+from hpcmmc.tasks import each
 from hpcmmc.tuning import TUNING, Pair
 
 
@@ -176,11 +176,12 @@ def _search(
         unwarped = [(view, node) for view, node in views[1:] if view.warp.kind == "same"]
         if len(y) > TUNING.screen_runs / 2:
             unwarped = unwarped[: best.warp.kind != "same"]
-        fits, rivalled = list[tuple[Surrogate, Task[Node]]](), len(y)
+        owners, guesses, rivalled = list[Surrogate](), list[structure.Guess](), len(y)
         for view, process in [(best, plain), *unwarped]:
-            runs = view.runs(space, some_z, some_y)
-            fits += [(view, fit) for fit in structure.rivals(runs, process, rng, jumps=True)]
-        trials += _fitted(fits)
+            own = structure.rivals(view.runs(space, some_z, some_y), process, rng, jumps=True)
+            owners, guesses = owners + [view] * len(own), guesses + own
+        for view, nodes in zip(owners, structure.fitted(guesses), strict=True):
+            trials += [replace(view, node=node) for node in nodes]
     rival = max(trials, key=lambda trial: trial.score(some_y), default=best)
     hopeless = best.score(some_y) - envelope.hopeless_lag(len(some_y)) * (not many)
     if rival is not best and rival.score(some_y) > hopeless:
@@ -199,24 +200,18 @@ def _search(
     return replace(best, kernel=plain.kernel, rivalled=rivalled)
 
 
-def _fitted(fits: list[tuple[Surrogate, Task[Node]]]) -> list[Surrogate]:
-    """Each view with the node that its task gives."""
-    nodes = each([fit for _, fit in fits])
-    return [replace(view, node=node) for (view, _), node in zip(fits, nodes, strict=True)]
-
-
 def _in_best_view(
     found: Surrogate, views: list[Surrogate], space: Space, z: np.ndarray, y: np.ndarray
 ) -> Surrogate:
     """Modes that are told apart may be simplest in another view than the whole model is."""
-    node, fits = found.node, list[tuple[Surrogate, Task[Node]]]()
-    if isinstance(node, Envelope) and not structure.is_exact(node):
-        start = Kernel.start(z.shape[1])
-        for view in views:
-            if view.warp.kind == "same" or view.warp.origin == 0:
-                given = view.runs(space, z, y), node.sign, node.owner, start, np.inf
-                fits.append((view, partial(fit_envelope, *given)))
-    return max([found, *_fitted(fits)], key=lambda trial: trial.score(y))
+    node, start = found.node, Kernel.start(z.shape[1])
+    if not isinstance(node, Envelope) or structure.is_exact(node):
+        return found
+    views = [view for view in views if view.warp.kind == "same" or view.warp.origin == 0]
+    given = node.sign, node.owner, start, np.inf
+    nodes = each([partial(fit_envelope, view.runs(space, z, y), *given) for view in views])
+    trials = (replace(view, node=own) for view, own in zip(views, nodes, strict=True))
+    return max([found, *trials], key=lambda trial: trial.score(y))
 
 
 def _ranked_views(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -13,8 +14,10 @@ from hpcmmc.surrogate.envelope import Envelope, assemble, fit_envelope
 from hpcmmc.surrogate.kernel import Kernel, refine, tune
 from hpcmmc.surrogate.patches import Patches, condition, updated
 from hpcmmc.surrogate.process import GaussianProcess, Node, Observations, draws
-from hpcmmc.tasks import Task, each
+from hpcmmc.tasks import Task, each, spawn
 from hpcmmc.tuning import TUNING
+
+Guess = Task[list[Task[Node]]]  # a search for structures of one kind, which gives their fits
 
 
 def is_exact(node: Node) -> bool:
@@ -28,23 +31,38 @@ def is_exact(node: Node) -> bool:
 
 def rivals(
     runs: Observations, plain: GaussianProcess, rng: np.random.Generator, jumps: bool
-) -> list[Task[Node]]:
-    """Fits of structures that might explain the runs better than `plain` does."""
+) -> list[Guess]:
+    """Searches for structures that might explain the runs better than `plain` does."""
     u, t = runs.exact
     if is_exact(plain) or len(t) < u.shape[1] + 5:
         return []
-    start, exact = Kernel.start(u.shape[1]), runs.side == 0
-    found: list[Task[Node]] = []
-    for sign in (1, -1):
-        guesses = envelope.with_new_mode(runs, sign, np.zeros(len(exact), np.int64), plain.kernel)
-        if (owner := planes.guess_modes(u, sign * t, rng)) is not None:
-            nearest = [np.argmin(((u - point) ** 2).sum(axis=1)) for point in runs.u]
-            guesses = [owner[nearest], *guesses[:1]]
-        found += [partial(fit_envelope, runs, sign, owner, start, plain.score) for owner in guesses]
-    if jumps and exact.all():
-        for labels in planes.guess_jumps(u, t):
-            found.append(partial(split, runs, labels, *rng.spawn(1)))
+    given = runs, plain.kernel, plain.score
+    found: list[Guess] = [partial(_envelopes, *given, sign, *spawn(rng, 1)) for sign in (1, -1)]
+    if jumps and len(t) == len(runs.t):
+        found.append(partial(_jumps, runs, *spawn(rng, 1)))
     return found
+
+
+def fitted(guesses: list[Guess]) -> list[list[Node]]:
+    """The structures that each leads to."""
+    fits = each(guesses)
+    nodes = iter(each([fit for own in fits for fit in own]))
+    return [[next(nodes) for _ in own] for own in fits]
+
+
+def _envelopes(
+    runs: Observations, kernel: Kernel, score: float, sign: int, rng: np.random.Generator
+) -> list[Task[Node]]:
+    (u, t), start = runs.exact, Kernel.start(runs.u.shape[1])
+    owners = envelope.with_new_mode(runs, sign, np.zeros(len(runs.t), np.int64), kernel)
+    if (owner := planes.guess_modes(u, sign * t, rng)) is not None:
+        nearest = [np.argmin(((u - point) ** 2).sum(axis=1)) for point in runs.u]
+        owners = [owner[nearest], *owners[:1]]
+    return [partial(fit_envelope, runs, sign, owner, start, score) for owner in owners]
+
+
+def _jumps(runs: Observations, rng: np.random.Generator) -> list[Task[Node]]:
+    return [partial(split, runs, side, *spawn(rng, 1)) for side in planes.guess_jumps(*runs.exact)]
 
 
 def split(runs: Observations, labels: np.ndarray, rng: np.random.Generator) -> Piecewise:
@@ -52,7 +70,7 @@ def split(runs: Observations, labels: np.ndarray, rng: np.random.Generator) -> P
     sides = runs.take(labels), runs.take(~labels)
     data = [side.thinned(TUNING.search_runs).exact for side in sides]
     kernel = tune(Kernel.start(runs.u.shape[1]), data, TUNING.final_tuning_steps)[0]
-    inside, outside = each([partial(_side, side, kernel, *rng.spawn(1)) for side in sides])
+    inside, outside = each([partial(_side, side, kernel, *spawn(rng, 1)) for side in sides])
     return Piecewise(classify(runs.u, labels), inside, outside, labels)
 
 
@@ -66,7 +84,8 @@ def search(runs: Observations, kernel: Kernel, rng: np.random.Generator) -> Node
     """The best structure with no jump for all of `runs`, starting from `kernel`."""
     some = runs.thinned(TUNING.search_runs)
     plain = GaussianProcess.fit(refine(kernel, [some.exact], TUNING.tuning_steps)[0], some)
-    best = max([plain, *each(rivals(some, plain, rng, jumps=False))], key=lambda node: node.score)
+    found = chain(*fitted(rivals(some, plain, rng, jumps=False)))
+    best = max([plain, *found], key=lambda node: node.score)
     return best if some is runs else condition_on_all(best, runs, rng)
 
 
@@ -115,7 +134,7 @@ def update(node: Node, runs: Observations, rng: np.random.Generator) -> Node:
     if isinstance(node, Piecewise):
         labels = _labels(node, runs)
         sides = (node.inside, runs.take(labels)), (node.outside, runs.take(~labels))
-        inside, outside = each([partial(update, *side, *rng.spawn(1)) for side in sides])
+        inside, outside = each([partial(update, *side, *spawn(rng, 1)) for side in sides])
         return Piecewise(classify(runs.u, labels), inside, outside, labels)
     if isinstance(node, GaussianProcess):
         same = GaussianProcess.with_enough_noise(node.kernel, runs.thinned(TUNING.most_runs))

@@ -271,6 +271,24 @@ def test_a_wave_does_not_pay_twice_for_one_fact():
     assert sorted(row // 4 for row in chosen) == [0, 1, 2]
 
 
+@QUICK
+@given(st.integers(0, 10**6), st.integers(0, 3))
+def test_each_choice_leaves_the_least_variance(seed, in_flight):
+    rng = np.random.default_rng(seed)
+    draws, weight = rng.normal(size=(60, 12)) @ rng.normal(size=(12, 12)), rng.random(12)
+    known, covariance = [*range(12 - in_flight, 12)], np.corrcoef(draws.T)
+
+    def left(rows):
+        explained = covariance[rows] * np.linalg.solve(covariance[rows][:, rows], covariance[rows])
+        return weight @ (1 - explained.sum(axis=0))
+
+    for point in design.greedy_variance_reduction(draws, weight, 5, 0.0, in_flight):
+        least = min(left([*known, other]) for other in range(12) if other not in known)
+        known.append(point)
+        assert left(known) == pytest.approx(least)
+    assert len(set(known)) == in_flight + 5
+
+
 @pytest.mark.parametrize("dummy", [9999, 1e10, -1e30, 1e300])
 @pytest.mark.parametrize("count", [5, 9, 40])
 def test_a_huge_value_neither_fakes_nor_hides_a_rounding(dummy, count):
