@@ -1,5 +1,8 @@
 """The errors that hpcmmc raises on purpose, each with the exit status that it stands for."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class HpcmmcError(Exception):
     """An error whose message is complete: the command line prints it with no traceback."""
@@ -19,3 +22,17 @@ class ModelError(HpcmmcError, RuntimeError):
 
 class StorageError(HpcmmcError, OSError):
     """The result or the log of evaluations could not be written."""
+
+
+@contextmanager
+def storing(what: str) -> Iterator[None]:
+    """Make a StorageError of any OSError met while a job writes `what`."""
+    try:
+        yield
+    except StorageError:
+        raise
+    except OSError as error:
+        raise StorageError(
+            f"cannot write {what}: {error.strerror}. "
+            "What was saved before is intact: mend the cause, then use --resume."
+        ) from error

@@ -2,6 +2,14 @@
 
 import pytest
 
+from hpcmmc.parallel import World
+
+
+@pytest.fixture
+def world():
+    with World.open() as opened:
+        yield opened
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):

@@ -11,13 +11,12 @@ import os
 import shutil
 import stat
 from bisect import bisect_left
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
 import numpy as np
 
-from hpcmmc.errors import StorageError
+from hpcmmc.errors import storing
 
 
 class Board:
@@ -127,14 +126,8 @@ class Board:
     def _read(self, path: Path, columns: int) -> np.ndarray:
         return np.frombuffer(path.read_bytes(), "<f8").astype(float).reshape(-1, columns)
 
-    @contextmanager
-    def _storing(self) -> Iterator[None]:
-        try:
-            yield
-        except StorageError:
-            raise
-        except OSError as error:
-            raise StorageError(f"cannot write in {self._folder}: {error.strerror}") from error
+    def _storing(self) -> AbstractContextManager[None]:
+        return storing(f"in {self._folder}")
 
 
 def _refresh(folder: Path) -> None:

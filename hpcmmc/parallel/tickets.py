@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from hpcmmc.errors import StorageError
+from hpcmmc.errors import StorageError, storing
 from hpcmmc.parallel.world import World
 
 
@@ -80,11 +80,8 @@ class Tickets:
         return not os.path.exists(self._file(row))
 
     def _claim(self, row: int) -> bool:
-        try:
+        with storing(f"in {self._folder}"), suppress(FileExistsError):
             os.close(os.open(self._file(row), os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
-        except FileExistsError:
-            return False
-        except OSError as error:
-            raise StorageError(f"cannot write in {self._folder}: {error.strerror}") from error
-        self._files.append(self._file(row))
-        return True
+            self._files.append(self._file(row))
+            return True
+        return False

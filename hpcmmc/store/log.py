@@ -15,14 +15,13 @@ import os
 import secrets
 import time
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hpcmmc.errors import InputError, StorageError
+from hpcmmc.errors import InputError, storing
 from hpcmmc.store.hdf5 import sync_folder
 
 FORMAT = "hpcmmc log"
@@ -152,17 +151,8 @@ class LogWriter:
             data, at = data[written:], at + written
         return at
 
-    @contextmanager
-    def _storing(self) -> Iterator[None]:
-        try:
-            yield
-        except StorageError:
-            raise
-        except OSError as error:
-            raise StorageError(
-                f"cannot write the log of model runs in {self.path.parent}: {error.strerror}. "
-                "What was saved before is intact: mend the cause, then use --resume."
-            ) from error
+    def _storing(self) -> AbstractContextManager[None]:
+        return storing(f"the log of model runs in {self.path.parent}")
 
 
 def read_runs(folder: Path, key: str, inputs: int, responses: int = 0) -> np.ndarray:

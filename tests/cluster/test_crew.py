@@ -27,12 +27,6 @@ def test_on_three_ranks():
 
 
 @pytest.fixture
-def world():
-    with World.open() as opened:
-        yield opened
-
-
-@pytest.fixture
 def crew(world):
     with Stop() as stop, one_blas_thread():
         yield Crew(world, stop)

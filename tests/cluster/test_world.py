@@ -7,18 +7,11 @@ import pytest
 from launch import launch, pytest_on
 
 from hpcmmc.errors import InputError
-from hpcmmc.parallel import World
 from hpcmmc.parallel.clock import Clock
 
 
 def test_on_three_ranks():
     pytest_on(3, __file__)
-
-
-@pytest.fixture
-def world():
-    with World.open() as opened:
-        yield opened
 
 
 @pytest.mark.mpi

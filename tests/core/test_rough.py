@@ -29,8 +29,7 @@ def test_noise_is_part_of_the_answer_and_is_named(tmp_path):
     assert_right(result, np.diff(law.cdf(result.edges)), within=0.4, runs=150, status="budget")
     # Without its noise y would have the deviation 1.41.
     found = result.with_error.std()
-    assert found.value == pytest.approx(1.5, rel=0.03)
-    assert_estimates(found.value, found.error, 1.5, within=0.05)
+    assert_estimates(found.value, found.error, 1.5, within=0.03)
     assert result.noise == pytest.approx(0.5, rel=0.3)
     assert result.explained == pytest.approx(2 / 2.25, abs=0.05)
     text = " ".join(str(result).split())
