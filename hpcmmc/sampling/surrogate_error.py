@@ -167,9 +167,8 @@ def assess(ruler: Ruler, draws: Draws[Tally]) -> SurrogateError:
     blur = toeplitz(ndtr(gaps), ndtr(np.maximum(-gaps, -26)))  # from 1e-149
 
     def summed(counts: np.ndarray) -> np.ndarray:
-        """The mass below each node, above it, and of failing."""
-        failing = np.repeat(counts[:, -1:], len(nodes), axis=1)
-        return np.array([counts[:, :-1] @ blur.T, counts[:, :-1] @ blur, failing])
+        """The mass below each node, then that above each, and that of failing."""
+        return np.hstack([counts[:, :-1] @ blur.T, counts[:, :-1] @ blur, counts[:, -1:]])
 
     moved = np.zeros((TUNING.posterior_draws, len(nodes) + 1))
     moved += ruler.binned(home, weight * (draws.weight - 1))
@@ -178,9 +177,11 @@ def assess(ruler: Ruler, draws: Draws[Tally]) -> SurrogateError:
     centre = summed(ruler.binned(home, weight)) + _EMPTY
     unmoved = summed(ruler.binned(home, weight / gain_for(draws.spread)))
     logs = _log_changes(summed(moved) / centre, centre / (unmoved + _EMPTY))
-    shifts = draws.centred(logs[0] - logs[1]) @ _smoothing(home, draws.spread, nodes).T
-    total = np.logaddexp(*(np.log(centre[:2, :, 0]) + logs[:2, :, 0]))
-    failing = np.exp(draws.centred(logs[2, :, 0] - total + np.log(centre[:2, 0, 0].sum())))
+    below, above = np.hsplit(logs[:, :-1], 2)
+    shifts = draws.centred(below - above) @ _smoothing(home, draws.spread, nodes).T
+    first = [0, len(nodes)]  # the masses on both sides of a node make all that does not fail
+    total = np.logaddexp(*(np.log(centre[:, first] / centre[:, first].sum()) + logs[:, first]).T)
+    failing = np.exp(draws.centred(logs[:, -1] - total))
     local = np.zeros((len(shifts), len(ruler.cuts) + 1))
     shifts = shifts.clip(-TUNING.floor, TUNING.floor)
     smooth = SurrogateError(ruler.valleys, nodes, shifts, failing, ruler.cuts, local, 0.0)
