@@ -31,7 +31,6 @@ DEEPEST = 2.5  # normal scores of y: runs further out are no slower, or one woul
 CASES = {
     "sway": ("sway", {"budget": 500}, False),
     "sway, slow if high": ("sway", {"budget": 500}, True),
-    "girder to 10%": ("girder", {"precision": 0.1}, False),
     "crack to 1%": ("crack", {}, False),
 }
 

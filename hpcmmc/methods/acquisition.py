@@ -160,9 +160,9 @@ class Acquisition:
         size = size or min(wave_size(context, self.state, divisor), self.left)
         share = np.interp(rough, [0, 1], TUNING.random_shares)
         drawn = int((made + size) * share) - int(made * share)
-        # A wave that leaves groups idle is no faster, and an offer is withdrawn once it has served.
-        groups = 1 if self.state.wave else context.pool.groups
-        free = context.rolling or (size <= groups and not self.state.wave)
+        filling = not (self.state.wave or context.rolling)
+        groups = context.pool.groups if filling else 1
+        free = filling and size <= groups  # a wave that leaves groups idle is no faster
         chosen = self._informative(size - drawn, excess, 0 if free else TUNING.variance_left)
         if 0 < len(chosen) < size - drawn and share < 1 / 2:
             drawn = int(len(chosen) * share / (1 - share))

@@ -16,9 +16,11 @@ from scipy import stats
 
 import hpcmmc as package
 from hpcmmc.errors import InputError
-from hpcmmc.methods.acquisition import fitting_wave
+from hpcmmc.job import run_job
+from hpcmmc.methods.acquisition import Acquisition, fitting_wave
 from hpcmmc.methods.runs import RunTable
 from hpcmmc.parallel.board import Board
+from hpcmmc.problems import PROBLEMS
 from hpcmmc.store.output import read_start
 from hpcmmc.surrogate.design import greedy_variance_reduction
 
@@ -114,6 +116,23 @@ def test_a_run_in_flight_is_not_chosen_again_nor_its_neighbour():
     weight = np.array([3.0, 3.0, 1.0, 0.0])
     assert greedy_variance_reduction(draws, weight, 1, 0.0)[0] != 2
     assert greedy_variance_reduction(draws, weight, 1, 0.0, given=1) == [2]
+
+
+def test_an_offer_shrinks_as_the_error_nears_its_goal(monkeypatch):
+    refinements = Acquisition._refinements
+
+    class Offered(BaseException):
+        pass
+
+    def offers(self, *_):
+        self.context.rolling = True
+        raise Offered(*(len(refinements(self, excess, 64)) for excess in (1.1, 1000)))
+
+    monkeypatch.setattr(Acquisition, "_refinements", offers)
+    with pytest.raises(Offered) as raised:
+        run_job(PROBLEMS["beam"].study(), None)
+    near, far = raised.value.args
+    assert 0 < near <= 16 and 56 <= far <= 64
 
 
 def test_each_row_of_an_offer_is_taken_once_or_withdrawn(tmp_path):
