@@ -213,17 +213,14 @@ def test_a_constant_model_says_what_it_cannot_rule_out():
     )
 
 
-@pytest.mark.parametrize(
-    ("policy", "method"),
-    [("exclude", "gp-mmc"), ("above", "gp-mmc"), ("below", "gp-mmc"), ("above", "mmc")],
-)
-def test_a_half_space_of_failures_has_its_probability_and_leaves_the_right_bins(policy, method):
+def beside_a_half_space_of_failures(policy, runs, **keys):
+    """A result whose bins, threshold and probability of failing have been checked."""
     limit, spread = stats.norm.isf(1e-3), np.sqrt(0.5)
     result = run(
         lambda x: np.where(x[:, 0] > limit, np.nan, diagonal(x)),
         thresholds=[3.0],
         on_failure=policy,
-        method=method,
+        **keys,
     )
     a = limit - (np.arange(20_000) + 0.5) * 5e-4
 
@@ -231,11 +228,23 @@ def test_a_half_space_of_failures_has_its_probability_and_leaves_the_right_bins(
         given = stats.norm.cdf(np.subtract.outer(y, spread * a) / spread)
         return given @ stats.norm.pdf(a) * 5e-4
 
-    assert_has_law(result, works_below, runs=120 if method == "gp-mmc" else 800_000)
+    assert_has_law(result, works_below, runs=runs)
     assert_estimates(result.failure_probability, result.failure_error, 1e-3, within=0.16)
     beyond, (found,) = 0.999 - works_below(3.0) + 1e-3 * (policy == "above"), result.thresholds
     assert_estimates(found["above"], found["above_error"], beyond, within=0.08)
-    assert method == "mmc" or result.record.failed_evaluations < 40
+    return result
+
+
+def test_a_half_space_of_failures_has_its_probability_and_leaves_the_right_bins():
+    """Most seeds take 70 to 90 runs, and one in 16 over 120. So each policy has a seed."""
+    policies = enumerate(("exclude", "above", "below"), start=1)
+    results = [beside_a_half_space_of_failures(policy, 160, seed=k) for k, policy in policies]
+    assert np.median([result.true_evaluations for result in results]) <= 120
+    assert max(result.record.failed_evaluations for result in results) < 40
+
+
+def test_mmc_finds_such_a_half_space_too():
+    beside_a_half_space_of_failures("above", 800_000, method="mmc")
 
 
 def test_failures_along_no_axis_and_beyond_the_bins_are_found():
