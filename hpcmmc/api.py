@@ -31,6 +31,8 @@ def run(
     outputs: Sequence[Mapping[str, Any]] | None = None,
     correlation: Any = None,
     responses: int | Sequence[str] | None = None,
+    gradient: bool | None = None,
+    cheap_model: Callable[..., Any] | str | Mapping[str, Any] | None = None,
     vectorized: bool | None = None,
     parameters: Mapping[str, Any] | None = None,
     ranks: int | None = None,
@@ -56,6 +58,9 @@ def run(
 
     A model with `responses` returns that many numbers, and `of` says which is y. `outputs` is a
     list of [[output]] tables as dicts, for several y from the same runs: see `result[name]`.
+
+    With `gradient` the model returns (y, dy/dx). `cheap_model` is a coarser form of it, given as
+    `model` is; as a dict it may hold its `cost`, in runs of the model.
 
     With no `output` nothing is written. With one, every model run is logged as it ends, and
     `resume=True` goes on from there. `walltime` is in seconds. It and Ctrl-C end the run early,

@@ -30,7 +30,7 @@ from hpcmmc.reading.keys import listed
 from hpcmmc.report import Result, load
 from hpcmmc.store import log
 from hpcmmc.store.head_start import wanted_in
-from hpcmmc.store.output import RUNS, OutputFiles, with_log
+from hpcmmc.store.output import RUNS, OutputFiles, with_cheap_log, with_log
 from hpcmmc.study.study import Study, as_tables, build_study
 from hpcmmc.tables.numbers import last_digit
 from hpcmmc.tables.runs import read_csv
@@ -129,6 +129,8 @@ def ask(study: Study, output: Path, n: int | None, progress: bool) -> tuple[np.n
 def _wave_to_ask(study: Study, n: int | None) -> int:
     if study.run.method != "gp-mmc":
         raise InputError(f'"{study.run.method}" runs the model at its steps: ask needs "gp-mmc"')
+    if study.model.gradient:
+        raise InputError("`tell` takes no gradients: remove model.gradient to ask for runs")
     n = (study.run.wave or WAVE) if n is None else n
     if not isinstance(n, Integral) or n < 1:
         raise InputError(f"the number of runs to ask for must be a whole number above 0, not {n!r}")
@@ -141,7 +143,7 @@ def tell(
     """Log all the rows, or none. NaN in x is not checked. Returns how many are new, and out."""
     y = study.model.declared(y)
     with closing(OutputFiles(Path(os.path.realpath(output)))) as files:
-        key, record, runs = files.open(study, resume=True, overwrite=False)
+        key, record, runs, cheap_runs = files.open(study, resume=True, overwrite=False)
         if record is None:
             raise InputError(f"there is no {output} to tell: `hpcmmc ask` starts it")
         table = checkpoint.from_record(record).runs
@@ -149,6 +151,7 @@ def tell(
         before, runs = len(runs), _with_rows(table, runs, rows, y)
         calls, failures = log.calls(runs)
         counted = record.with_all(true_evaluations=calls, failed_evaluations=failures)
+        counted = counted if cheap_runs is None else with_cheap_log(counted, cheap_runs)
         files.save(with_log(counted, key, runs))
     waiting = _still_out(study, table, runs)
     if len(failed := np.intersect1d(rows, waiting)):

@@ -34,7 +34,9 @@ from hpcmmc.record import Joint, Progress, Record, Samples
 from hpcmmc.rolling import roll
 from hpcmmc.stepping import advance_chains, keep_own_chains, passed_on, with_all_chains
 from hpcmmc.store import log
+from hpcmmc.store.output import with_cheap_log
 from hpcmmc.study import Study
+from hpcmmc.study.cheap import as_cheap
 
 SAVE_SECONDS = 5.0
 SAVE_SPACING = 10  # times as long as a save took, at the least: many responses make it slow
@@ -46,21 +48,24 @@ def run(
     study: Study,
     world: World,
     pool: Pool,
+    cheap_pool: Pool | None,
     save: Callable[[Record, np.ndarray], None],
     resumed: Record | None,
     earlier: tuple[np.ndarray, np.ndarray] | None,
     progress: Callable[[Progress], None] | None,
 ) -> None:
     """Run `study` until it is done or must stop. Rank 0 calls `save` with each record and log."""
-    methods = [method_for(Context(each, world, pool)) for each in study.apart()]
+    methods = [method_for(Context(each, world, pool, cheap_pool)) for each in study.apart()]
     states, joint = begin(methods, resumed, earlier)
 
     standing, seconds = len(states[0].runs), dict[str, float]()  # a job may have begun those runs
 
-    def write(whole: list[State], runs: np.ndarray) -> None:
-        responses = pool.values(whole[0].runs.made.x) if study.model.responses else None
-        failed = log.calls(runs)[1]
-        save(checkpoint.to_record(whole, study, responses, joint, failed, seconds), runs)
+    def write(whole: list[State], runs: np.ndarray, cheap_runs: np.ndarray | None = None) -> None:
+        x, failed = whole[0].runs.made.x, log.calls(runs)[1]
+        responses = pool.values(x) if study.model.responses else None
+        gradient = pool.gradients(x) if study.model.gradient else None
+        record = checkpoint.to_record(whole, study, (responses, gradient), joint, failed, seconds)
+        save(record if cheap_runs is None else with_cheap_log(record, cheap_runs), runs)
 
     def store() -> None:
         runs, phases = pool.runs(), world.clock.seconds | {"idle": pool.idle}
@@ -68,7 +73,8 @@ def run(
             state.calls = log.calls(runs)[0]
         seconds.update(zip(phases, world.sum(list(phases.values())) / world.size, strict=True))
         whole = [with_all_chains(state, world) for state in states]
-        world.on_root(lambda: write(whole, runs))
+        cheap_runs = cheap_pool.runs() if cheap_pool else None
+        world.on_root(lambda: write(whole, runs, cheap_runs))
 
     store()
     paces, due = [1] * len(states), time.monotonic() + SAVE_SECONDS
@@ -78,7 +84,12 @@ def run(
             start.run_starting_points(methods[0], states[0])
         while (turn := next_turn(states)) is not None:
             state, method = states[turn], methods[turn]
-            if state.runs.waiting:
+            if cheap_pool and state.cheap and state.cheap.waiting:
+                store()
+                with as_cheap():
+                    values = cheap_pool.wave(state.cheap.waiting.x)
+                state.cheap = state.cheap.with_results(method.context.study.output.y(values))
+            elif state.runs.waiting:
                 store()
                 if not method.context.rolling:
                     make_wave(states, study, pool)
@@ -118,6 +129,9 @@ def begin(
     else:
         if resumed.evaluations.responses is not None:
             context.pool.remember(resumed.evaluations.x, resumed.evaluations.responses)
+        if (gradient := resumed.evaluations.gradient) is not None:
+            flat = gradient.reshape(len(gradient), context.pool.layout.derivatives)
+            context.pool.remember_gradients(resumed.evaluations.x, flat)
         finished, records = resumed.status != "stopped", (resumed, *resumed.further)
         states = [
             start.resume(method, checkpoint.from_record(record), finished)
@@ -148,7 +162,7 @@ def decide(state: State, method: Method, others: tuple[State, ...]) -> None:
     if ended is None:  # at the start, or after a wave: learn, and set the chains going on that
         if design := learner.ask(state, None):  # the first, if it is due
             state.runs = state.runs.plus(design)
-        else:
+        elif not (state.cheap and state.cheap.waiting):
             learner.tell(state, state.runs.made)
             state.enter(levels.first_stage)
             state.iterations, state.iteration = 0, levels.start(state)

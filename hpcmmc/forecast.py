@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcmmc.methods.acquisition import audit_size, fitting_wave
+from hpcmmc.methods.acquisition import audit_size, axis_groups, fitting_wave
 from hpcmmc.methods.context import budget_of
 from hpcmmc.report.text import WIDTH, table
 from hpcmmc.study import Study
@@ -48,9 +48,11 @@ def _waves(study: Study, groups: int, rough: bool) -> list[int]:
     """The first design, the axes, refinements and, if it gets that far, an audit."""
     d, budget = study.inputs.dimension, budget_of(study) or 0
     fixed = None if study.run.rolling else study.run.wave
-    audit = 0 if rough else sum(audit_size(d))
+    guided = bool(study.model.gradient or study.cheap)
+    audit, first = 0 if rough else sum(audit_size(d, guided)), d + TUNING.design_extra
+    d = axis_groups(d, guided)
     enough = budget if rough else min(SMOOTH_RUNS[0] + SMOOTH_RUNS[1] * d - audit, budget)
-    waves = [d + TUNING.design_extra]
+    waves = [TUNING.guided_design if guided else first]
     while (made := sum(waves)) < enough or len(waves) < 2:
         size = fixed or fitting_wave(groups, budget, made, TUNING.wave_divisors[rough])
         waves.append(max(size, 2 * d) if len(waves) < 2 else size)

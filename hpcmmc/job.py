@@ -27,8 +27,9 @@ from hpcmmc.record import ROLES, Record
 from hpcmmc.report.progress import Reporter
 from hpcmmc.store import log
 from hpcmmc.store.head_start import head_start, read_sources
-from hpcmmc.store.output import OutputFiles, Start, columns_of, with_log
+from hpcmmc.store.output import OutputFiles, Start, fresh_start, with_log
 from hpcmmc.study import ModelSpec, Study
+from hpcmmc.study.cheap import as_cheap, of_cheap
 from hpcmmc.threads import one_blas_thread
 
 PACKAGES = ("hpcmmc", "numpy", "scipy", "numba", "h5py", "mpi4py")
@@ -47,8 +48,8 @@ def run_job(study: Study | Callable[[], Study], output: Path | None, **options: 
 
         try:
             with one_blas_thread():
-                begun = job.start.record, job.earlier
-                engine.run(job.study, job.world, job.pool, job.save, *begun, job.reporter)
+                pools, begun = (job.pool, job.cheap_pool), (job.start.record, job.earlier)
+                engine.run(job.study, job.world, *pools, job.save, *begun, job.reporter)
         except CutShort:
             if not job.world.broadcast(job.saved and job.saved.status == "stopped"):
                 raise
@@ -64,6 +65,7 @@ class Job:
     study: Study
     world: World
     pool: Pool
+    cheap_pool: Pool | None
     start: Start
     earlier: tuple[np.ndarray, np.ndarray] | None  # x and the values of the head start
     files: OutputFiles | None
@@ -130,16 +132,14 @@ def open_job(
         described = world.on_root(study.describe)  # now, before a model call can change its state
         files = writer = runs_folder = None
         if output is None:
-            start = world.broadcast(Start(log.new_key(), None, log.no_runs(*columns_of(study))))
+            start = world.broadcast(fresh_start(study))
         else:
             # Absolute, because a model may change the working folder.
             path = world.broadcast(Path(os.path.realpath(output)))
             files = stack.enter_context(closing(OutputFiles(path)))
             start = world.on_root(lambda: files.open(study, resume, overwrite))
             world.on_all(lambda: _check_shared(files.log_folder))
-            writer = log.LogWriter(
-                files.log_folder, start.key, names, described, spec.response_names
-            )
+            writer = _writer(files.log_folder, start.key, names, described, spec)
             stack.enter_context(closing(writer))
             runs_folder = path.with_name(path.name + ".runs")
         sources = []
@@ -148,8 +148,12 @@ def open_job(
             sources = world.on_root(lambda: stop.compute("reading the earlier runs", reading))
         with one_blas_thread():
             stack.enter_context(group.open(study.inputs, runs_folder))
+            with as_cheap():
+                if cheap_group := study.cheap and Group(world, study.cheap.spec, stop):
+                    stack.enter_context(cheap_group.open(study.inputs, runs_folder))
         stop.listen()
         warnings = (*study.inputs.warnings, *group.warnings)
+        warnings += tuple(map(of_cheap, cheap_group.warnings if cheap_group else ()))
         warnings += tuple(text for s in sources for text in s.warnings(spec.response_names))
         if external_wave:  # no run can be repeated to check them
             warnings += tuple(ON_TRUST.format(s.path.name) for s in sources if s.changes)
@@ -164,18 +168,49 @@ def open_job(
                     "give an output on a file system that all the job's nodes share"
                 )
             pool = Pool(world, group, names, start.runs, writer, tickets, external_wave)
+            cheap = None
+            if cheap_group:
+                cheap = _cheap_pool(study, world, cheap_group, start, files, tickets)
+                stack.enter_context(closing(cheap))
             try:
                 with one_blas_thread():
                     earlier = head_start(sources, pool.wave)
             except Stopped:
                 raise CutShort from None
+            for source in sources:
+                if source.gradient is not None:
+                    pool.remember_gradients(source.x, source.gradient)
             parts = start, earlier, files, versions, warnings, reporter, start.record
-            yield Job(study, world, pool, *parts)
-            if writer is not None:
-                writer.close()
+            yield Job(study, world, pool, cheap, *parts)
+            for each in filter(None, (pool, cheap)):
+                each.close()
             world.meet()  # a network file system cannot remove a file that is still open
         if files is not None:
             world.on_root(files.close)  # no rank returns before the output is free again
+
+
+def _writer(
+    folder: Path, key: str, names: tuple[str, ...], described: Any, spec: ModelSpec
+) -> log.LogWriter:
+    return log.LogWriter(folder, key, names, described, spec.response_names, bool(spec.gradient))
+
+
+def _cheap_pool(
+    study: Study,
+    world: World,
+    group: Group,
+    start: Start,
+    files: OutputFiles | None,
+    tickets: Path | None,
+) -> Pool:
+    """With a log and tickets of its own."""
+    names, runs, writer = study.inputs.names, start.cheap_runs, None
+    if files is not None:
+        writer = _writer(files.cheap_folder, start.key, names, {}, group.spec)
+    if tickets is not None:
+        world.on_root((tickets := tickets / "cheap").mkdir)
+    runs = log.Layout.of(group.spec, len(names)).no_runs() if runs is None else runs
+    return Pool(world, group, names, runs, writer, tickets)
 
 
 def _check_options(

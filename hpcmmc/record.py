@@ -60,6 +60,7 @@ class Evaluations:
     predicted_std: np.ndarray
     role: np.ndarray  # index into ROLES
     responses: np.ndarray | None = None  # (n, responses), if the model has them
+    gradient: np.ndarray | None = None  # (n, responses or 1, inputs); NaN where a run gave none
 
 
 ROLES = ("earlier", "design", "refine", "audit", "chain", "shared")  # the last: for another output
@@ -69,6 +70,8 @@ DIAGNOSTICS = (
     "explained",  # the share of the variance of y's rank that the surrogate explains
     "noise",  # the standard deviation of the noise in y at its median, if there is any
     "runs_needed",  # about how many more runs the study needs, if the budget ended it
+    "cheap_cost",  # of all the cheap model's runs, in runs of the model
+    "cheap_used",  # 1 if the surrogate rests on the cheap model
     "idle",  # the seconds that a rank has waited for the other runs of its waves, on average
 )
 
@@ -122,6 +125,9 @@ class Record:
     response_names: tuple[str, ...] = ()
     further: tuple[Record, ...] = ()  # their `evaluations` leave the responses to this one's
     joint: tuple[Joint, ...] = ()
+    cheap_evaluations: int = 0  # calls of the cheap model
+    lost_variance: dict[str, float] = field(default_factory=dict)  # the share, for each field
+    fields: dict[str, np.ndarray] = field(default_factory=dict)  # "NAME/..."; only with samples
 
     @property
     def name(self) -> str | None:
@@ -132,11 +138,12 @@ class Record:
 
     def apart(self) -> list[Record]:
         """A whole record of each output alone."""
-        shared: dict[str, Any] = {"response_names": self.response_names, "joint": self.joint}
+        shared = {key: getattr(self, key) for key in ("response_names", "joint", "fields")}
+        runs = {key: getattr(self.evaluations, key) for key in ("responses", "gradient")}
         return [
             replace(
                 each,
-                evaluations=replace(each.evaluations, responses=self.evaluations.responses),
+                evaluations=replace(each.evaluations, **runs),
                 further=(),
                 **shared,
             )

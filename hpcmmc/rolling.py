@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from hpcmmc.methods import Method
+from hpcmmc.methods.acquisition import first_size
 from hpcmmc.methods.rules import Stage
 from hpcmmc.methods.runs import RunTable
 from hpcmmc.methods.state import State
@@ -28,7 +29,6 @@ from hpcmmc.parallel.compiling import between_passes
 from hpcmmc.parallel.stopping import Abandoned
 from hpcmmc.stepping import passed_on, pool_counts, stepped
 from hpcmmc.store import log
-from hpcmmc.store.output import columns_of
 from hpcmmc.tasks import Task, run_by
 from hpcmmc.tuning import TUNING
 
@@ -75,7 +75,7 @@ class Planner:
         self.states, self._methods, self._board = [replace(s) for s in states], methods, board
         self._decide, self._save = decide, save
         self._context, self._alone = methods[0].context, World.alone()
-        self._logged = log.no_runs(*columns_of(self._context.study))
+        self._logged = self._context.pool.layout.no_runs()
         self._ended: set[bytes] = set()  # the inputs of those that will not be tried again
         self._offered = self._optional = 0  # rows of the last offer, and those that it can spare
         self._idle_since = -np.inf  # when it last looked, and found nothing to do
@@ -194,7 +194,7 @@ class Planner:
         """With no run in flight, all ranks can share the planning once this thread has ended."""
         state, made = self.states[0], self._table.made
         in_flight = len(state.runs.waiting) - self._spare(taken)
-        first = self._context.inputs.dimension + TUNING.design_extra
+        first = first_size(self._context, state)
         fit = state.stage is not Stage.START or (len(made) >= first and np.isfinite(made.y).any())
         return bool(fit) and 0 < in_flight < self._context.left(state)
 

@@ -101,12 +101,14 @@ class _News(NamedTuple):
 
     @staticmethod
     def of(old: State, new: State) -> _News:
-        before, fit, now = old.learning, replace(new.learning, surrogate_error=None), new.iteration
+        before, fit, now = old.learning, new.learning, new.iteration
+        fit = replace(fit, surrogate_error=None, cheap=UNFITTED)
         refitted = fit.surrogate is not before.surrogate or fit.residuals is not before.residuals
         brief = replace(
             new,
             runs=new.runs[len(old.runs.made) :],
             learning=fit if refitted else replace(fit, surrogate=UNFITTED, residuals=()),
+            cheap=new.cheap and new.cheap.waiting,
             iteration=None,
             sample=NO_SAMPLE,
             pooled=None,

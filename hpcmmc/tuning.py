@@ -289,6 +289,32 @@ class Tuning:
     runner_up_push: float = 2.0  # standard deviations: draws seldom go further
     governing_pairs: int = 4  # of draws give the doubt on which response governs, to about a third
 
+    # Gradients and a cheap model, which guide the surrogate
+    guided_design: int = 11  # first runs: enough to test either guide, and for a first fit
+    guided_axes: int = 6  # groups of inputs that go out together: in fewer, y would go too far
+    least_guided: int = 5  # runs for a guided fit, so that each can be left out
+    guided_numbers: int = 8  # are tuned in such a fit, however many inputs it has
+    gross_miss: Pair = (10.0, 3.0)  # times the far runs' median, and logits: more than any bend
+    probes: int = 4  # runs that test the gradient: two of them seldom both miss an error
+    probe_step: float = 0.1  # in each score: y's rise then stands above a solver's noise
+    gradient_gap: float = 0.1  # of that rise: a continuous adjoint errs less, and still helps
+    isotropic_start: Several = (-1, -3, -2, -4)  # logs: so unsure that no first step overshoots
+    metric_power: float = 0.75  # of a slope's spread, for its input's rate: 1/2 to 1 by the Hessian
+    least_spread: float = 1e-3  # of the largest: an input of constant slope still tells runs apart
+    end_weights: Several = (1 / 2, 0.45, 0.4, 1 / 3, 1 / 4)  # 1 / (m + 1) for weights of degree m
+    gradient_screen_runs: int = 80  # are enough to rank the transforms, with a gradient each
+    most_gradient_runs: int = 400  # in a fit: a step costs three products for each, and each input
+    least_correlation: float = (
+        0.8  # of ranks: by chance in 1 of 300 first designs; less saves little
+    )
+    cheap_shares: Pair = (0.05, 0.6)  # of the fine runs' cost, while it is not and is of use
+    cheap_margin: float = 1.25  # on its misfit: the root of what its runs add to the cost
+    cheap_design: int = 30  # first cheap runs, and two more an input if it has no gradient
+    cheap_fit_runs: tuple[int, int] = (600, 400)  # random and paired ones: one process holds them
+    most_cheap_wave: int = 1000  # runs: a fraction of the sample that they are drawn from
+    most_cheap_runs: int = 4000  # measure a residual's location to 2% of its scale
+    most_cheap_numbers: float = 5e6  # in their log, which every checkpoint holds: 40 MB
+
     # The joint probability of two outputs
     most_joint: int = 64  # pairs of thresholds: each takes a second or more
     joint_margin: float = 1.0  # logits short of each threshold, so that draws can cross both ways

@@ -11,24 +11,26 @@ import numpy as np
 from hpcmmc.checkpoint import fit, schema
 from hpcmmc.checkpoint.migration import MIGRATIONS
 from hpcmmc.errors import InputError
+from hpcmmc.fields.stored import arrays_of
 from hpcmmc.methods.state import State
 from hpcmmc.record import Joint, Record
 from hpcmmc.study import Study
 
-VERSION = 4
+VERSION = 5
 OUTLINE = "state/outline"  # every version keeps its number here, as JSON
 
 
 def to_record(
     states: list[State],
     study: Study,
-    responses: np.ndarray | None,
+    values: tuple[np.ndarray | None, np.ndarray | None],
     joint: tuple[Joint, ...] | None,
     failed: int,
     seconds: dict[str, float],
 ) -> Record:
     """Of a state for each output. With several, the study is unfinished until `joint` is known.
 
+    `values` are the responses and the gradient of the runs that it has learned, if they have any.
     `failed` counts the logged calls that failed, `seconds` this job's time. Their entry "idle" is
     the part of the waiting that was for the other runs of a wave.
     """
@@ -36,8 +38,10 @@ def to_record(
     first, *further = (
         _of_output(state, own, failed, seconds) for state, own in zip(states, studies, strict=True)
     )
-    evaluations = replace(first.evaluations, responses=responses)
+    evaluations = replace(first.evaluations, responses=values[0], gradient=values[1])
     whole = replace(first, evaluations=evaluations, response_names=names, further=tuple(further))
+    for field in study.inputs.fields if all(state.input_samples for state in states) else ():
+        whole.fields.update({f"{field.name}/{k}": v for k, v in arrays_of(field).items()})
     if further and joint is None:
         return whole.with_all(status="stopped", reason="stopped")
     return replace(whole, joint=joint or ())
@@ -71,6 +75,7 @@ def _of_output(state: State, study: Study, failed: int, seconds: dict[str, float
         idle_inputs=state.idle,
         diagnostics=state.diagnostics | ({"idle": idle} if idle else {}),
         seconds=seconds,
+        lost_variance={each.field.name: each.lost for each in study.inputs.field_inputs},
         checkpoint=arrays | {OUTLINE: np.frombuffer(text.encode(), np.uint8)},
     )
 

@@ -19,8 +19,10 @@ from hpcmmc.methods.state import Learning
 from hpcmmc.sampling.surrogate_error import SurrogateError, Valleys
 from hpcmmc.surrogate.boundary import BoundaryLaw
 from hpcmmc.surrogate.classifier import Constant, Piecewise
+from hpcmmc.surrogate.corrected import Corrected
 from hpcmmc.surrogate.envelope import Envelope
 from hpcmmc.surrogate.extreme import Extreme, Family
+from hpcmmc.surrogate.gradients import Hermite
 from hpcmmc.surrogate.kernel import Kernel
 from hpcmmc.surrogate.largest import Grouped
 from hpcmmc.surrogate.model import Branch, Surrogate
@@ -40,6 +42,8 @@ _KINDS: tuple[type, ...] = (
         Envelope,
         Extreme,
         Family,
+        Hermite,
+        Corrected,
         Piecewise,
         Constant,
         Branch,
@@ -61,7 +65,8 @@ def code_digest() -> str:
 def entries_of(learning: Learning) -> dict[str, Any]:
     # Two flat arrays, since thousands of small datasets would be slow to write.
     arrays = {"floats": _Joined(float), "integers": _Joined(int)}
-    outline = _pack((learning.surrogate, learning.residuals, learning.surrogate_error), arrays)
+    fits = learning.surrogate, learning.residuals, learning.surrogate_error, learning.cheap
+    outline = _pack(fits, arrays)
     entries = {f"fit/{name}": np.concatenate(joined.parts) for name, joined in arrays.items()}
     return entries | {"fit/code": code_digest(), "fit/outline": outline}
 
@@ -69,7 +74,7 @@ def entries_of(learning: Learning) -> dict[str, Any]:
 def restore(learning: Learning, entries: dict[str, Any]) -> None:
     if entries.get("fit/code") == code_digest():
         stored = _unpack(entries["fit/outline"], entries)
-        learning.surrogate, learning.residuals, learning.surrogate_error = stored
+        learning.surrogate, learning.residuals, learning.surrogate_error, learning.cheap = stored
 
 
 class _Joined:

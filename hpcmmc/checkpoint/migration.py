@@ -57,6 +57,13 @@ def _from_version_3(old: Entries) -> Entries:
     return old | {"runs/overtaken": np.zeros(len(old["runs/y"]), np.int64)}
 
 
+def _from_version_4(old: Entries) -> Entries:
+    """Version 4 had no gradients and no cheap model."""
+    return old | dict.fromkeys(
+        ["cheap", "learning/guided", "learning/faults", "learning/cheap_learned"]
+    )
+
+
 MIGRATIONS: dict[int, Callable[[Entries], Entries]] = dict(
-    enumerate([_from_version_1, _from_version_2, _from_version_3], start=1)
+    enumerate([_from_version_1, _from_version_2, _from_version_3, _from_version_4], start=1)
 )

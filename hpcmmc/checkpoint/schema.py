@@ -41,13 +41,25 @@ _RUNS = Group(
     "overtaken",
 )
 _LEARNING = Group(
-    Learning, "learned", "reach", "audits", "far", "audited", "margin", "sure", "trail"
+    Learning,
+    "learned",
+    "reach",
+    "audits",
+    "far",
+    "audited",
+    "margin",
+    "sure",
+    "trail",
+    "guided",
+    "faults",
+    "cheap_learned",
 )
 STATE = Group(
     State,
     *("stage", "reason", "warnings", "unsettled", "error", "chain_count", "wave", "asked"),
     *("step", "steps", "iterations", "waves", "calls", "unlogged", "lengths"),
     runs=_RUNS,
+    cheap=_RUNS,
     events=Group(Events, "edges", "thresholds", "depths", "limits"),
     iteration=_ITERATION,
     sample=_SAMPLE,

@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from hpcmmc.fields.field import Field
 from hpcmmc.laws import population
 from hpcmmc.laws.marginal import Marginal
 from hpcmmc.laws.quantile_table import LARGEST_SCORE
 from hpcmmc.laws.shear import Shear, bend, straighten
 
 _LARGEST_VALUE = 1e300
+_STEP = 1e-4  # in a score, for central differences: it errs by 1e-9, and so does rounding
 _HARMLESS_ERROR = 1e-4  # in a score: 0.1% of a probability, ten standard deviations out
 
 
@@ -48,6 +50,22 @@ class JointLaw:
 
 
 @dataclass(frozen=True, eq=False)
+class FieldInput:
+    field: Field
+    description: dict[str, Any]
+    lost: float  # the share of its Gaussian part's variance that its modes leave out
+
+    def __str__(self) -> str:
+        field, law = self.field, Variable("", self.description).law
+        lengths = " x ".join(f"{length:g}" for length in self.description["length"])
+        return (
+            f"{field.name} is a field: {law} at {len(field.points):,} points, with "
+            f"{self.description['covariance']} covariance of length {lengths}. Its {field.modes} "
+            f"modes lose {self.lost:.2%} of the variance."
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class Inputs:
     """x is what the model gets. z has a column for each random input and is standard normal.
 
@@ -59,6 +77,11 @@ class Inputs:
     mixing: np.ndarray | None = None
     correlations: tuple[dict[str, Any], ...] = ()
     joint: JointLaw | None = None
+    field_inputs: tuple[FieldInput, ...] = ()
+
+    @property
+    def fields(self) -> tuple[Field, ...]:
+        return tuple(each.field for each in self.field_inputs)
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -128,6 +151,16 @@ class Inputs:
         x[..., ~self._is_random] = list(self.constants.values())
         return x
 
+    def by_scores(self, z: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """Rows of dy/dx as dy/dw, at these z. Under a joint law, as dy/dz."""
+        gradient, steps = gradient[:, self._is_random], _STEP * np.eye(self.dimension)
+        if self.joint:
+            moves = (self.to_physical(z + step) - self.to_physical(z - step) for step in steps)
+            sums = [np.sum(gradient * move[:, self._is_random], axis=1) for move in moves]
+            return np.column_stack(sums) / (2 * _STEP)
+        w = self.scores(z)
+        return gradient * (self.marginals(w + _STEP) - self.marginals(w - _STEP)) / (2 * _STEP)
+
     def to_normal(self, x: np.ndarray) -> np.ndarray:
         """The inverse of `to_physical`. Rows that this law cannot give are NaN."""
         x = _rows(x)
@@ -148,8 +181,10 @@ class Inputs:
         return z
 
     def describe(self) -> dict[str, Any]:
+        fields = {each.field.name: dict(each.description) for each in self.field_inputs}
         return {
             "inputs": {v.name: dict(v.description) for v in self.variables},
+            **({"fields": fields} if fields else {}),
             "correlation": [dict(pair) for pair in self.correlations],
             "log_density": dict(self.joint.description) if self.joint else None,
         }
@@ -186,7 +221,7 @@ class Inputs:
                 f"The joint law is the log-density {self.joint.description['python']}; "
                 f"its figures are estimates from {len(self.joint.pool)} draws."
             )
-        return "\n".join(lines)
+        return "\n".join([*lines, *map(str, self.field_inputs)])
 
     def _figures(self, variable: Variable) -> list[float]:
         marginal = variable.marginal

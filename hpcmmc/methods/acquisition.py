@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtri
 
-from hpcmmc.methods import count
+from hpcmmc.methods import count, guides
 from hpcmmc.methods.context import Context
 from hpcmmc.methods.learner import Errors
 from hpcmmc.methods.random_runs import draw_at_random
@@ -23,18 +23,33 @@ from hpcmmc.tuning import TUNING
 _FAILED = 40  # the logit that stands for a failed run: beyond any level that is usual
 
 
-def first_design(context: Context, state: State) -> np.ndarray:
-    """z in the bulk: as many points as a linear fit needs, and more while all of them fail."""
+def first_size(context: Context, state: State) -> int:
+    """As many runs as a linear fit needs; or with a guide, as many as can test that."""
+    d = context.inputs.dimension
+    return TUNING.guided_design if state.learning.guided else d + TUNING.design_extra
+
+
+def axis_groups(d: int, guided: bool) -> int:
+    return min(d, TUNING.guided_axes) if guided else d
+
+
+def first_design(context: Context, state: State) -> RunTable:
+    """Runs in the bulk, and more while all of them fail."""
     inputs, rng, runs = context.inputs, context.rng(state), state.runs
-    d, left = inputs.dimension, context.left(state)
-    size = min(d + TUNING.design_extra, max(TUNING.least_runs, 2 * left // 3)) - len(runs)
+    d, most = inputs.dimension, max(TUNING.least_runs, 2 * context.left(state) // 3)
+    size, z = min(first_size(context, state), most) - len(runs), np.zeros((0, d))
+    if state.stage is Stage.START and state.learning.guided:
+        untested = guides.uses_gradient(context, state) and runs.have_role("earlier").all()
+        probes = context.planned(guides.probes(context, rng)[:most] if untested else z, "design")
+        drawn = context.drawn(rng, max(size - len(probes), 0), "design")
+        if len(probes) + len(drawn):
+            return probes.plus(drawn)
     if state.stage is Stage.START and size > 0:
-        if inputs.log_density is not None:
-            return inputs.draw(rng, size)
-        return TUNING.design_width * design.latin(size, d, rng)
-    if np.isnan(runs.y).all() and len(runs) < TUNING.failures_to_give_up + d:
-        return inputs.draw(rng, d + TUNING.design_extra)
-    return np.zeros((0, d))
+        joint = inputs.log_density is not None
+        z = inputs.draw(rng, size) if joint else TUNING.design_width * design.latin(size, d, rng)
+    elif np.isnan(runs.y).all() and len(runs) < TUNING.failures_to_give_up + d:
+        z = inputs.draw(rng, first_size(context, state))
+    return context.planned(z, "design")
 
 
 def is_unexplained(state: State, masses: np.ndarray) -> bool:
@@ -101,7 +116,10 @@ class Acquisition:
             learning.audited = False
             if any(other.stage is Stage.START for other in self.errors.others):
                 return none  # the last output to start probes for all
-            z = self._usable(design.axis_points(self._known, self._common_reach(), self.rng))
+            groups = axis_groups(self.d, learning.guided)
+            z = self._usable(
+                design.axis_points(self._known, self._common_reach(), groups, self.rng)
+            )
             if len(z):
                 axes = self.context.planned(z[: max(1, 2 * self.left // 3)], "design")
                 return axes if learning.sure else self._filled(axes, error / allowed)
@@ -151,14 +169,15 @@ class Acquisition:
         tell of its neighbours, and the more are drawn so.
         """
         made, (few, each) = len(self.runs), TUNING.smooth_runs
-        many = np.clip(made / (few + each * self.d) - 1, 0, 1)
+        many = np.clip(made / (few + each * axis_groups(self.d, self.learning.guided)) - 1, 0, 1)
         draws = self.errors.draws
         spread = np.log(max(np.median(draws.spread), np.abs(draws.weight - 1).mean(), 1e-9))
         late = np.interp(made / (made + self.left), TUNING.late_in_budget, [0, 1])
         rough = max(many, late) * np.interp(spread, np.log(TUNING.rough_spread), [0, 1])
         context, divisor = self.context, np.interp(many, [0, 1], TUNING.wave_divisors)
         size = size or min(wave_size(context, self.state, divisor), self.left)
-        share = np.interp(rough, [0, 1], TUNING.random_shares)
+        sparse = self.learning.guided and made < self.d  # then no run tells of its neighbours
+        share = np.interp(max(rough, sparse), [0, 1], TUNING.random_shares)
         drawn = int((made + size) * share) - int(made * share)
         filling = not (self.state.wave or context.rolling)
         groups = context.pool.groups if filling else 1
@@ -218,7 +237,7 @@ class Acquisition:
     def _audit(self) -> RunTable:
         """Far points that hunt for unseen modes, then random ones from all levels."""
         learning, sample, d = self.learning, self.sample, self.context.inputs.dimension
-        far, alike = audit_size(d)
+        far, alike = audit_size(d, learning.guided)
         unmet = self.expects_failure and not np.isnan(self.runs.y).any()
         if learning.surrogate.is_constant or (unmet and learning.audits == 0):
             far *= TUNING.far_factor
@@ -267,14 +286,18 @@ def runs_needed(context: Context, state: State) -> float:
         power = np.clip(-np.polyfit(runs[recent], error[recent], 1)[0], 0.5, TUNING.smooth_power)
     allowed = np.log(TUNING.surrogate_share * context.settings.precision)
     growth = np.exp(np.max(error[-1:] - allowed, initial=0) / power) - 1
-    audit = 0 if state.learning.audited else sum(audit_size(context.inputs.dimension))
+    audit = (
+        0
+        if state.learning.audited
+        else sum(audit_size(context.inputs.dimension, state.learning.guided))
+    )
     search = count.draws_for(context.settings.guarantee or 1) - state.runs.draws
     return roughly(len(state.runs) * growth + audit + max(search, 0))
 
 
-def audit_size(d: int) -> tuple[int, int]:
+def audit_size(d: int, guided: bool) -> tuple[int, int]:
     """Its far runs, and its random ones."""
-    far, level = TUNING.far_runs, TUNING.level_runs
+    far, level, d = TUNING.far_runs, TUNING.level_runs, 0 if guided else d
     return min(far[0] + 2 * d, far[1]), min(level[0] + d // 2, level[1])
 
 

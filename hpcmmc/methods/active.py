@@ -8,10 +8,12 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr
 
-from hpcmmc.methods import audit, count
+from hpcmmc.methods import audit, cheap, count, guides
 from hpcmmc.methods.acquisition import (
     Acquisition,
+    axis_groups,
     first_design,
+    first_size,
     is_unexplained,
     runs_needed,
     training_runs,
@@ -20,6 +22,7 @@ from hpcmmc.methods.acquisition import (
 from hpcmmc.methods.context import Context
 from hpcmmc.methods.idle import idle_inputs
 from hpcmmc.methods.learner import Errors, require_a_value
+from hpcmmc.methods.random_runs import random_points
 from hpcmmc.methods.rules import Stage
 from hpcmmc.methods.runs import RunTable
 from hpcmmc.methods.state import State
@@ -31,8 +34,10 @@ from hpcmmc.sampling.grid import grazed_limits, held_to_bounds
 from hpcmmc.sampling.levels import find_ends, tail_directions
 from hpcmmc.sampling.surrogate_error import Draws, Ruler, Tally, assess
 from hpcmmc.sampling.weighted_sample import NO_SAMPLE, WeightedSample, widen
+from hpcmmc.surrogate.corrected import Cheap, Corrected
 from hpcmmc.surrogate.emulator import Emulator
 from hpcmmc.surrogate.extreme import Extreme
+from hpcmmc.surrogate.gradients import Hermite
 from hpcmmc.surrogate.measuring import measure
 from hpcmmc.surrogate.partition import Partition
 from hpcmmc.surrogate.quality import fit_quality
@@ -55,13 +60,25 @@ class ActiveLearner:
 
     def ask(self, state: State, errors: Errors | None) -> RunTable:
         if errors is None:
-            runs = self.context.planned(first_design(self.context, state), "design")
+            if state.cheap is not None and (
+                due := cheap.due_runs(self.context, state, state.cheap)
+            ):
+                state.cheap = state.cheap.plus(due)
+                return due[:0]
+            guides.review(self.context, state)
+            runs = first_design(self.context, state)
             if self.context.rolling and len(runs):  # more, for the groups to go on with
                 spare = wave_size(self.context, state, TUNING.wave_divisors[0])
                 runs = runs.plus(self.context.drawn(self.rng(state, 14), spare, "refine"))
         else:
             runs = Acquisition(self.context, self.emulator(state), state, errors).choose()
-        return self.foresee(state, runs[: self.context.unplanned(state)])
+        runs = runs[: self.context.unplanned(state)]
+        if errors and len(runs) and state.cheap is not None:
+            size = cheap.random_count(self.context, replace(state, runs=state.runs.plus(runs)))
+            given = state.sample, state.events, errors, self.inputs.dimension, size
+            z = random_points(*given, self.rng(state, 16))[0][:, : self.inputs.dimension]
+            state.cheap = state.cheap.plus(self.context.planned(z, cheap.RANDOM))
+        return self.foresee(state, runs)
 
     def foresee(self, state: State, runs: RunTable) -> RunTable:
         if not (len(runs) and (surrogate := state.learning.surrogate).is_fitted):
@@ -75,9 +92,8 @@ class ActiveLearner:
         learning, old = state.learning, state.learning.surrogate
         surprised = audit.score_new_runs(state, self.context.settings.precision)
         if not old.is_fitted or learning.learned < len(runs):
-            some, rng, asked = training_runs(runs), self.rng(state), state.events.span
-            given = some.z, some.y, rng, surprised, asked, self._responses(some)
-            learning.surrogate = learn(old, self.space, *given)
+            some, rng = training_runs(runs), self.rng(state)
+            known = self._fit(state, some, rng, surprised)
             learning.learned = len(runs)
             if old.is_fitted and old.is_constant and not learning.surrogate.is_constant:
                 learning.audited, learning.audits = False, 0
@@ -86,11 +102,30 @@ class ActiveLearner:
             density = np.where(some.are_random, some.density, np.nan)
             made, said = (some.z, some.y, density), (some.predicted, some.predicted_std)
             misses = learning.surrogate.misses(self.space, some.z, some.y, *said)
-            optimism = audit.optimism(some, misses)
+            guided = isinstance(learning.surrogate.node, Hermite | Corrected)
+            numbers = TUNING.guided_numbers if guided else self.inputs.dimension
+            optimism = audit.optimism(some, misses, numbers)
             learning.residuals = measure(
-                learning.surrogate, self.space, state.sample, made, optimism, rng
+                learning.surrogate, self.space, state.sample, made, optimism, rng, known
             )
         self._update_sample(state)
+
+    def _fit(
+        self, state: State, runs: RunTable, rng: np.random.Generator, surprised: bool
+    ) -> Cheap | None:
+        """Renew the surrogate, with no guide that proves blind. Returns the cheap model's part."""
+        context, learning = self.context, state.learning
+        while True:
+            known = cheap.learned(context, state, self.space, runs, rng)
+            gradient = (
+                guides.gradients(context, runs) if guides.uses_gradient(context, state) else None
+            )
+            given = surprised, state.events.span, self._responses(runs), gradient, known
+            learning.surrogate = learn(learning.surrogate, self.space, runs.z, runs.y, rng, *given)
+            if not (faults := guides.blindness(state, self.space, runs, known)):
+                return known
+            learning.faults, surprised = learning.faults + faults, True
+            guides.review(context, state)
 
     def _responses(self, runs: RunTable) -> Responses | None:
         """Those that y is the largest or smallest of, if it is."""
@@ -124,6 +159,9 @@ class ActiveLearner:
 
     def diagnostics(self, state: State, starved: bool) -> dict[str, float]:
         found = {"guarantee": count.guarantee(state.runs.draws)}
+        if state.cheap:
+            found["cheap_cost"] = cheap.cost(self.context) * len(state.cheap)
+            found["cheap_used"] = float(isinstance(state.learning.surrogate.node, Corrected))
         if starved and not state.learning.surrogate.is_constant:  # whose search has no end
             found["runs_needed"] = runs_needed(self.context, state)
         if state.stage is Stage.DONE and not state.learning.surrogate.is_constant:
@@ -252,7 +290,8 @@ class ActiveLearner:
 
     def _has_probed(self, state: State) -> bool:
         """Whether there are as many runs as the first design and the axes take."""
-        return len(state.runs.made) >= 3 * self.inputs.dimension + TUNING.design_extra
+        axes = 2 * axis_groups(self.inputs.dimension, state.learning.guided)
+        return len(state.runs.made) >= first_size(self.context, state) + axes
 
 
 def _is_rounded(state: State) -> bool:

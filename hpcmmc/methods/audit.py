@@ -31,13 +31,13 @@ def calibration(runs: RunTable, cdf: EmpiricalCdf, y: np.ndarray) -> np.ndarray:
     return np.interp(np.nan_to_num(cdf.logit(y)), nodes, np.sqrt(np.maximum(squares, 1)))
 
 
-def optimism(runs: RunTable, misses: np.ndarray) -> float:
+def optimism(runs: RunTable, misses: np.ndarray, numbers: int) -> float:
     """The factor by which new runs miss more than left-out ones, from `Surrogate.misses`.
 
-    A kernel has about a number for each input, which all runs helped to tune. Modes and jumps have
-    far more. Then the predictions made beforehand miss more, by their own deviations and outright.
+    A kernel has so many `numbers`, which all runs helped to tune. Modes and jumps have far
+    more. Then the predictions made beforehand miss more, by their own deviations and outright.
     """
-    least = 1 + runs.z.shape[1] / len(runs)
+    least = 1 + numbers / len(runs)
     rows = np.flatnonzero(runs.are_random & np.isfinite(misses).all(axis=(0, 1)))
     rows = rows[-max(TUNING.recent_runs, len(rows) // 2) :]
     if len(rows) < TUNING.least_scored:

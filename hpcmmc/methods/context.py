@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpcmmc.atoms import dummies, repeats
-from hpcmmc.methods.rules import UNLIMITED, WARNINGS, Figures, Reason, roughly
+from hpcmmc.methods.rules import FAULTS, UNLIMITED, WARNINGS, Fault, Figures, Reason, roughly
 from hpcmmc.methods.runs import RunTable
 from hpcmmc.methods.state import Iteration, State
 from hpcmmc.parallel import Pool, World
@@ -33,8 +33,8 @@ def budget_of(study: Study) -> int | None:
 
 
 class Context:
-    def __init__(self, study: Study, world: World, pool: Pool) -> None:
-        self.study, self.world, self.pool = study, world, pool
+    def __init__(self, study: Study, world: World, pool: Pool, cheap_pool: Pool | None) -> None:
+        self.study, self.world, self.pool, self.cheap_pool = study, world, pool, cheap_pool
         self.inputs, self.settings, self.budget = study.inputs, study.run, budget_of(study)
         self.steps_are_runs = study.run.method in ("mc", "mmc")
         # One group never waits for another, and a user who is asked for runs gets them in waves.
@@ -98,6 +98,7 @@ class Context:
         texts = (WARNINGS[reason] for reason in dict.fromkeys(reasons) if reason in WARNINGS)
         facts["more"] = state.diagnostics.get("runs_needed", runs_by_counting(state))
         found = tuple(text.format(steps=self.figures(state).steps, **facts) for text in texts)
+        found += tuple(FAULTS[Fault(fault)] for fault in state.learning.faults)
         return found + tuple(DUMMY.format(value) for value in self._dummies(state))
 
     def _dummies(self, state: State) -> list[float]:

@@ -29,4 +29,7 @@ def idle_inputs(
         moves.append(np.sqrt(np.mean(np.nan_to_num(after - before) ** 2)))
         flips.append(np.sum(np.isnan(before) != np.isnan(after)))
     idle = np.less(moves, TUNING.idle_logits) & np.less_equal(flips, TUNING.idle_flips * max(flips))
+    for field in inputs.fields:  # its last modes do little by design
+        first = inputs.random_names.index(inputs.names[field.first])
+        idle[first : first + field.modes] = idle[first : first + field.modes].all()
     return tuple(np.array(inputs.random_names, object)[idle])

@@ -12,15 +12,15 @@ from hpcmmc.surrogate.emulator import Emulator
 from hpcmmc.tuning import TUNING
 
 
-def draw_at_random(
-    emulator: Emulator,
+def random_points(
     sample: WeightedSample,
     events: Events,
     errors: Errors,
+    inputs: int,
     size: int,
     rng: np.random.Generator,
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """At most `size` inputs z, the density of each over the input law's, and the least anywhere.
+) -> tuple[np.ndarray, np.ndarray]:
+    """At most `size` points of the sample, and each level's density over the input law's.
 
     They come from a mixture of the input law, the chains' law, and the input law given each event,
     by that event's error.
@@ -41,8 +41,20 @@ def draw_at_random(
     ratio = np.where(mass > 0, share / share.sum() / (mass + 1e-300), TUNING.random_mixture[0])
 
     points = sample.z[sample.resample(Levels(levels.edges, -np.log(ratio)), size, rng)]
-    d = points.shape[1] - emulator.columns
-    points = points[np.sort(np.unique(points[:, :d], axis=0, return_index=True)[1])]
+    return points[np.sort(np.unique(points[:, :inputs], axis=0, return_index=True)[1])], ratio
+
+
+def draw_at_random(
+    emulator: Emulator,
+    sample: WeightedSample,
+    events: Events,
+    errors: Errors,
+    size: int,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The inputs z of `random_points`, the density of each over the input law's, and the least."""
+    d, levels = sample.z.shape[1] - emulator.columns, errors.levels
+    points, ratio = random_points(sample, events, errors, d, size, rng)
     # With a point's own ε among the fresh ones, the reciprocal of their mean is unbiased.
     others = np.repeat(points[None], TUNING.density_draws, axis=0)
     others[1:, :, d:] = rng.standard_normal(others[1:, :, d:].shape)

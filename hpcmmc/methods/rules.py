@@ -74,6 +74,26 @@ WARNINGS = {
 }
 
 
+class Fault(StrEnum):
+    """Why gradients or a cheap model were given up."""
+
+    WRONG_GRADIENT = "wrong gradient"
+    NO_GRADIENT = "no gradient"
+    BLIND_GRADIENT = "blind gradient"
+    BLIND_CHEAP = "blind cheap model"
+
+
+FAULTS = {
+    Fault.WRONG_GRADIENT: "The model's gradient disagrees with the differences of y between close "
+    "runs, so the study went on without it. It is wrong, or y is noisy: see `hpcmmc check --call`.",
+    Fault.NO_GRADIENT: "Most runs gave no finite gradient, so the study went on without it.",
+    Fault.BLIND_GRADIENT: "A far run showed a change in y of which the gradients of the others "
+    "gave no sign, so the study went on without them.",
+    Fault.BLIND_CHEAP: "A far run showed a change in y that the cheap model lacks, so the study "
+    "went on without that.",
+}
+
+
 class Goal(NamedTuple):
     precision: float
     iterations: int | None = None  # with `samples` steps in each, a fixed schedule

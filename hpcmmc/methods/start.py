@@ -36,7 +36,7 @@ def fresh(method: Method, earlier: tuple[np.ndarray, np.ndarray] | None) -> Stat
         each = 1 if settings.method == "mc" else TUNING.scheduled_each
         count = min(count, samples, max(TUNING.few_chains, samples // each))
     state = State(count, (context.budget, settings.precision), events, runs, settings.wave)
-    state.calls = context.pool.calls()[0]
+    state.calls, state.cheap = context.pool.calls()[0], runs[:0] if context.cheap_pool else None
     least = TUNING.least_runs if settings.method == "gp-mmc" else 2
     if len(runs) + state.spent + context.left(state) < least:
         raise InputError(

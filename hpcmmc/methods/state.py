@@ -50,6 +50,10 @@ class Learning:
     sure: bool = False  # whether its error is small enough
     # (waves, 2): the runs so far, and the surrogate's largest relative error with them
     trail: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
+    guided: bool = False  # whether gradients or a cheap model are still of use
+    faults: tuple[str, ...] = ()  # for which any of those was given up
+    cheap: Surrogate = UNFITTED  # of the cheap model
+    cheap_learned: int = 0  # how many runs that has
 
 
 @dataclass
@@ -59,6 +63,7 @@ class State:
     events: Events
     runs: RunTable
     wave: int | None = None  # the most runs in one
+    cheap: RunTable | None = None  # the runs of the cheap model, if the study has one
     stage: Stage = Stage.START
     reason: Reason = Reason.STOPPED
     warnings: tuple[str, ...] = ()

@@ -8,6 +8,8 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
+
 from hpcmmc.models.failure import RunFailed
 from hpcmmc.models.model import miscount
 from hpcmmc.study import ModelSpec
@@ -58,6 +60,45 @@ def read_values(path: Path, spec: ModelSpec) -> float | list[float]:
         wrong = [*map(parse_number, found)].index(None)
         raise RunFailed(f"{place} {found[wrong][:80]!r} for {names[wrong]}, not a finite number")
     return values
+
+
+def read_with_gradient(
+    folder: Path, path: Path, spec: ModelSpec, derivatives: int
+) -> tuple[float | list[float], np.ndarray]:
+    """`read_values`, and so many derivatives: they follow those, or have a file of their own."""
+    source, count = spec.output or "its output", len(spec.response_names) or 1
+    try:
+        if isinstance(spec.gradient, str):
+            source, values = spec.gradient, read_values(path, spec)
+            found, count = _words(_read(folder / source, None)), 0
+        elif isinstance(spec.pattern, str):
+            found = _matches(path, _compiled(spec.pattern), source)
+        else:
+            found = _last_words(path, count + derivatives)
+    except OSError as error:
+        raise RunFailed(f"{source} cannot be read: {error.strerror}") from None
+    numbers = np.array([*map(parse_number, found)], float)
+    if len(found) != count + derivatives or np.isnan(numbers[:count]).any():
+        wanted = f"{count} finite value(s) and then " * bool(count)
+        raise RunFailed(
+            f"{source} gives {len(found):,} fields ({' '.join(found)[:80]!r}); model.gradient "
+            f"needs {wanted}{derivatives:,} derivatives"
+        )
+    if count:
+        values = numbers[:count].tolist() if spec.responses else float(numbers[0])
+    return values, numbers[count:]
+
+
+def _words(text: str) -> list[str]:
+    return re.findall(r"[^\s\[\](),;]+", text)
+
+
+def _last_words(path: Path, count: int) -> list[str]:
+    """Those of the fewest last lines that have so many."""
+    lines, found = last_lines(path, count, TAIL_BYTES + FIELD_BYTES * count), list[str]()
+    while lines and len(found) < count:
+        found += _words(lines.pop())[::-1]
+    return found[::-1]
 
 
 def read_y(

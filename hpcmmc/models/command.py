@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 
 from hpcmmc.errors import InputError
-from hpcmmc.models.answer import encoding_of, last_lines, read_values
+from hpcmmc.fields.field import Field, count_with_values, pulled_back
+from hpcmmc.models.answer import encoding_of, last_lines, read_values, read_with_gradient
 from hpcmmc.models.failure import RunFailed, Unavailable, no_room_in, storage_fault
 from hpcmmc.models.launcher import STDERR, STDOUT, Launcher
 from hpcmmc.models.placeholders import check_placeholders
@@ -24,6 +25,7 @@ from hpcmmc.reading.fingerprint import SCRIPTS
 from hpcmmc.study import ModelSpec
 
 NOTE = "hpcmmc.txt"
+FIELD_SUFFIX = ".txt"
 LEAST_FREE_BYTES = 1 << 20  # a folder that cannot take this much more is full
 SECTOR_BYTES = 512  # a file that a full disk has cut short ends at a multiple of this
 LAST_WORDS = 40  # lines of each stream: a backtrace may follow the complaint
@@ -62,12 +64,16 @@ class Command:
         names: tuple[str, ...],
         runs_folder: Path | None,
         hosts: tuple[str, ...] = (),
+        fields: tuple[Field, ...] = (),
     ) -> None:
-        self._spec = spec
-        self._names = names
+        self._spec, self._fields = spec, fields
+        self._derivatives = spec.derivatives(count_with_values(fields, len(names)))
+        self._plain = np.delete(np.arange(len(names)), np.r_[:0, *(f.columns for f in fields)])
+        self._names = names = tuple(names[column] for column in self._plain)
         self._home = spec.folder.resolve()
         self._runs_folder = runs_folder and runs_folder.absolute()
         self._fixed = {"study": str(self._home), "ranks": spec.ranks, **spec.parameters}
+        self._fixed |= {field.name: field.name + FIELD_SUFFIX for field in fields}
         inputs = values_of(names, np.zeros(len(names)))
         if shared := sorted(set(inputs) & set(spec.parameters)):
             raise InputError(f'model.parameters: "{shared[0]}" is an input too; rename one of them')
@@ -86,17 +92,22 @@ class Command:
             Template(self._locate(word), example, "model.command", marks) for word in rest
         ]
         templates = [first, *self._arguments, *(file.template for file in self._files.values())]
-        self.warnings = check_placeholders(templates, names, spec)
+        self.warnings = check_placeholders(templates, names, spec, bool(fields))
         self._launcher = Launcher(hosts)
 
-    def __call__(self, x: np.ndarray) -> float | list[float]:
-        values = {"seed": seed_of(x)} | self._fixed | values_of(self._names, x)
+    def __call__(self, x: np.ndarray) -> Any:
+        values = {"seed": seed_of(x)} | self._fixed | values_of(self._names, x[self._plain])
         arguments = [self._program, *(w for a in self._arguments for w in a.arguments(values))]
-        folder = self._prepare(values)
+        folder = self._prepare(values, x)
         try:
             spec = self._spec
             self._launcher.run(arguments, folder, spec.timeout, spec.print_limit)
-            y = read_values(folder / self._output, spec)
+            if spec.gradient:
+                y, found = read_with_gradient(
+                    folder, folder / self._output, spec, self._derivatives
+                )
+            else:
+                y = read_values(folder / self._output, spec)
             if self._is_suspect(folder / self._output, y):
                 _check_room(folder, None)
         except RunFailed as failure:
@@ -110,7 +121,9 @@ class Command:
             self._write_note(folder, arguments, values, f"y = {y!r}")
         else:
             shutil.rmtree(folder, ignore_errors=True)
-        return y
+        if not spec.gradient:
+            return y
+        return y, pulled_back(self._fields, x, found.reshape(np.size(y), -1)).ravel()
 
     def close(self) -> None:
         self._launcher.close()
@@ -146,13 +159,16 @@ class Command:
         self._copies.append(path)  # the program may write to it, so runs must not share it
         return word
 
-    def _prepare(self, values: dict[str, Any]) -> Path:
+    def _prepare(self, values: dict[str, Any], x: np.ndarray) -> Path:
         try:
             folder = self._new_folder()
             for path in self._copies:
                 shutil.copyfile(path, folder / path.name)
             for name, file in self._files.items():
                 file.write(folder / name, values)
+            for field in self._fields:
+                lines = "".join(f"{value!r}\n" for value in field(x).tolist())
+                (folder / values[field.name]).write_text(lines)
         except OSError as error:
             raise Unavailable(f"the folder of a model run cannot be made: {error}") from error
         return folder

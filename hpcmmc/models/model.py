@@ -22,6 +22,7 @@ class Outcome:
     y: np.ndarray  # (n,) or (n, responses), all NaN where the run failed
     causes: dict[int, str]  # by row, for every such run
     calls: int  # rows handed to the model, repeats included
+    gradient: np.ndarray  # (n, derivatives), one response after another; NaN where there is none
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Model:
     warnings: tuple[str, ...] = ()  # for the user to see before any run, and in the result
     failure_values: tuple[float, ...] = ()  # dummies that the model gives for a failed run
     responses: tuple[str, ...] = ()  # their names, if a run gives a row of them
+    derivatives: int = 0  # if there are any, `call` gives a pair: the values, and these
 
     def evaluate(self, x: np.ndarray) -> Outcome:
         """Run the model on each row of x (n, inputs). Only `Unavailable` and stops are raised."""
@@ -44,20 +46,21 @@ class Model:
                 break
             rows = sorted(outcome.causes)
             again = self._attempt(x[rows])
-            outcome.y[rows] = again.y
+            outcome.y[rows], outcome.gradient[rows] = again.y, again.gradient
             causes = {rows[row]: cause for row, cause in again.causes.items()}
-            outcome = Outcome(outcome.y, causes, outcome.calls + again.calls)
+            outcome = Outcome(outcome.y, causes, outcome.calls + again.calls, outcome.gradient)
         return outcome
 
     def _attempt(self, x: np.ndarray) -> Outcome:
         y = np.empty((len(x), len(self.responses)) if self.responses else len(x))
         causes: dict[int, str] = {}
-        calls = len(x)
+        calls, gradient = len(x), np.full((len(x), self.derivatives), np.nan)
         if not (self.vectorized and len(x) > 1):
-            self._fill_by_row(x, y, causes)
+            self._fill_by_row(x, y, gradient, causes)
         else:
             try:
-                y[:] = self.call(np.array(x, dtype=float, order="C"))
+                found = self.call(np.array(x, dtype=float, order="C"))
+                y[:], gradient[:] = found if self.derivatives else (found, np.nan)
             except Unavailable:
                 raise
             except WrongAnswer as error:
@@ -65,7 +68,7 @@ class Model:
                 causes = dict.fromkeys(range(len(x)), str(error))
             except MODEL_ERRORS as error:  # one bad row must not condemn the others
                 _check_storage(error)
-                self._fill_by_row(x, y, causes)
+                self._fill_by_row(x, y, gradient, causes)
                 calls += len(x)
         finite = np.isfinite(y)
         for dummy in self.failure_values:
@@ -74,7 +77,7 @@ class Model:
             rows = np.flatnonzero(~finite.reshape(len(x), -1).all(axis=1)).tolist()
             causes = {row: causes.get(row) or self._cause(y[row], finite[row]) for row in rows}
             y[rows] = np.nan
-        return Outcome(y, causes, calls)
+        return Outcome(y, causes, calls, gradient)
 
     def _cause(self, values: np.ndarray, sound: np.ndarray) -> str:
         if not self.responses:
@@ -84,11 +87,15 @@ class Model:
         more = f", and no usable value for {len(wrong) - 1:,} more" * (len(wrong) > 1)
         return f"the model returned {first} for {self.responses[wrong[0]]}{more}"
 
-    def _fill_by_row(self, x: np.ndarray, y: np.ndarray, causes: dict[int, str]) -> None:
+    def _fill_by_row(
+        self, x: np.ndarray, y: np.ndarray, gradient: np.ndarray, causes: dict[int, str]
+    ) -> None:
         own = np.array(x, dtype=float, order="C")  # the model may write to its argument
         for row, point in enumerate(own[:, None] if self.vectorized else own):
             try:
                 value = self.call(point)
+                if self.derivatives:
+                    value, gradient[row : row + 1] = value
                 y[row] = value[0] if self.vectorized else value
             except Unavailable:
                 raise
@@ -114,6 +121,8 @@ def as_number(value: Any) -> float:
     """What a plain function returned, as y."""
     if isinstance(value, float):
         return value
+    if isinstance(value, tuple) and len(value) == 2 and np.size(value[1]) > 1:
+        raise WrongAnswer("the model returned a pair; if that is (y, dy/dx), set model.gradient")
     values = _as_reals(value)
     if values.size != 1:
         raise WrongAnswer(
@@ -121,6 +130,25 @@ def as_number(value: Any) -> float:
             "model.responses says how many"
         )
     return values.item()
+
+
+def as_pair(value: Any, rows: int | None, responses: int, inputs: int) -> tuple[Any, np.ndarray]:
+    """What a function with a gradient returned: its values as they are, and rows of derivatives."""
+    shape = (*filter(None, (rows, responses)), inputs)
+    if isinstance(value, float) and np.isnan(value):  # the usual way to say that a run has failed
+        value = value, None
+    if not (isinstance(value, tuple | list) and len(value) == 2):
+        raise WrongAnswer(
+            f"the model returned {reprlib.repr(value)}; with model.gradient it must return the "
+            "pair (y, dy/dx)"
+        )
+    gradient = np.full(shape, np.nan) if value[1] is None else _as_reals(value[1])
+    if gradient.squeeze().shape != tuple(size for size in shape if size > 1):
+        raise WrongAnswer(
+            f"the model returned a gradient of shape {gradient.shape}; model.gradient needs "
+            f"{shape}, with a derivative for each input in x, constants too"
+        )
+    return value[0], gradient.reshape(rows or 1, -1)
 
 
 def as_numbers(value: Any, rows: int) -> np.ndarray:

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from hpcmmc.errors import InputError
+from hpcmmc.fields.field import Field
 from hpcmmc.models.command import Command
 from hpcmmc.models.failure import MODEL_ERRORS, TimeLimit, can_interrupt, cause_of
-from hpcmmc.models.model import Call, Model, as_number, as_numbers, as_responses
+from hpcmmc.models.model import Call, Model, as_number, as_numbers, as_pair, as_responses
 from hpcmmc.models.server import Server
 from hpcmmc.reading.importing import import_object
 from hpcmmc.study import ModelSpec
@@ -26,6 +27,7 @@ def open_model(
     runs_folder: Path | None,
     usual: np.ndarray | None = None,
     hosts: tuple[str, ...] = (),
+    fields: tuple[Field, ...] = (),
 ) -> Model:
     """Make the model ready without running it. `comm` is the group that shares an evaluation.
 
@@ -35,36 +37,38 @@ def open_model(
     input, with which a server can be shown to have a free worker. `hosts` are those of the group's
     ranks, for a program that starts its own.
     """
+    for shared in sorted({field.name for field in fields} & {*spec.parameters})[:1]:
+        raise InputError(f'model.parameters: "{shared}" is an input too; rename one of them')
     leader = comm is None or comm.Get_rank() == 0
-    values = spec.failure_values or (), spec.response_names
+    values = spec.failure_values or (), spec.response_names, spec.derivatives(len(names))
     call: Call
     if spec.command is not None:
         # Any other program is not held to this host: it may submit a job of its own.
         parallel = spec.ranks > 1 or any("{ranks}" in word for word in spec.command)
-        command = Command(spec, names, runs_folder, hosts if parallel else ())
-        call = command if leader else _idle
+        command = Command(spec, names, runs_folder, hosts if parallel else (), fields)
+        call = command if leader else _checked(_idle, spec, False, leader)
         return Model(call, command.close, False, spec.retries, command.warnings, *values)
     if spec.python is not None and spec.timeout is not None and not can_interrupt():
         raise InputError("model.timeout needs the main thread for a Python model")
     close: Callable[[], None] = _idle
     if spec.python is None:
-        call = Server(spec, names, usual) if leader else _idle
+        call = Server(spec, names, usual, fields) if leader else _idle
     else:
         target = spec.python
         if isinstance(target, str):
             target = import_object(target, spec.folder, "model.python")
-        _check_signature(target, spec.parameters)
+        keywords = _keywords(target, spec, fields)
         if inspect.isclass(target):
-            call = _set_up(target, comm, spec.parameters)
+            call = _set_up(target, comm, keywords)
             close = getattr(call, "close", _idle)
         elif leader:
-            call = functools.partial(target, **spec.parameters) if spec.parameters else target
+            call = functools.partial(target, **keywords) if keywords else target
         else:
             call = _idle
         if spec.timeout is not None and call is not _idle:
             call, close = _limited(call, close, spec.timeout)
     vectorized = spec.vectorized and spec.python is not None
-    call = _checked(call, spec.response_names, vectorized, leader)
+    call = _checked(call, spec, vectorized, leader)
     return Model(call, close, vectorized, spec.retries, (), *values)
 
 
@@ -72,24 +76,30 @@ def _idle(*_: Any) -> Any:
     return 0.0
 
 
-def _check_signature(target: Callable[..., Any], parameters: dict[str, Any]) -> None:
-    """Refuse what cannot be called as `function(x, **parameters)` or `Solver(comm, ...)`."""
+def _keywords(
+    target: Callable[..., Any], spec: ModelSpec, fields: tuple[Field, ...]
+) -> dict[str, Any]:
+    """For `function(x, ...)` or `Solver(comm, ...)`. InputError if it cannot be called so."""
     name = getattr(target, "__name__", type(target).__name__)
+    keywords = spec.parameters | {field.name: field for field in fields}
     if inspect.isclass(target) and not any("__call__" in vars(base) for base in target.__mro__):
         raise InputError(f"model.python: the class {name} needs a method __call__(self, x)")
     try:
         signature = inspect.signature(target, follow_wrapped=False)
     except (TypeError, ValueError):  # compiled functions may have none
-        return
+        return keywords
+    if spec.gradient and "gradient" in signature.parameters:
+        keywords.setdefault("gradient", True)
     try:
-        signature.bind(None, **parameters)
+        signature.bind(None, **keywords)
     except TypeError as error:
         first = "its group's communicator" if inspect.isclass(target) else "one array of all inputs"
-        given = ", ".join(parameters) or "none are given"
+        given = ", ".join(keywords) or "none are given"
         raise InputError(
             f"model.python: {name}{signature} cannot be called: {error}. It gets {first}, "
-            f"then model.parameters by name ({given})"
+            f"then model.parameters{' and the fields' * bool(fields)} by name ({given})"
         ) from None
+    return keywords
 
 
 def _set_up(solver: Any, comm: Any, parameters: dict[str, Any]) -> Call:
@@ -122,15 +132,24 @@ def _limited(
     return limited, close_both
 
 
-def _checked(call: Call, responses: tuple[str, ...], vectorized: bool, leader: bool) -> Call:
-    def ignored(x: np.ndarray) -> np.ndarray:
+def _checked(call: Call, spec: ModelSpec, vectorized: bool, leader: bool) -> Call:
+    responses = spec.response_names
+
+    def ignored(x: np.ndarray) -> Any:
         call(x)
-        return np.zeros(x.shape[:-1] + (1,) * bool(responses))
+        zeros = np.zeros(x.shape[:-1] + (1,) * bool(responses))
+        return (zeros, np.nan) if spec.gradient else zeros
+
+    def values(found: Any, x: np.ndarray) -> Any:
+        if responses:
+            return as_responses(found, responses, len(x) if vectorized else None)
+        return as_numbers(found, len(x)) if vectorized else as_number(found)
+
+    def pair(x: np.ndarray) -> tuple[Any, np.ndarray]:
+        rows = len(x) if vectorized else None
+        found, gradient = as_pair(call(x), rows, len(responses), x.shape[-1])
+        return values(found, x), gradient
 
     if not leader:
         return ignored
-    if responses:
-        return lambda x: as_responses(call(x), responses, len(x) if vectorized else None)
-    if vectorized:
-        return lambda x: as_numbers(call(x), len(x))
-    return lambda x: as_number(call(x))
+    return pair if spec.gradient else lambda x: values(call(x), x)

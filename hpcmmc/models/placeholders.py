@@ -15,7 +15,7 @@ _LONGEST = 200  # characters of an expression that may hold a name
 
 
 def check_placeholders(
-    templates: Sequence[Template], inputs: Sequence[str], spec: ModelSpec
+    templates: Sequence[Template], inputs: Sequence[str], spec: ModelSpec, has_fields: bool
 ) -> tuple[str, ...]:
     """The warnings. InputError if a placeholder was evidently meant, but is none."""
     used = set().union(*(template.used for template in templates))
@@ -29,7 +29,7 @@ def check_placeholders(
     forgotten = [name for name in unreached if not {name, _vector(name)} & set(spec.unused)]
     for template in templates if forgotten else ():
         _refuse_near_miss(template, forgotten, delimiters)
-    if set(inputs) <= set(unreached):
+    if set(inputs) <= set(unreached) and not has_fields:  # a field has a file of its own
         raise InputError(
             f"model.command: no input reaches the program; put {inputs[0].join(delimiters)} and "
             "the others among its arguments, or in a file of model.templates"

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from hpcmmc.errors import InputError
+from hpcmmc.fields.field import Field, count_with_values, pulled_back, with_values
 from hpcmmc.models.endpoint import Answer, Endpoint, Pending
 from hpcmmc.models.failure import RunFailed, Unavailable, overdue
 from hpcmmc.study import ModelSpec
@@ -26,7 +27,14 @@ class Server:
     `usual` is an input at which the model should end in time. The quickest good run replaces it.
     """
 
-    def __init__(self, spec: ModelSpec, names: tuple[str, ...], usual: np.ndarray | None) -> None:
+    def __init__(
+        self,
+        spec: ModelSpec,
+        names: tuple[str, ...],
+        usual: np.ndarray | None,
+        fields: tuple[Field, ...] = (),
+    ) -> None:
+        self._fields, self._wants_gradient = fields, bool(spec.gradient)
         self._url = str(spec.umbridge).rstrip("/")
         try:
             self._endpoint = Endpoint(self._url, spec.wait or WAIT_SECONDS)
@@ -39,14 +47,19 @@ class Server:
         self._model = {"name": name, "config": dict(spec.parameters)}
         about = f'model.umbridge: the model "{name}" at {self._url}'
         try:  # with no time limit: a load balancer waits for an allocation to answer each
-            if not self._ask("/ModelInfo", {"name": name})["support"].get("Evaluate"):
-                raise InputError(f"{about} does not support Evaluate")
+            support = self._ask("/ModelInfo", {"name": name})["support"]
+            for feature in ("Evaluate", *["Gradient"] * self._wants_gradient):
+                if not support.get(feature):
+                    raise InputError(f"{about} does not support {feature}")
             inputs = self._ask("/InputSizes", self._model)["inputSizes"]
             self._outputs = self._ask("/OutputSizes", self._model)["outputSizes"]
         except (RunFailed, Unavailable, KeyError) as error:
             raise InputError(f"{about} does not describe itself: {error}") from None
-        if sum(inputs) != len(names):
-            raise InputError(f"{about} takes {sum(inputs)} inputs, but [inputs] has {len(names)}")
+        if sum(inputs) != (given := count_with_values(fields, len(names))):
+            counted = ", counting each point of a field" * bool(fields)
+            raise InputError(
+                f"{about} takes {sum(inputs)} inputs, but [inputs] has {given}{counted}"
+            )
         if (outputs := sum(self._outputs)) != (wanted := len(spec.response_names) or 1):
             raise InputError(
                 f"{about} gives {outputs} outputs, and the study takes {wanted}; "
@@ -59,6 +72,9 @@ class Server:
         try:
             with self._endpoint.heeding_signals():
                 values = self._values(self._endpoint.persist(partial(self._run, x)))
+                seconds = time.monotonic() - start
+                good = all(isinstance(v, int | float) and math.isfinite(v) for v in values)
+                gradient = self._gradient(x) if good and self._wants_gradient else None
         except Unavailable as error:
             at = ", ".join(f"{n} = {v!r}" for n, v in zip(self._names, x.tolist(), strict=True))
             raise Unavailable(
@@ -66,11 +82,27 @@ class Server:
                 "That counts as no failed run. Mend the server or raise model.wait, then use "
                 "--resume."
             ) from None
-        seconds = time.monotonic() - start
-        good = all(isinstance(value, int | float) and math.isfinite(value) for value in values)
         if good and seconds < self._quickest:
             self._usual, self._quickest = x.copy(), seconds
-        return values
+        return (values, gradient) if self._wants_gradient else values
+
+    def _gradient(self, x: np.ndarray) -> np.ndarray | None:
+        """A request for each output and each input vector. None if one fails: y still stands."""
+        rows, body = [], self._body(x)
+        for vector, size in enumerate(self._outputs):
+            for unit in np.eye(size).tolist():
+                each = body | {"outWrt": vector, "sens": unit}
+                try:
+                    parts = [
+                        self._ask("/Gradient", each | {"inWrt": part}, self._timeout)["output"]
+                        for part in range(len(body["input"]))
+                    ]
+                    rows.append(np.array([value for part in parts for value in part], float))
+                except (RunFailed, Unavailable, KeyError, TypeError, ValueError):
+                    return None
+        if any(len(row) != sum(map(len, body["input"])) for row in rows):
+            return None
+        return pulled_back(self._fields, x, np.array(rows))
 
     def _choose(self, name: str | None, seconds: float) -> str:
         try:
@@ -90,16 +122,21 @@ class Server:
             raise InputError(f"model.name {found}; {self._url} offers: {', '.join(offered)}")
         return name
 
-    def _ask(self, route: str, body: Answer) -> Answer:
+    def _ask(self, route: str, body: Answer, seconds: float = math.inf) -> Answer:
         def attempt() -> Answer:
-            self._endpoint.wait(math.inf, pending := self._endpoint.send(route, body))
+            pending = self._endpoint.send(route, body)
+            if not self._endpoint.wait(seconds + self._endpoint.patience, pending):
+                raise RunFailed(overdue(seconds))
             return pending.result()
 
         return self._endpoint.persist(attempt)
 
+    def _body(self, x: np.ndarray) -> Answer:
+        vectors = np.split(with_values(self._fields, x), self._cuts)
+        return self._model | {"input": [vector.tolist() for vector in vectors]}
+
     def _start(self, x: np.ndarray) -> Pending:
-        vectors = [vector.tolist() for vector in np.split(x, self._cuts)]
-        return self._endpoint.send("/Evaluate", self._model | {"input": vectors})
+        return self._endpoint.send("/Evaluate", self._body(x))
 
     def _run(self, x: np.ndarray) -> Answer:
         wait = self._endpoint.wait

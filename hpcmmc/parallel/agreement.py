@@ -8,7 +8,7 @@ from hpcmmc.parallel.start import together
 from hpcmmc.study import Study
 
 # Each rank may have a server of its own, and rank 0 alone reads the earlier runs.
-MAY_DIFFER = ("model.umbridge", "run.earlier")
+MAY_DIFFER = ("model.umbridge", "cheap_model.umbridge", "run.earlier")
 
 
 def check_same_study(comm: Any, study: Study, output: object = None) -> None:
@@ -17,7 +17,10 @@ def check_same_study(comm: Any, study: Study, output: object = None) -> None:
         return
     with together(comm) as same:
         # A live function's digest takes in the variables that it reads, such as its rank.
-        digests = ("model.fingerprint", "log_density.fingerprint") * callable(study.model.python)
+        live = callable(study.model.python) or bool(
+            study.cheap and callable(study.cheap.spec.python)
+        )
+        digests = ("model.fingerprint", "cheap_model.fingerprint", "log_density.fingerprint") * live
         same["an output file"] = "not given" if output is None else "given"
         same["the order of the inputs"] = study.inputs.names
         same |= _by_key("", study.describe(), (*MAY_DIFFER, *digests))

@@ -31,6 +31,7 @@ class Batch(NamedTuple):
     causes: dict[int, str]  # by row
     calls: int
     seconds: float
+    gradient: np.ndarray  # (rows, derivatives)
 
 
 class Stuck(Exception):
@@ -108,7 +109,8 @@ class Group:
         usual = inputs.to_physical(np.zeros((1, inputs.dimension)))[0]
         start, error = time.monotonic(), None
         try:
-            opening = partial(open_model, spec, inputs.names, comm, runs_folder, usual, hosts)
+            given = inputs.names, comm, runs_folder, usual, hosts, inputs.fields
+            opening = partial(open_model, spec, *given)
             self._model = self.stop.compute("setting up the model", opening)
         except HpcmmcError as found:
             error = found
@@ -155,7 +157,7 @@ class Group:
                 time.sleep(min(0.05 * seconds, 1.0))
             if self.stop.signalled:
                 return None
-        return Batch(outcome.y, outcome.causes, outcome.calls, seconds)
+        return Batch(outcome.y, outcome.causes, outcome.calls, seconds, outcome.gradient)
 
     def _await_members(self, mine: Batch | ModelError | None) -> None:
         """A member that left the solver early may have left the others inside a collective."""

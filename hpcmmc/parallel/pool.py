@@ -16,7 +16,7 @@ from hpcmmc.parallel.stopping import GRACE, CutShort, Stopped
 from hpcmmc.parallel.tickets import Tickets
 from hpcmmc.parallel.twins import Twins
 from hpcmmc.parallel.world import World
-from hpcmmc.store.log import CALLS, SECONDS, LogWriter, calls, new_runs, settled, split
+from hpcmmc.store.log import CALLS, SECONDS, Layout, LogWriter, calls, new_runs, settled
 
 CHUNK_SECONDS = 0.01  # unlogged runs go to the model in chunks that last about this long
 COSTLY = 0.1  # seconds; a run that took longer is written even if the engine did not ask for it
@@ -48,11 +48,12 @@ class Pool:
         self._world, self._group, self.stop = world, group, group.stop
         self._names, self._writer, self._tickets = names, writer, tickets
         self._policy, self._responses = group.spec.on_failure, len(group.spec.response_names)
-        self._shape = group.spec.shape
+        self._shape, self.layout = group.spec.shape, Layout.of(group.spec, len(names))
         self._shared = [earlier_jobs[earlier_jobs[:, CALLS] > 0]]  # logged runs that all ranks have
         self._unshared: list[np.ndarray] = []  # this group's since then
         self._known: dict[bytes, np.ndarray] = {}
         self._remembered: dict[bytes, np.ndarray] = {}  # the values of runs that are in no log
+        self._gradients: dict[bytes, np.ndarray] = {}
         self.learn(earlier_jobs)
         self._twins: Twins | None = None
         self._waves = 0
@@ -94,6 +95,10 @@ class Pool:
         if not all(key in self._known for key in keys):
             raise Stopped
         return self.values(x)
+
+    def close(self) -> None:
+        if self._writer is not None:
+            self._writer.close()
 
     def board(self) -> Board:
         """A new one, in the folder that all ranks share."""
@@ -139,6 +144,18 @@ class Pool:
         for row, found in zip(x, values, strict=True) if self._responses else ():
             if row.tobytes() not in self._known:
                 self._remembered[row.tobytes()] = found.copy()
+
+    def remember_gradients(self, x: np.ndarray, gradient: np.ndarray) -> None:
+        """Rows of derivatives. One that has a NaN is no gradient."""
+        for at in np.flatnonzero(np.isfinite(gradient).all(axis=1)) if gradient.size else ():
+            self._gradients[x[at].tobytes()] = gradient[at].copy()
+
+    def gradients(self, x: np.ndarray) -> np.ndarray:
+        """(runs, responses or 1, inputs), as `values` has them."""
+        found = np.empty((len(x), self.layout.derivatives))
+        for at, row in enumerate(x):
+            found[at] = self._gradients.get(row.tobytes(), np.nan)
+        return found.reshape(len(x), self.layout.derivatives // x.shape[1], x.shape[1])
 
     def values(self, x: np.ndarray) -> np.ndarray:
         """Of runs that all ranks have been given, or that this one remembers; NaN for others."""
@@ -205,12 +222,18 @@ class Pool:
 
     def logged(self) -> tuple[np.ndarray, np.ndarray]:
         """x and the values of every logged run that will not be tried again. Collective."""
-        x, values = split(settled(self.runs(), self._policy), self._responses)
+        x, values = self.layout.split(settled(self.runs(), self._policy))
         return x.copy(), values
 
     def calls(self) -> tuple[int, int]:
         """How many logged model calls were made, and how many of them failed. Collective."""
         return calls(self.runs())
+
+    @property
+    def usual_seconds(self) -> float:
+        """Of a logged run, on all the ranks of its group together."""
+        seconds = np.concatenate([runs[:, SECONDS] for runs in self._shared])
+        return float(np.median(seconds)) * self._group.spec.ranks if len(seconds) else np.nan
 
     def _take(self, tickets: Tickets) -> int | None:
         """The leader's next row of a wave, if its group may start one."""
@@ -312,7 +335,7 @@ class Pool:
             if self._writer is not None:
                 self._writer.append(runs)
         except StorageError as error:
-            x, values = split(runs, self._responses)
+            x, values = self.layout.split(runs)
             last = f"{self._inputs(x[-1])} gave y = {values[-1].tolist()!r}"[:10_000]
             self._error = StorageError(f"{error}\nThis run may not have been saved: {last}")
 
@@ -328,7 +351,8 @@ class Pool:
 
     def learn(self, runs: np.ndarray) -> list[bytes]:
         """Let `values` know these rows of the log. Returns the x that will not be tried again."""
-        x, values = split(settled(runs, self._policy), self._responses)
+        x, values = self.layout.split(final := settled(runs, self._policy))
+        self.remember_gradients(x, self.layout.gradient(final))
         keys = [row.tobytes() for row in x]
         self._known.update(zip(keys, values, strict=True))
         self._group.longest = runs[:, SECONDS].max(initial=self._group.longest)
@@ -344,6 +368,6 @@ class Pool:
 
 
 def _as_runs(x: np.ndarray, batch: Batch, counted: bool) -> np.ndarray:
-    runs = new_runs(x, batch.y, batch.calls, batch.seconds)
+    runs = new_runs(np.hstack([x, batch.gradient]), batch.y, batch.calls, batch.seconds)
     runs[:, CALLS] *= counted
     return runs

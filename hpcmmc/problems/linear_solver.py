@@ -1,4 +1,4 @@
-"""A PETSc KSP for a symmetric positive definite matrix on a square DMDA, chosen by mesh size."""
+"""A PETSc KSP for a symmetric positive definite matrix on a DMDA of equal sides, chosen by mesh size."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 
 from hpcmmc.errors import InputError
 
-LARGEST_DIRECT = 64  # cells a side
+LARGEST_DIRECT = {2: 64, 3: 16}  # cells a side, by the dimension
 LARGEST_RESIDUAL = 1e-3  # relative; a solve that leaves more has failed, whatever PETSc calls it
 SOLVER_OPTIONS = ("ksp_", "pc_", "mg_", "sub_", "redundant_", "mat_")
 _serial_numbers = itertools.count()
@@ -24,16 +24,18 @@ def multigrid_levels(cells: int, ranks_a_side: int) -> int:
     return levels
 
 
-def default_options(cells: int, ranks_a_side: int, preconditioner: str | None) -> dict[str, Any]:
+def default_options(
+    cells: int, dimension: int, ranks_a_side: int, preconditioner: str | None
+) -> dict[str, Any]:
     """A direct solve on small meshes, multigrid on large ones, or CG with the user's choice.
 
     Nothing carries over from one solve to the next, so y does not depend on their order.
     """
-    levels = multigrid_levels(cells, ranks_a_side)
-    if preconditioner is None and cells <= LARGEST_DIRECT:
+    levels, direct = multigrid_levels(cells, ranks_a_side), LARGEST_DIRECT[dimension]
+    if preconditioner is None and cells <= direct:
         return {"ksp_type": "preonly"} | _direct("", ranks_a_side)
     if preconditioner is None:
-        preconditioner = "mg" if cells >> (levels - 1) <= LARGEST_DIRECT else "gamg"
+        preconditioner = "mg" if cells >> (levels - 1) <= direct else "gamg"
     options: dict[str, Any] = {"ksp_type": "cg", "ksp_rtol": 1e-10, "pc_type": preconditioner}
     if preconditioner in ("mg", "gamg"):
         options |= {
@@ -98,7 +100,7 @@ class LinearSolver:
         inherited = [name for name in shared.getAll() if name.startswith(SOLVER_OPTIONS)]
         chosen = {name: shared.getString(name, "") or None for name in inherited} | options
         cells, ranks_a_side = mesh.getSizes()[0] - 1, max(mesh.getProcSizes())
-        defaults = default_options(cells, ranks_a_side, chosen.get("pc_type"))
+        defaults = default_options(cells, mesh.getDim(), ranks_a_side, chosen.get("pc_type"))
         self._defaults = defaults.keys() - chosen.keys()
         prefix = f"hpcmmc_{next(_serial_numbers)}_"
         self._database = petsc.Options(prefix)

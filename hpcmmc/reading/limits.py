@@ -3,6 +3,8 @@
 BINS = 2_000
 THRESHOLDS = 1_000
 INPUTS = 1_000
+FIELD_POINTS = 20_000_000
+DERIVATIVES = 100_000  # of one run: its responses times its inputs
 RESPONSES = 100_000  # of one run: a thousand runs then take 800 MB
 OUTPUTS = 64  # each has chains and a surrogate of its own
 JOINT_INPUTS = 100  # of a law given as a log-density

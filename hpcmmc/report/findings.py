@@ -38,6 +38,10 @@ class Findings:
         self.true_evaluations = record.true_evaluations
         self.failed_evaluations = record.failed_evaluations
         self.earlier_evaluations = int(np.sum(record.evaluations.role == ROLES.index("earlier")))
+        self.cheap_evaluations = record.cheap_evaluations
+        self.cheap_cost = known.get("cheap_cost", 0.0)
+        self.cheap_used = bool(known.get("cheap_used"))
+        self.lost_variance = dict(record.lost_variance)
         self.waves = record.waves
         self.steps = record.steps
         self.seconds = record.seconds

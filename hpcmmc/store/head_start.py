@@ -11,9 +11,8 @@ import numpy as np
 from hpcmmc.errors import InputError
 from hpcmmc.reading.keys import listed
 from hpcmmc.record import Record
-from hpcmmc.store import log
 from hpcmmc.store.hdf5 import SIGNATURE
-from hpcmmc.store.output import read_start
+from hpcmmc.store.output import layout_of, read_start
 from hpcmmc.study import Study
 from hpcmmc.study.responses import names_of
 from hpcmmc.tables.runs import Wanted, read_csv
@@ -42,6 +41,7 @@ class Source(NamedTuple):
     y: np.ndarray  # or rows of this study's responses
     changes: tuple[str, ...] = ()  # where the model that made them is described otherwise
     headings: str = ""  # of a table's responses
+    gradient: np.ndarray | None = None  # rows of derivatives, if this study can use them
 
     def warnings(self, responses: tuple[str, ...]) -> tuple[str, ...]:
         missing = np.isnan(self.y.reshape(len(self.y), -1))
@@ -132,13 +132,13 @@ def _from_result(path: Path, study: Study) -> Source:
             f"run.earlier: {path} has the inputs {', '.join(record.names)}, but this study has "
             f"{', '.join(names)}: a head start needs the same names"
         )
-    learned, (x, y) = record.evaluations, log.split(runs, len(record.response_names))
+    learned, (x, y) = record.evaluations, layout_of(record).split(runs)
     seen = {row.tobytes() for row in learned.x[~np.isnan(learned.y)]}
     new = np.array([row.tobytes() not in seen for row in x], bool)
     x = np.concatenate([learned.x, x[new]])
     y = np.concatenate([learned.y if learned.responses is None else learned.responses, y[new]])
     y = _as_declared(y, record, study, path)
-    good = np.isfinite(y[:, 0] if y.ndim > 1 else y)
+    good, kept = np.isfinite(y[:, 0] if y.ndim > 1 else y), np.ones(len(y), bool)
     if not good.any():
         raise InputError(
             f"run.earlier: {path} holds no model run that succeeded (mc and mmc keep theirs only "
@@ -147,14 +147,21 @@ def _from_result(path: Path, study: Study) -> Source:
     before, now = record.study.get("model", {}), study.model.describe()
     changes = [f"model.{key}" for key in IDENTITY if before.get(key) != now[key]]
     changes = [change.replace("model.fingerprint", "the model's files") for change in changes]
+    if record.study.get("fields") != study.inputs.describe().get("fields"):
+        changes.append("the fields")
     if record.names != names:  # the model gets its inputs by position
         changes.append("the order of the inputs")
     if record.response_names != study.model.response_names:
         changes.append("model.responses")
     # Failures were to be tried again, or may have been mended since.
     if record.on_failure == "stop" or study.model.on_failure == "stop" or changes:
-        x, y = x[good], y[good]
-    return Source(path, x[:, [record.names.index(name) for name in names]], y, tuple(changes))
+        kept = good
+    x, gradient = x[kept][:, [record.names.index(name) for name in names]], None
+    # A changed model is checked by its values alone: the change may be to its gradient.
+    if learned.gradient is not None and study.model.gradient and not changes:
+        logged = layout_of(record).gradient(runs)
+        gradient = np.vstack([learned.gradient.reshape(-1, logged.shape[1]), logged[new]])[kept]
+    return Source(path, x, y[kept], tuple(changes), gradient=gradient)
 
 
 def _as_declared(y: np.ndarray, record: Record, study: Study, path: Path) -> np.ndarray:

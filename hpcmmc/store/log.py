@@ -17,20 +17,21 @@ import time
 import zlib
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpcmmc.errors import InputError, storing
 from hpcmmc.store.hdf5 import sync_folder
+from hpcmmc.study import ModelSpec
 
 FORMAT = "hpcmmc log"
-VERSION = 2  # a log of one plain y is still written as version 1
+VERSION = 3  # a log is written in the first version that has its columns
 SUFFIX = ".runs"
 
-# A run is one row: its inputs, then y or its responses (all NaN if it failed), the model calls that
-# it took, how many seconds it lasted and when it ended. Calls are 0 for a run that the checkpoints
-# count.
+# A run is one row: its inputs, any derivatives, then y or its responses (all NaN if it failed), the
+# model calls that it took, how many seconds it lasted and when it ended. Calls are 0 for a run that
+# the checkpoints count.
 LAST_VALUE, CALLS, SECONDS, ENDED = -4, -3, -2, -1
 EXTRA_COLUMNS = ("calls", "seconds", "ended")
 
@@ -39,20 +40,37 @@ WORTH_A_SYNC = 0.01  # seconds of model time; cheaper runs share one wait for th
 
 
 def new_runs(x: np.ndarray, y: np.ndarray, calls: int, seconds: float) -> np.ndarray:
-    """The rows for a batch that has just ended. Calls beyond one a row go to the first."""
+    """The rows for a batch that has just ended. Calls beyond one a row go to the first.
+
+    Any derivatives follow the inputs in `x`.
+    """
     runs = np.column_stack([x, y, np.tile([1, seconds / len(x), time.time()], (len(x), 1))])
     runs[0, CALLS] += calls - len(x)
     return runs
 
 
-def no_runs(inputs: int, responses: int = 0) -> np.ndarray:
-    return np.empty((0, inputs + (responses or 1) + len(EXTRA_COLUMNS)))
+class Layout(NamedTuple):
+    """How many columns of each kind a row has."""
 
+    inputs: int
+    responses: int = 0  # 0 for one plain y
+    derivatives: int = 0
 
-def split(runs: np.ndarray, responses: int) -> tuple[np.ndarray, np.ndarray]:
-    """Views of x and of the values: y, or rows of responses."""
-    inputs = runs.shape[1] + CALLS - (responses or 1)
-    return runs[:, :inputs], runs[:, inputs:CALLS] if responses else runs[:, inputs]
+    @staticmethod
+    def of(spec: ModelSpec, inputs: int) -> Layout:
+        return Layout(inputs, len(spec.response_names), spec.derivatives(inputs))
+
+    def no_runs(self) -> np.ndarray:
+        values = self.responses or 1
+        return np.empty((0, self.inputs + self.derivatives + values + len(EXTRA_COLUMNS)))
+
+    def split(self, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Views of x and of the values: y, or rows of responses."""
+        values = runs[:, self.inputs + self.derivatives : CALLS]
+        return runs[:, : self.inputs], values if self.responses else values[:, 0]
+
+    def gradient(self, runs: np.ndarray) -> np.ndarray:
+        return runs[:, self.inputs : self.inputs + self.derivatives]
 
 
 def succeeded(runs: np.ndarray) -> np.ndarray:
@@ -94,10 +112,13 @@ class LogWriter:
         names: tuple[str, ...],
         study: Any,
         responses: tuple[str, ...] = (),
+        gradient: bool = False,
     ) -> None:
         self.path = folder / f"{key}-{new_key()}{SUFFIX}"
-        columns = [*names, *(responses or ["y"]), *EXTRA_COLUMNS]
-        version = VERSION if responses else 1
+        values = responses or ("y",)
+        derivatives = [f"d{value}/d{name}" for value in values * gradient for name in names]
+        columns = [*names, *derivatives, *values, *EXTRA_COLUMNS]
+        version = 3 if gradient else 2 if responses else 1
         header = {"format": FORMAT, "version": version, "columns": columns, "study": study}
         self._header = json.dumps(header).encode() + b"\n"
         self._record_size = 8 * len(columns) + 4
@@ -155,9 +176,9 @@ class LogWriter:
         return storing(f"the log of model runs in {self.path.parent}")
 
 
-def read_runs(folder: Path, key: str, inputs: int, responses: int = 0) -> np.ndarray:
+def read_runs(folder: Path, key: str, layout: Layout) -> np.ndarray:
     """Every sound run logged under `key`."""
-    parts = [no_runs(inputs, responses)]
+    parts = [layout.no_runs()]
     for path in _files(folder, key):
         header, body = _read(path)
         if header is None:
@@ -165,8 +186,8 @@ def read_runs(folder: Path, key: str, inputs: int, responses: int = 0) -> np.nda
         columns = len(header["columns"])
         if columns != parts[0].shape[1]:
             raise InputError(f"{path} logs other columns than its result has: move it away")
-        layout = np.dtype([("run", "<f8", (columns,)), ("crc", "<u4")])
-        records = np.frombuffer(body, layout, len(body) // layout.itemsize)
+        kind = np.dtype([("run", "<f8", (columns,)), ("crc", "<u4")])
+        records = np.frombuffer(body, kind, len(body) // kind.itemsize)
         sound = [zlib.crc32(record["run"].tobytes()) == record["crc"] for record in records]
         parts.append(records["run"][np.array(sound, bool)])
     return merge(*parts)

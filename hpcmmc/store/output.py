@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import shutil
 from contextlib import suppress
 from pathlib import Path
@@ -15,11 +16,13 @@ from hpcmmc.record import Record
 from hpcmmc.store import log
 from hpcmmc.store.lock import OutputLock
 from hpcmmc.store.result import read_record, write_record
-from hpcmmc.study import Study, check_resumable
+from hpcmmc.study import ModelSpec, Study, check_resumable
 
 # Each checkpoint carries the log so far, so a result that is copied alone can still be resumed.
 # It has one value a run: all responses are among the evaluations, or else in UNLEARNED.
 KEY, RUNS, UNLEARNED = "log/key", "log/runs", "log/responses"
+CHEAP_RUNS = "log/cheap_runs"  # whole rows
+CHEAP_FOLDER = "cheap"  # in the log's, for the cheap model's files
 
 
 class Start(NamedTuple):
@@ -28,21 +31,32 @@ class Start(NamedTuple):
     key: str  # of the log's files
     record: Record | None
     runs: np.ndarray
+    cheap_runs: np.ndarray | None = None
 
 
-def columns_of(study: Study) -> tuple[int, int]:
-    """How many inputs and responses its runs have."""
-    return len(study.inputs.names), len(study.model.response_names)
+def fresh_start(study: Study) -> Start:
+    return Start(log.new_key(), None, log.Layout.of(study.model, len(study.inputs.names)).no_runs())
+
+
+def layout_of(record: Record) -> log.Layout:
+    gradient = record.evaluations.gradient
+    derivatives = 0 if gradient is None else math.prod(gradient.shape[1:])
+    return log.Layout(len(record.names), len(record.response_names), derivatives)
 
 
 def with_log(record: Record, key: str, runs: np.ndarray) -> Record:
     """`record` with the log in its checkpoint."""
     kept = {KEY: np.frombuffer(bytes.fromhex(key), np.uint8), RUNS: runs}
     if record.response_names:
-        x, responses = log.split(runs, len(record.response_names))
-        kept[RUNS] = np.column_stack([x, runs[:, log.LAST_VALUE :]])
+        x, responses = (layout := layout_of(record)).split(runs)
+        kept[RUNS] = np.column_stack([x, layout.gradient(runs), runs[:, log.LAST_VALUE :]])
         kept[UNLEARNED] = responses[log.succeeded(runs) & (_learned_rows(record, x) < 0)]
     return dataclasses.replace(record, checkpoint=record.checkpoint | kept)
+
+
+def with_cheap_log(record: Record, runs: np.ndarray) -> Record:
+    record = record.with_all(cheap_evaluations=log.calls(runs)[0])
+    return dataclasses.replace(record, checkpoint=record.checkpoint | {CHEAP_RUNS: runs})
 
 
 def _learned_rows(record: Record, x: np.ndarray) -> np.ndarray:
@@ -58,10 +72,11 @@ def _with_responses(
     """The rows that `with_log` was given; None if these parts do not fit together."""
     if (learned := record.evaluations.responses) is None:
         return saved
-    x, good = log.split(saved, 0)[0], log.succeeded(saved)
+    layout, good = layout_of(record), log.succeeded(saved)
+    x, first = saved[:, : layout.inputs], layout.inputs + layout.derivatives
     runs = np.full((len(x), saved.shape[1] - 1 + learned.shape[1]), np.nan)
-    runs[:, : x.shape[1]], runs[:, log.CALLS :] = x, saved[:, log.CALLS :]
-    rows, responses = _learned_rows(record, x), log.split(runs, learned.shape[1])[1]
+    runs[:, :first], runs[:, log.CALLS :] = saved[:, :first], saved[:, log.CALLS :]
+    rows, responses = _learned_rows(record, x), layout.split(runs)[1]
     responses[good & (rows >= 0)] = learned[rows[good & (rows >= 0)]]
     unlearned = learned[:0] if unlearned is None else unlearned
     if unlearned.shape != (np.sum(good & (rows < 0)), learned.shape[1]):
@@ -74,15 +89,16 @@ def read_start(path: Path) -> tuple[str, Record, np.ndarray]:
     """The result at `path`, with its log's key and runs: those since it was saved too."""
     record = read_record(path)
     state = dict(record.checkpoint)
-    inputs, responses = len(record.names), len(record.response_names)
+    layout = layout_of(record)
+    none = layout._replace(responses=0).no_runs()
     key = state.pop(KEY).tobytes().hex() if KEY in state else log.new_key()
-    saved = state.pop(RUNS, log.no_runs(inputs))
+    saved = state.pop(RUNS, none)
     damaged = InputError(f"{path} is damaged: its log of model runs does not fit its inputs")
-    if saved.shape[1:] != log.no_runs(inputs).shape[1:] or not key:
+    if saved.shape[1:] != none.shape[1:] or not key:
         raise damaged
     if (whole := _with_responses(saved, record, state.pop(UNLEARNED, None))) is None:
         raise damaged
-    runs = log.merge(whole, log.read_runs(log.log_folder(path.resolve()), key, inputs, responses))
+    runs = log.merge(whole, log.read_runs(log.log_folder(path.resolve()), key, layout))
     return key, dataclasses.replace(record, checkpoint=state), runs
 
 
@@ -92,6 +108,7 @@ class OutputFiles:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.log_folder = log.log_folder(path)
+        self.cheap_folder = self.log_folder / CHEAP_FOLDER
         self._lock = OutputLock(path)
         self._held = self._discard_old = self._finished = False
         self._key = ""
@@ -106,11 +123,13 @@ class OutputFiles:
             raise InputError(
                 f"{self.path} exists: use --resume to go on with it, or --overwrite to replace it"
             )
-        start = self._resumed(study) if resume else None
-        start = start or Start(log.new_key(), None, log.no_runs(*columns_of(study)))
+        start = (self._resumed(study) if resume else None) or fresh_start(study)
         self._key = start.key
         try:
             self.log_folder.mkdir(exist_ok=True)
+            if study.cheap:
+                self.cheap_folder.mkdir(exist_ok=True)
+                start = start._replace(cheap_runs=self._cheap_runs(start, study.cheap.spec, study))
         except OSError as error:
             raise InputError(
                 f"cannot make the folder {self.log_folder}: {error.strerror}"
@@ -125,18 +144,20 @@ class OutputFiles:
         write_record(self.path, record)
         self._finished = record.status != "stopped"
         if self._discard_old:
-            for key in log.keys(self.log_folder) - {self._key}:
-                log.remove_runs(self.log_folder, key)
+            for folder in (self.log_folder, self.cheap_folder):
+                for key in log.keys(folder) - {self._key}:
+                    log.remove_runs(folder, key)
             self._discard_old = False
 
     def close(self) -> None:
         """Give up the lock. A finished result holds its whole log, so the log's files go."""
         if self._held:
-            if self._finished:
-                log.remove_runs(self.log_folder, self._key)
-            with suppress(OSError, StorageError):
-                self._lock.verify()
-                self.log_folder.rmdir()
+            for folder in (self.cheap_folder, self.log_folder):
+                if self._finished:
+                    log.remove_runs(folder, self._key)
+                with suppress(OSError, StorageError):
+                    self._lock.verify()
+                    folder.rmdir()
             self._lock.release()
             self._held = False
 
@@ -149,5 +170,15 @@ class OutputFiles:
         for key, stored in log.logged_studies(self.log_folder).items():
             with suppress(InputError):
                 check_resumable(stored, study)
-                return Start(key, None, log.read_runs(self.log_folder, key, *columns_of(study)))
+                layout = log.Layout.of(study.model, len(study.inputs.names))
+                return Start(key, None, log.read_runs(self.log_folder, key, layout))
         return None
+
+    def _cheap_runs(self, start: Start, spec: ModelSpec, study: Study) -> np.ndarray:
+        layout = log.Layout.of(spec, len(study.inputs.names))
+        saved = (start.record.checkpoint if start.record else {}).get(CHEAP_RUNS, layout.no_runs())
+        if saved.shape[1:] != layout.no_runs().shape[1:]:
+            raise InputError(
+                f"{self.path} is damaged: its log of cheap runs does not fit its inputs"
+            )
+        return log.merge(saved, log.read_runs(self.cheap_folder, start.key, layout))

@@ -47,8 +47,10 @@ HEADER: dict[str, tuple[type, Any]] = {
     "diagnostics": (dict, (int, float)),
     "response_names": (list, str),
     "joint": (list, dict),
+    "cheap_evaluations": (int, None),
+    "lost_variance": (dict, (int, float)),
 }
-OPTIONAL = ("idle_inputs", "reason", "diagnostics", "response_names", "joint")  # absent if empty
+OPTIONAL = tuple(HEADER)[tuple(HEADER).index("idle_inputs") :]  # absent if empty
 
 
 def write_record(path: str | os.PathLike[str], record: Record) -> None:
@@ -76,6 +78,7 @@ def _arrays(record: Record) -> dict[str, Any]:
     for name in ("edges", "counts", "log_theta"):
         pieces = [getattr(step, name) for step in record.history]
         arrays[f"history/{name}"] = np.concatenate(pieces) if pieces else np.empty(0)
+    arrays |= {f"fields/{key}": value for key, value in record.fields.items()}
     return arrays | {f"checkpoint/{key}": value for key, value in record.checkpoint.items()}
 
 
@@ -165,6 +168,7 @@ def _record(contents: _Contents, responses: int = 0) -> Record:
         evaluations=_evaluations(contents, columns, own),
         history=_history(contents),
         checkpoint=contents.group("checkpoint"),
+        fields=contents.group("fields"),
     )
 
 
@@ -235,6 +239,9 @@ def _evaluations(contents: _Contents, columns: int, responses: int) -> Evaluatio
     if not np.isin(role, range(len(ROLES))).all():
         raise Malformed("'evaluations/role' holds an unknown role")
     kept = contents.numbers("evaluations/responses", len(y), responses) if responses else None
+    gradient = None
+    if "evaluations/gradient" in contents.arrays:
+        gradient = contents.numbers("evaluations/gradient", len(y), responses or 1, columns)
     return Evaluations(
         x=contents.numbers("evaluations/x", len(y), columns),
         y=y,
@@ -242,6 +249,7 @@ def _evaluations(contents: _Contents, columns: int, responses: int) -> Evaluatio
         predicted_std=contents.numbers("evaluations/predicted_std", len(y)),
         role=role,
         responses=kept,
+        gradient=gradient,
     )
 
 

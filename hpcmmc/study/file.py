@@ -23,6 +23,7 @@ _SLIP = re.compile(
     r"|(?P<leading>(?<=[\s=\[,+-])\.(?=\d))|(?P<trailing>(?<=\d)\.(?=[\s,\]}]|[eE][-+]?\d|\Z))",
     re.DOTALL,
 )
+_OWN_NAMES = (["inputs"], ["model", "parameters"], ["cheap_model", "parameters"])
 _MENDED = {"space": " ", "minus": "-", "hidden": "", "leading": "0.", "trailing": ".0"}
 _CAUSES = (
     (r"[\u201c\u201d\u201e\u2018\u2019]", 'Use straight quotes ("), not typographic ones.'),
@@ -63,7 +64,7 @@ def apply_override(table: dict[str, Any], override: str) -> None:
     holder: Any = table
     for depth, key in enumerate(keys):
         # The names of inputs and of model parameters are the user's own, so their case counts.
-        own = [fold(k) for k in keys[:depth]] in (["inputs"], ["model", "parameters"])
+        own = [fold(k) for k in keys[:depth]] in _OWN_NAMES
         place: Any = _find(holder, key, exact=own)
         # A mistyped name must not add an input, which would shift the array that the model gets.
         if place is None or (own and depth == 1 and place not in holder):

@@ -44,6 +44,7 @@ class ModelSpec:
     delimiters: tuple[str, str] | None = None
     failure_values: tuple[float, ...] | None = None
     responses: Declared = None
+    gradient: bool | str | None = None  # True, or the file in which a program leaves it
     unused: tuple[str, ...] = ()
     print_limit: float = 256.0  # MiB: far above a solver's log, and seconds of a runaway one
     wait: float | None = None
@@ -71,6 +72,10 @@ class ModelSpec:
     def shape(self) -> tuple[int, ...]:
         """Of a run's values: one y, or a row of responses."""
         return () if self.responses is None else (len(self.response_names),)
+
+    def derivatives(self, inputs: int) -> int:
+        """How many a run gives."""
+        return inputs * (len(self.response_names) or 1) * bool(self.gradient)
 
     def declared(self, values: np.ndarray) -> np.ndarray:
         """The values of some runs, all NaN in each run that any of them shows to have failed."""
@@ -117,6 +122,7 @@ def read_model(table: Table, folder: Path, needed: bool) -> ModelSpec:
         python=read_python(table) if kind == "python" else None,
         command=_command(table) if kind == "command" else None,
         umbridge=_url(table) if kind == "umbridge" else None,
+        gradient=_gradient(table, kind),
         vectorized=table.flag("vectorized"),
         ranks=table.integer("ranks", 1, most=limits.RANKS),
         parameters=table.mapping("parameters"),
@@ -143,6 +149,18 @@ def _command(table: Table) -> tuple[str, ...]:
             "command", 'a list of the program and its arguments, such as ["./solver", "{w}"]'
         )
     return tuple(str(word) for word in words)
+
+
+def _gradient(table: Table, kind: str) -> bool | str | None:
+    if kind == "command" and isinstance(table.entries.get("gradient"), str):
+        return _inside_run(table.text("gradient"), "model.gradient")
+    if table.flag("gradient") and (
+        "pick" in table or isinstance(table.entries.get("pattern"), Mapping)
+    ):
+        raise table.wrong(
+            "gradient", "the name of a file, since model.pattern picks the values out"
+        )
+    return table.flag("gradient") or None
 
 
 def _url(table: Table) -> str:

@@ -44,6 +44,16 @@ class Output:
             return np.maximum(some.max(axis=1), -some.min(axis=1)) + 0.0
         return some.max(axis=1) if self.of == "max" else some.min(axis=1)
 
+    def gradient(self, values: np.ndarray, derivatives: np.ndarray) -> np.ndarray:
+        """Of y in each run, from `derivatives` (runs, responses or 1, inputs)."""
+        if not isinstance(self.of, str):
+            return derivatives[:, self.of or 0]
+        some, runs = self.among(values), np.arange(len(values))
+        sizes = np.abs(some) if self.of == "max_abs" else some if self.of == "max" else -some
+        governing = sizes.argmax(axis=1)
+        sign = np.sign(some[runs, governing, None]) if self.of == "max_abs" else 1
+        return sign * self.among(derivatives)[runs, governing]
+
     def describe(self) -> dict[str, Any]:
         edges = None if self.edges is None else self.edges.tolist()
         lists = {"thresholds": self.thresholds.tolist(), "over": self.over and list(self.over)}

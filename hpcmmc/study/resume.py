@@ -24,7 +24,10 @@ _MAY_CHANGE = {
     "run.precision",
     "run.guarantee",
     "run.rolling",
+    "cheap_model.cost",
+    "cheap_model.on_failure",
 }
+_MAY_CHANGE |= {f"cheap_{key}" for key in _MAY_CHANGE if key.startswith("model.")}
 
 
 def check_resumable(stored: dict[str, Any], study: Study) -> None:

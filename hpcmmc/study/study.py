@@ -11,21 +11,24 @@ from typing import Any
 from hpcmmc.errors import InputError
 from hpcmmc.laws import density
 from hpcmmc.laws.copula import correlate
-from hpcmmc.laws.inputs import Inputs, Variable
+from hpcmmc.laws.inputs import FieldInput, Inputs, Variable
+from hpcmmc.laws.random_field import is_field, read_field
 from hpcmmc.laws.variable import read_variables
 from hpcmmc.reading import limits
 from hpcmmc.reading.keys import Table, is_list, shown
 from hpcmmc.study import model, output, settings
+from hpcmmc.study.cheap import CheapModel, read_cheap_model
 from hpcmmc.study.file import apply_override, read_table
 from hpcmmc.study.output import Output
 from hpcmmc.study.responses import is_name
 
-_SECTIONS = ("model", "inputs", "correlation", "log_density", "output", "run")
+_SECTIONS = ("model", "cheap_model", "inputs", "correlation", "log_density", "output", "run")
 _KEYS = {"output": output.KEYS, "model": model.KEYS, "run": settings.KEYS}
 _MODEL_ARGUMENTS = (
     *("vectorized", "parameters", "ranks", "timeout", "retries"),
-    *("on_failure", "failure_values", "responses"),
+    *("on_failure", "failure_values", "responses", "gradient"),
 )
+_TABLE_ARGUMENTS = ("inputs", "correlation", "outputs", "cheap_model")
 _HOMES = {key: f"It belongs under [{name}]." for name, keys in _KEYS.items() for key in keys}
 
 
@@ -36,6 +39,7 @@ class Study:
     output: Output
     run: settings.Settings
     further_outputs: tuple[Output, ...] = ()
+    cheap: CheapModel | None = None
 
     @property
     def outputs(self) -> tuple[Output, ...]:
@@ -50,6 +54,7 @@ class Study:
         further = {each.name: each.describe() for each in self.further_outputs}
         return {
             "model": self.model.describe(),
+            **({"cheap_model": self.cheap.describe()} if self.cheap else {}),
             **self.inputs.describe(),
             "output": self.output.describe(),
             **({"further_outputs": further} if further else {}),
@@ -63,7 +68,7 @@ def as_tables(keys: Mapping[str, Any]) -> dict[str, Any]:
     for key, value in keys.items():
         home = "output" if key in output.KEYS else "model" if key in _MODEL_ARGUMENTS else "run"
         if value is not None:
-            (tables if key in ("inputs", "correlation", "outputs") else tables[home])[key] = value
+            (tables if key in _TABLE_ARGUMENTS else tables[home])[key] = value
     if "outputs" in tables:
         for key in tables["output"]:
             raise InputError(f"{key} is given beside outputs; move it into each one that it is for")
@@ -113,10 +118,19 @@ def build_study(
             f'output.tail asks the run to find its range, which method "{run.method}"{schedule} '
             'cannot do; give output.range, or use method "gp-mmc"'
         )
+    cheap = None
+    if "cheap_model" in sections:
+        cheap = read_cheap_model(sections.entries["cheap_model"], spec, run)
     inputs = _read_inputs(sections, folder)
+    for each in (spec, *([cheap.spec] if cheap else [])):
+        if (count := each.derivatives(len(inputs.names))) > limits.DERIVATIVES:
+            raise InputError(
+                f"a gradient of all responses has {count:,} derivatives; the limit is "
+                f"{limits.DERIVATIVES:,}. Have the model give fewer responses, or no gradient."
+            )
     for name in sorted({*inputs.names} & {*spec.response_names})[:1]:
         raise InputError(f"an input and a response are both named {name}; rename one of them")
-    return Study(spec, inputs, asked, run, tuple(further))
+    return Study(spec, inputs, asked, run, tuple(further), cheap)
 
 
 def _read_inputs(sections: Table, folder: Path) -> Inputs:
@@ -130,11 +144,17 @@ def _read_inputs(sections: Table, folder: Path) -> Inputs:
         entries = [(f"x{i}", law) for i, law in enumerate(sections.items("inputs"))]
     else:
         raise sections.wrong("inputs", "a table of inputs, a list of laws or a LogDensity")
-    variables: list[Variable] = []
+    variables, fields = list[Variable](), list[FieldInput]()
     for name, entry in entries:
         if not is_name(name):
             raise InputError(f"an input is named {shown(name)}; a name must be printable text")
-        variables += (read_variables if joint is None else density.read_coordinates)(name, entry)
+        if joint is not None:
+            variables += density.read_coordinates(name, entry)
+        elif is_field(entry):
+            field, modes = read_field(name, entry, len(variables), folder)
+            variables, fields = variables + modes, [*fields, field]
+        else:
+            variables += read_variables(name, entry)
         if max(len(entries), len(variables)) > limits.INPUTS:
             raise InputError(f"the study has more inputs than the limit of {limits.INPUTS:,}")
     for name, count in Counter(variable.name for variable in variables).items():
@@ -143,6 +163,10 @@ def _read_inputs(sections: Table, folder: Path) -> Inputs:
     if all(variable.description["distribution"] == "constant" for variable in variables):
         raise InputError("inputs has no random input; give at least one a distribution")
     if joint is None:
-        return correlate(tuple(variables), sections.entries.get("correlation", []))
+        inputs = correlate(tuple(variables), sections.entries.get("correlation", []))
+        joined = {name.split("[")[0] for pair in inputs.correlations for name in pair["between"]}
+        for name in sorted(joined & {each.field.name for each in fields})[:1]:
+            raise InputError(f"correlation names {name}, a field, whose modes must be independent")
+        return replace(inputs, field_inputs=tuple(fields))
     sections.refuse(["correlation"], "cannot be added to a log-density, which is the whole law")
     return density.join(tuple(variables), Table("log_density", joint, density.KEYS), folder)

@@ -21,19 +21,24 @@ def latin(count: int, dimension: int, rng: np.random.Generator) -> np.ndarray:
     return ndtri(qmc.LatinHypercube(dimension, seed=rng).random(count))
 
 
-def axis_points(known: np.ndarray, radius: float, rng: np.random.Generator) -> np.ndarray:
+def axis_points(
+    known: np.ndarray, radius: float, groups: int, rng: np.random.Generator
+) -> np.ndarray:
     """Each input `radius` out in both directions, unless a known run is nearly there already.
 
-    A mode that one input brings on shows there, however well the bulk hides it.
+    A mode that one input brings on shows there, however well the bulk hides it. With fewer
+    `groups` than inputs, those of a group go out together, some up and some down.
     """
     d = known.shape[1]
-    axes = np.vstack([np.eye(d), -np.eye(d)])
-    along = known @ axes.T
-    aside = (known**2).sum(axis=1, keepdims=True) - along**2
+    axes = 1.0 * (np.arange(d) % groups == np.arange(groups)[:, None])
+    axes *= rng.choice([-1, 1], d) if groups < d else 1
+    axes, sizes = np.vstack([axes, -axes]), np.tile(np.abs(axes).sum(axis=1), 2)
+    along = known @ axes.T / sizes
+    aside = (known**2).sum(axis=1, keepdims=True) - sizes * along**2
     short, off = TUNING.axis_cover
     covered = np.any((along > radius - short) & (aside < d + off * along**2), axis=0)
     jitter = TUNING.axis_jitter * rng.standard_normal(axes.shape) * (axes == 0)
-    radii = radius * rng.uniform(1, 1.02, (2 * d, 1))  # equal y would pass for an atom
+    radii = radius * rng.uniform(1, 1.02, (len(axes), 1))  # equal y would pass for an atom
     return rng.permutation((radii * axes + jitter)[~covered])
 
 

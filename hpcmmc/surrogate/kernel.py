@@ -217,6 +217,35 @@ def tune(kernel: Kernel, data: Data, iterations: int) -> Tuned:
     return kernel.with_flat(found.x), -float(found.fun)
 
 
+def tune_isotropic(u: np.ndarray, t: np.ndarray, functions: float = 1.0) -> Kernel:
+    """The most probable kernel with one length and no square terms: five numbers in any dimension.
+
+    The columns of t count as so many independent `functions`.
+    """
+    start, free = Kernel.start(u.shape[1]), [0, 2, 3, 4]
+
+    def kernel_of(values: np.ndarray) -> Kernel:
+        variances = np.insert(values[:4], 1, _LOW[1])
+        return replace(start, log_variances=variances, log_rates=start.log_rates + values[4])
+
+    def objective(values: np.ndarray) -> tuple[float, np.ndarray]:
+        kernel = kernel_of(values)
+        penalty, by_prior = kernel.penalty()
+        misfit, by_runs, _ = negative_log_likelihood(kernel, u, t)
+        slope = (by_runs + by_prior / functions) / len(t)
+        return (misfit + penalty / functions) / len(t), np.append(slope[free], slope[5:].sum())
+
+    found = minimize(
+        objective,
+        np.array([*TUNING.isotropic_start, 0.0]),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=[*zip(_LOW[free], _HIGH[free], strict=True), (-4, 4)],
+        options={"maxiter": TUNING.final_tuning_steps, "ftol": 1e-4, "maxls": 8},
+    )
+    return kernel_of(found.x)
+
+
 def _left_out_log_variance(kernel: Kernel, data: Data) -> float:
     """The median over the largest set of runs."""
     u = max((u for u, _ in data), key=len)

@@ -11,9 +11,10 @@ from scipy.special import expit, ndtr, ndtri, softmax
 from hpcmmc.sampling.weighted_sample import EmpiricalCdf, WeightedSample
 from hpcmmc.surrogate.boundary import BoundaryLaw
 from hpcmmc.surrogate.classifier import Constant
+from hpcmmc.surrogate.corrected import Cheap, Corrected
 from hpcmmc.surrogate.emulator import Residuals
 from hpcmmc.surrogate.model import Branch, Surrogate
-from hpcmmc.surrogate.process import GaussianProcess, Node
+from hpcmmc.surrogate.process import GaussianProcess, Moments, Node
 from hpcmmc.surrogate.residual import ResidualLaw
 from hpcmmc.surrogate.transforms import Space
 from hpcmmc.tuning import TUNING
@@ -26,6 +27,7 @@ def measure(
     runs: tuple[np.ndarray, np.ndarray, np.ndarray],
     optimism: float,
     rng: np.random.Generator,
+    cheap: Cheap | None = None,
 ) -> Residuals:
     """The residuals' laws. `runs` has z, y and the density, or NaN, of all that it has learned.
 
@@ -47,7 +49,13 @@ def measure(
         if not isinstance(branch.node, Constant):
             levels = _Levels.of(branch.node, u, weight * share)
             ends = _intervals(surrogate, branch, y[mine])
-            law = _value_law(levels, at[mine & random], ends[:, random[mine]], optimism, rng)
+            drawn = at[mine & random], ends[:, random[mine]]
+            if cheap and isinstance(branch.node, Corrected):
+                others = space.coordinates(cheap.z, surrogate.physical)
+                given = cheap.take(mine & random), others, *drawn
+                law = _corrected_law(levels, branch.node, u, *given, optimism, rng)
+            else:
+                law = _value_law(levels, *drawn, optimism, rng)
             law = replace(law, ripple=_ripple(branch.node, at[mine], ends))
         laws.append((law, boundary))
         weight = weight * (1 - share)
@@ -79,14 +87,23 @@ class _Levels:
 
 
 def _value_law(
-    levels: _Levels, at: np.ndarray, ends: np.ndarray, optimism: float, rng: np.random.Generator
+    levels: _Levels,
+    at: np.ndarray,
+    ends: np.ndarray,
+    optimism: float,
+    rng: np.random.Generator,
+    held_out: Moments | None = None,
+    std: np.ndarray | None = None,
 ) -> ResidualLaw:
-    """Of a function that lies between `ends` (2, n) at the runs `at`."""
-    fitted, own = levels.node.held_out(at)
+    """Of a function that lies between `ends` (2, n) at the runs `at`.
+
+    For a part of a residual, `held_out` and `std` have its deviation there and on the sample.
+    """
+    fitted, own = held_out or levels.node.held_out(at)
     knots, marks = _stretched(levels)
     gaps = np.abs(np.interp(levels.s, knots, marks) - marks[:, None]) / TUNING.level_step
-    bands = gaps <= gaps.min(axis=1, keepdims=True) + 1
-    spread = np.sqrt(bands @ (levels.weight * levels.std**2) / (bands @ levels.weight))
+    bands, std = gaps <= gaps.min(axis=1, keepdims=True) + 1, levels.std if std is None else std
+    spread = np.sqrt(bands @ (levels.weight * std**2) / (bands @ levels.weight))
     # Later runs keep away from a run, so it leaves a larger gap than is usual at its level.
     gap = np.sqrt((np.sum((own / np.interp(fitted, knots, spread)) ** 2) + 1) / (len(own) + 1))
 
@@ -107,6 +124,29 @@ def _value_law(
         found[:, rows] = _recentred(misses(forecast, left.clip(0.1))[:, rows], found[:, rows])
     level, low, high = found
     return ResidualLaw(knots, marks, optimism * spread, level, low, high, int(rng.integers(2**31)))
+
+
+def _corrected_law(
+    levels: _Levels,
+    node: Corrected,
+    sample: np.ndarray,
+    cheap: Cheap,
+    others: np.ndarray,
+    at: np.ndarray,
+    ends: np.ndarray,
+    optimism: float,
+    rng: np.random.Generator,
+) -> ResidualLaw:
+    """The correction's residual at the fine runs, plus the cheap surrogate's at the `others`."""
+    _, cheap_std, fine_std = node.parts(sample)
+    fitted, _, own = node.parts(at)
+    ends = ends - node.slope * cheap.misses(at, cheap.paired)
+    law = _value_law(levels, at, ends, optimism, rng, (fitted, own), fine_std)
+    usable = ~np.isnan(cheap.values(cheap.y))
+    others, y = np.vstack([others[usable], at]), np.append(cheap.y[usable], cheap.paired)
+    fitted, own, _ = node.parts(others)
+    ends = np.tile(fitted + node.slope * cheap.misses(others, y), (2, 1))
+    return replace(law, plus=_value_law(levels, others, ends, 1.0, rng, (fitted, own), cheap_std))
 
 
 def _ripple(node: Node, at: np.ndarray, ends: np.ndarray) -> float:

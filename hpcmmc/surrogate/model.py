@@ -38,7 +38,7 @@ class Surrogate:
     rounding: Rounding | None = None
     searched: int = 0  # the number of runs when the structure was chosen
     rivalled: int = 0  # and when kinks and jumps were last sought
-    compared: int = 0  # and when a fit of the responses was last set against one of y
+    compared: int = 0  # and when a fit of responses, or a guided one, last had y's own as rival
     partitions: int = 0  # how many there were to choose from then
     kernel: Kernel | None = None  # the best single kernel then: the next search starts from it
 

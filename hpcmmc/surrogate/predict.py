@@ -210,6 +210,22 @@ def _sum(terms: np.ndarray) -> float:
 
 
 @jit
+def carry(
+    u: np.ndarray, v: np.ndarray, trend: np.ndarray, sums: np.ndarray, out: np.ndarray
+) -> None:
+    """Fill `out` with the trend at each row of `u`, plus c + g · (v - m); `sums` has c, g and m."""
+    dimension = u.shape[1]
+    terms = np.zeros(-(-dimension // LANES) * LANES)
+    for i in range(len(u)):
+        slopes, centre = sums[i, 1 : 1 + dimension], sums[i, 1 + dimension :]
+        for k in range(dimension):
+            own = (trend[1, k] + trend[2, k] * u[i, k]) * u[i, k]
+            terms[k] = own + slopes[k] * (v[i, k] - centre[k])
+        terms[dimension:] = 0.0
+        out[i] = trend[0, 0] + sums[i, 0] + _sum(terms)
+
+
+@jit
 def route(u: np.ndarray, axis: np.ndarray, cut: np.ndarray) -> np.ndarray:
     """The leaf of each row of `u` in a complete binary tree stored as a heap."""
     leaf = np.zeros(len(u), np.int64)

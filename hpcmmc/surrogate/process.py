@@ -147,7 +147,11 @@ class GaussianProcess:
 
     @cached_property
     def weights(self) -> np.ndarray:
-        return cho_solve((self._factor, True), self.t) if len(self.t) else self.t
+        return self.solve(self.t)
+
+    def solve(self, columns: np.ndarray) -> np.ndarray:
+        """The inverse of the runs' covariance, times these."""
+        return cho_solve((self._factor, True), columns) if len(columns) else columns
 
     def _explained(self, u: np.ndarray) -> np.ndarray:
         """V, such that the posterior covariance is the prior's less V'V."""

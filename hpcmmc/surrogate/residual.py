@@ -41,6 +41,7 @@ class ResidualLaw:
     high: np.ndarray
     seed: int
     ripple: float = 0.0  # the share of the scale that follows the level in waves too short to fit
+    plus: ResidualLaw | None = None  # of a further, independent residual, on the same knots
 
     def __call__(self, s: np.ndarray, epsilon: np.ndarray) -> np.ndarray:
         return s + predict.look_up(s, epsilon, self.knots, SCORES, self.tables[:1])[0]
@@ -57,6 +58,15 @@ class ResidualLaw:
     @cached_property
     def tables(self) -> np.ndarray:
         """(1 + replicates, K, SCORES): t - s by the estimate, and then by each replicate."""
+        return _of_sum(self._own_tables, self.plus.tables) if self.plus else self._own_tables
+
+    @property
+    def own_scale(self) -> np.ndarray:
+        """(K,) the standard deviation, without that of `plus`."""
+        return _mean_and_std(self._own_tables[0])[1][:, 0]
+
+    @cached_property
+    def _own_tables(self) -> np.ndarray:
         rng = np.random.default_rng(self.seed)
         at_runs, ends = _interpolation(self.level, self.levels), np.array([self.low, self.high])
         location, log_scale = self._location_and_log_scale(ends, at_runs, rng)
@@ -106,6 +116,31 @@ class ResidualLaw:
         location = locations.with_draws(rng)
         location[1:] += TUNING.ripple_gain * self.ripple * rng.standard_normal(location[1:].shape)
         return location, log_scale + most * np.tanh(doubt / most)
+
+
+def _mean_and_std(tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    density = softmax(-(SCORES**2) / 2)[:, None]
+    mean = tables @ density
+    return mean, np.sqrt((tables - mean) ** 2 @ density) + 1e-150
+
+
+def _of_sum(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The quantiles of a sum, from those of its independent terms.
+
+    Each is taken where it most likely lies, given the sum. That is exact for normal terms, or if
+    one is slight; the mean and the variance are then made exact for any.
+    """
+    means, stds = zip(*map(_mean_and_std, (first, second)), strict=True)
+    total, found = np.hypot(*stds), np.zeros(first.shape)
+    for table, std in zip((first, second), stds, strict=True):
+        cell, part = np.divmod((SCORES * std / total - SCORES[0]) / (SCORES[1] - SCORES[0]), 1)
+        cell = cell.astype(int)
+        low, high = (
+            np.take_along_axis(table, at.clip(max=len(SCORES) - 1), -1) for at in (cell, cell + 1)
+        )
+        found += low + part * (high - low)
+    mean, std = _mean_and_std(found)
+    return sum(means) + (found - mean) * total / std
 
 
 class _Smoother:

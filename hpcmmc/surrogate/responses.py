@@ -137,9 +137,14 @@ def update_extreme(old: Surrogate, space: Space, runs: Responses) -> Surrogate |
     return replace(old, node=_extreme(old, space, runs, families, kernels))
 
 
-def misfit(surrogate: Surrogate, space: Space, z: np.ndarray, y: np.ndarray) -> float:
-    """The mean miss of left-out runs in the normal scores of y's ranks, which no view favours."""
-    t = surrogate.node.held_out(space.coordinates(z, surrogate.physical))[0]
+def misfit(
+    surrogate: Surrogate, space: Space, z: np.ndarray, y: np.ndarray, shift: np.ndarray | float = 0
+) -> float:
+    """The mean miss of left-out runs in the normal scores of y's ranks, which no view favours.
+
+    `shift` is added to each one's t.
+    """
+    t = surrogate.node.held_out(space.coordinates(z, surrogate.physical))[0] + shift
     predicted = np.clip(surrogate.warp.backward(t), *surrogate.limits)
     shares = np.linspace(0, 1, TUNING.misfit_knots)
     knots, first = np.unique(np.quantile(y, shares), return_index=True)

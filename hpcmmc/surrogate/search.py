@@ -9,8 +9,10 @@ import numpy as np
 
 from hpcmmc.surrogate import envelope, structure
 from hpcmmc.surrogate.classifier import Constant, Piecewise, classify
+from hpcmmc.surrogate.corrected import Cheap, Corrected, fit_corrected
 from hpcmmc.surrogate.envelope import Envelope, fit_envelope
 from hpcmmc.surrogate.extreme import Extreme
+from hpcmmc.surrogate.gradients import Hermite, search_hermite
 from hpcmmc.surrogate.kernel import Kernel, tune
 from hpcmmc.surrogate.model import UNFITTED, Branch, Surrogate
 from hpcmmc.surrogate.partition import NO_LIMITS, Partition, candidate_partitions
@@ -32,11 +34,14 @@ def learn(
     surprised: bool = False,
     asked: Pair = NO_LIMITS,
     responses: Responses | None = None,
+    gradient: np.ndarray | None = None,
+    cheap: Cheap | None = None,
 ) -> Surrogate:
     """A surrogate of all runs (z, y), of which `old` knew the first. At least one y is not NaN.
 
     `asked` is the span of y that the study's questions cover. If y is the largest or smallest of
-    `responses`, those are learned in its place, unless y's own fit is clearly better.
+    `responses`, those are learned in its place, unless y's own fit is clearly better. The runs'
+    `gradient` by the inputs' scores, and a `cheap` model, each give a fit that may be better still.
     """
     choices, partition = candidate_partitions(z, y, asked), old.partition
     grown = len(y) >= TUNING.search_growth * old.searched and not structure.is_exact(old.node)
@@ -49,7 +54,8 @@ def learn(
     else:
         start = old if partition == old.partition else replace(UNFITTED, partition=partition)
         fit = _Fit(space, z[main], y[main], len(y), rng, due, surprised)
-        new = fit.of_responses(start, responses.take(main)) if responses else fit.of_y(start)
+        guides = None if gradient is None else gradient[main], cheap and cheap.take(main)
+        new = fit.best(start, responses and responses.take(main), *guides)
     regions = _regions(partition, space.coordinates(z, new.physical), y)
     new = replace(new, partition=partition, partitions=len(choices), regions=regions)
     return replace(new, rounding=Rounding.of(y[main]))
@@ -66,6 +72,41 @@ class _Fit:
     rng: np.random.Generator
     due: bool  # whether it is time for a search
     surprised: bool
+
+    def best(
+        self,
+        old: Surrogate,
+        responses: Responses | None,
+        gradient: np.ndarray | None,
+        cheap: Cheap | None,
+    ) -> Surrogate:
+        """Guided fits are quick. One from y alone is their rival once it has runs for a slope."""
+        runs = self.space, old.partition, self.z, self.y
+        fits = [search_hermite(*runs, gradient)] if gradient is not None else []
+        fits += [fit_corrected(cheap, *runs, gradient)] if cheap else []
+        trials, guided = [fit for fit in fits if fit], isinstance(old.node, Hermite | Corrected)
+        growth = TUNING.search_growth if self.runs < TUNING.screen_runs / 2 else TUNING.rival_growth
+        due = not guided or self.surprised or self.runs >= growth * old.compared
+        compared = old.compared
+        if not trials or (due and len(self.y) >= self.z.shape[1] + TUNING.design_extra):
+            start = replace(UNFITTED, partition=old.partition) if guided else old
+            trials.append(self.of_responses(start, responses) if responses else self.of_y(start))
+            compared = self.runs
+        found = min(trials, key=partial(self._doubt, cheap)) if trials[1:] else trials[0]
+        if isinstance(found.node, Hermite | Corrected):
+            return replace(
+                found, searched=self.runs if self.due else old.searched, compared=compared
+            )
+        return found
+
+    def _doubt(self, cheap: Cheap | None, fit: Surrogate) -> float:
+        """Its misfit. Of the part that cheap runs can measure, only a share counts."""
+        whole = misfit(fit, self.space, self.z, self.y)
+        if not (cheap and isinstance(fit.node, Corrected)):
+            return whole
+        known = cheap.misses(self.space.coordinates(self.z, fit.physical), cheap.paired)
+        own = misfit(fit, self.space, self.z, self.y, fit.node.slope * known)
+        return TUNING.cheap_margin * float(np.hypot(own, cheap.worth * max(whole - own, 0)))
 
     def of_y(self, old: Surrogate) -> Surrogate:
         new, due, surprised = replace(UNFITTED, partition=old.partition), self.due, self.surprised

@@ -48,6 +48,14 @@ class Space:
             return z
         return predict.coordinates(z, self.mixing, self.table if physical else _NONE, _REACH)
 
+    def slopes(self, z: np.ndarray, physical: bool) -> np.ndarray | float:
+        """Of each coordinate, by its input's own score."""
+        if not physical:
+            return 1.0
+        w, step = self.coordinates(z, False), 2 * _REACH / (self.table.shape[1] - 1)
+        low, high = (predict.coordinates(w + s, _NONE, self.table, _REACH) for s in (-step, step))
+        return (high - low) / (2 * step)
+
 
 # Each kind's map, its inverse, its slope, and the open interval on which it is defined. No inverse
 # leaves that interval, however far a fit overshoots.
@@ -98,9 +106,13 @@ class Warp:
     def backward(self, t: np.ndarray) -> np.ndarray:
         return self.origin + self.unit * _KINDS[self.kind][1](t * self.std + self.mean)
 
+    def slope(self, y: np.ndarray) -> np.ndarray:
+        """dt/dy."""
+        return _KINDS[self.kind][2](self._ratio(y)) / (self.unit * self.std)
+
     def log_slope(self, y: np.ndarray) -> float:
         """The sum of log dt/dy, which makes the evidence under different warps comparable."""
-        return float(np.log(_KINDS[self.kind][2](self._ratio(y)) / (self.unit * self.std)).sum())
+        return float(np.log(self.slope(y)).sum())
 
 
 def candidate_warps(y: np.ndarray) -> list[Warp]:

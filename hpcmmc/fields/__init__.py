@@ -1,0 +1,1 @@
+"""Random fields: their Karhunen-Loève modes, and their values on a mesh."""

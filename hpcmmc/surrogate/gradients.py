@@ -1,0 +1,213 @@
+"""A function learned from its values and its gradients, at the cost of learning values alone.
+
+Conditioning one process on all n (d + 1) numbers would cost their cube. Instead the derivatives
+share one kernel, whose kriging weights w give the gradient anywhere: g(u) = Σ w_j g_j. Each run's
+value is carried to u by the trapezoid rule, and those values are averaged with the same weights:
+
+    t(u) = Σ w_j (t_j + (a g_j + (1 - a) g(u)) · (u - u_j))
+
+With a = 1/2, a quadratic errs only by its curvature in the directions that no run spans, as it does
+under the whole process. A run can be left out exactly, gradient and all.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import cast
+
+import numpy as np
+
+from hpcmmc.surrogate import predict
+from hpcmmc.surrogate.classifier import Constant
+from hpcmmc.surrogate.kernel import OFFSET, SHAPES, tune_isotropic
+from hpcmmc.surrogate.largest import in_blocks
+from hpcmmc.surrogate.model import Surrogate
+from hpcmmc.surrogate.partition import Partition
+from hpcmmc.surrogate.process import GaussianProcess, Moments, Sampler, in_parts
+from hpcmmc.surrogate.transforms import Space, candidate_warps
+from hpcmmc.tasks import each
+from hpcmmc.tuning import TUNING
+
+_TINY = 1e-150
+
+
+@dataclass(frozen=True)
+class Hermite:
+    """A trend of linear and square terms, and the rule above on what that leaves of the runs."""
+
+    trend: np.ndarray  # (3, d): the constant first, then the linear and the square terms
+    rates: np.ndarray  # (d,) `process` lives on v = rates * u
+    process: GaussianProcess  # of zeros: it gives the weights, and the shape of the doubt
+    t: np.ndarray  # (n,)
+    gradient: np.ndarray  # (n, d) by v
+    end_weight: float  # a
+    left_out: np.ndarray  # (n,) the whole function at each run, fitted without it
+    scale: float  # of the doubt, from the misses of those
+    gradient_miss: float  # of left-out runs, relative to their gradients: no transform changes it
+    score: float = 0.0  # it has no evidence to set against a process's
+
+    @staticmethod
+    def fit(u: np.ndarray, t: np.ndarray, gradient: np.ndarray) -> Hermite:
+        slope, squares = gradient.mean(axis=0), np.zeros((1 + len(t), u.shape[1]))
+        for _ in range(2):  # square terms can hide which inputs bend each other's slopes
+            rates, process = _kriging(u, gradient - 2 * squares[0] * u)
+            precision = process.solve(np.eye(len(t)))
+            squares = _square_terms(precision, u, gradient - slope)
+        slope = np.mean(gradient - 2 * squares[0] * u, axis=0)
+        rest = t - u @ slope - u**2 @ squares[0]
+        offset, left = rest.mean(), gradient - slope - 2 * squares[0] * u
+        rest -= offset
+
+        weights = np.eye(len(t)) - precision / precision.diagonal()[:, None]
+        foreseen, centres, shift = weights @ left, weights @ u, squares[1:] - squares[0]
+        # The rule is linear in a. Each run's own part in the square terms is taken out too.
+        apart = (u - centres) ** 2
+        plain = t - rest + weights @ rest + np.sum(foreseen * (u - centres), axis=1)
+        plain += np.sum(shift * (apart - weights @ u**2 + centres**2), axis=1)
+        turn = np.sum(foreseen * centres, axis=1) - weights @ np.sum(left * u, axis=1)
+        turn += 2 * np.sum(shift * (weights @ u**2 - centres**2), axis=1)
+        std = process.left_out()[1]
+        std = _deviation(std, np.median(std))
+        scales = [np.mean(np.abs(plain + a * turn - t) / std) for a in TUNING.end_weights]
+        end_weight = TUNING.end_weights[np.argmin(scales)]
+
+        miss = left - foreseen - 2 * shift * (u - centres)
+        sizes = np.sum(gradient**2 + (gradient - miss) ** 2, axis=1) + _TINY
+        return Hermite(
+            np.array([np.pad([offset], (0, len(slope) - 1)), slope, squares[0]]),
+            rates,
+            process,
+            rest,
+            left / rates,
+            end_weight,
+            plain + end_weight * turn,
+            max(float(np.sqrt(np.pi / 2) * min(scales)), 1e-12 * np.ptp(t) / np.median(std)),
+            float(np.mean(np.sqrt(np.sum(miss**2, axis=1) / sizes))),
+        )
+
+    @cached_property
+    def _packed(self) -> tuple[np.ndarray, ...]:
+        """What the covariances with the runs multiply, to give Σ w_j of each term of the rule."""
+        v, a = self.process.u, self.end_weight
+        carried = self.t - a * np.sum(self.gradient * v, axis=1)
+        solved = self.process.solve(np.column_stack([carried, self.gradient, (1 - a) * v]))
+        return np.ascontiguousarray(v.T), np.sum(v * v, axis=1), np.ascontiguousarray(solved)
+
+    def mean(self, u: np.ndarray) -> np.ndarray:
+        kernel, (runs, lengths, solved) = self.process.kernel, self._packed
+        linear, _, cross, rough, _ = kernel.variances
+        rate, shape = np.exp(2 * kernel.log_rates[0]), rough * SHAPES[kernel.smoothness]
+        blocks = in_blocks(u)
+        found = np.empty(blocks.shape[:2])
+        for block, out in zip(blocks, found, strict=True):
+            v = block * self.rates
+            dot = v @ runs
+            distances = rate * (np.einsum("ij,ij->i", v, v)[:, None] + lengths - 2 * dot)
+            covariance = OFFSET + linear * dot
+            predict.add_covariance(covariance, dot, cross, distances, shape)
+            predict.carry(block, v, self.trend, covariance @ solved, out)
+        return found.ravel()[: len(u)]
+
+    @cached_property
+    def _usual_std(self) -> float:
+        return float(np.median(self.process.left_out()[1]))
+
+    def held_out(self, u: np.ndarray) -> Moments:
+        rows, std = self.process.rows(u * self.rates), self.process.held_out(u * self.rates)[1]
+        mean = np.concatenate(in_parts(self._ready.mean, u))
+        mean = np.where(rows < 0, mean, self.left_out[rows])
+        return mean, self.scale * _deviation(std, self._usual_std)
+
+    def sampler(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> Sampler:
+        return partial(self._ready._drawn, self.process.sampler(u * self.rates, rng, pairs))
+
+    @property
+    def _ready(self) -> Hermite:
+        _ = self._packed, self._usual_std
+        return self
+
+    def _drawn(self, sampler: Sampler, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        v = u * self.rates
+        std = self.process.std(v)
+        return self.mean(u) + self.scale * _deviation(std, self._usual_std) / std * sampler(v, rng)
+
+
+def _deviation(std: np.ndarray, usual: float) -> np.ndarray:
+    """A value's from its gradient's: far from the runs, the way that it is carried grows too."""
+    return std * np.maximum(std / usual, 1)
+
+
+def _kriging(u: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, GaussianProcess]:
+    """The metric and the process. An input counts by how much y's slope along it varies."""
+    centred = gradient - gradient.mean(axis=0)
+    variance = np.mean(centred**2, axis=0) + _TINY
+    share = variance / variance.sum()
+    rates = (np.sqrt(share / share.max()) + TUNING.least_spread) ** TUNING.metric_power
+    rates /= np.sqrt(np.mean(rates**2))
+    rows = np.linspace(0, len(u) - 1, min(len(u), TUNING.screen_runs)).astype(int)
+    columns = centred[rows] / np.sqrt(variance.sum())
+    kernel = tune_isotropic(u[rows] * rates, columns, 1 / (share @ share))
+    return rates, GaussianProcess(kernel, u * rates, np.zeros(len(u)), np.zeros(len(u)))
+
+
+def _square_terms(precision: np.ndarray, u: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """(1 + n, d): h in Σ h_k u_k², from all runs and then with each left out.
+
+    Every run shows each of them, whatever directions the runs span. They are shrunk towards a
+    common share of their slopes' spreads: with many inputs, their sum shifts the whole law.
+    """
+    along, pulls, own = precision @ u, precision @ gradient, precision.diagonal()[:, None]
+
+    def sums(whole: np.ndarray, parts: np.ndarray) -> np.ndarray:
+        return whole.sum(axis=0) - np.vstack([0 * parts[0], parts / own])
+
+    information = np.maximum(sums(u * along, along**2), _TINY)
+    found = sums(u * pulls, along * pulls) / information
+    unexplained = np.sum(gradient * pulls, axis=0) / information[0] - found[0] ** 2
+    spread = gradient.std(axis=0) + _TINY
+    noise = np.maximum(unexplained / max(len(u) - 2, 1) / spread**2, 1e-12)
+    shares = found / spread
+    variance = max(np.mean((shares[0] - shares[0].mean()) ** 2 - noise), 0)
+    weight = 1 / (variance + noise)
+    common = shares @ weight / (weight.sum() + 1)
+    return spread * (common[:, None] + variance * weight * (shares - common[:, None])) / 2
+
+
+def fit_hermite(u: np.ndarray, t: np.ndarray, gradient: np.ndarray) -> Hermite | None:
+    """Of the runs that have a gradient, or as many as a step can afford; None if too few do."""
+    rows = np.flatnonzero(np.isfinite(gradient).all(axis=1))
+    if len(rows) < TUNING.least_guided:
+        return None
+    rows = rows[
+        np.linspace(0, len(rows) - 1, min(len(rows), TUNING.most_gradient_runs)).astype(int)
+    ]
+    return Hermite.fit(u[rows], t[rows], gradient[rows])
+
+
+def in_view(
+    view: Surrogate, space: Space, z: np.ndarray, y: np.ndarray, gradient: np.ndarray
+) -> np.ndarray:
+    """dt/du, from y's gradient by the inputs' scores."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        return view.warp.slope(y)[:, None] * gradient / space.slopes(z, view.physical)
+
+
+def search_hermite(
+    space: Space, partition: Partition, z: np.ndarray, y: np.ndarray, gradient: np.ndarray
+) -> Surrogate | None:
+    """In the view that foretells left-out gradients best: they are many, where values are few."""
+    warps, kinds = candidate_warps(y), (False, True) if len(space.table) else (False,)
+    exact = (y > partition.limits[0]) & (y < partition.limits[1])
+    z, y, gradient = z[exact], y[exact], gradient[exact]
+
+    def fitted(views: list[Surrogate], rows: slice) -> list[Surrogate]:
+        runs = space, z[rows], y[rows]
+        given = [(*v.runs(*runs).exact, in_view(v, *runs, gradient[rows])) for v in views]
+        nodes = each([partial(fit_hermite, *own) for own in given])
+        return [replace(view, node=node) for view, node in zip(views, nodes, strict=True) if node]
+
+    some = slice(None, None, -(-len(y) // TUNING.gradient_screen_runs) or 1)
+    views = [Surrogate(kind, warp, Constant(0.0), partition) for kind in kinds for warp in warps]
+    views = sorted(fitted(views, some), key=lambda view: cast(Hermite, view.node).gradient_miss)[:1]
+    return next(iter(views if some.step == 1 else fitted(views, slice(None))), None)
