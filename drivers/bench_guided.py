@@ -8,7 +8,7 @@ Each has its budget, and the default precision unless one is given. "poisson" ne
 import argparse
 import time
 from contextlib import closing
-from functools import cache
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +16,7 @@ from bench_rough import RAREST, reference
 from benchmarking import print_table, whole
 from rough_models import normals, seepage
 from scipy import special, stats
+from threadpoolctl import threadpool_limits
 
 from hpcmmc.job import run_job
 from hpcmmc.models import open_model
@@ -24,12 +25,20 @@ from hpcmmc.report import Result
 from hpcmmc.study import build_study, read_study
 
 POISSON = Path(__file__).parent / "studies" / "poisson_field.toml"
+FOLDER = Path("results/guided")
 BAR_FIELD = {
-    **{"distribution": "lognormal", "mean": 1, "std": 0.1, "covariance": "exponential"},
-    **{"length": 0.01, "points": {"cells": [512]}, "at": "cells", "modes": 150},
+    "distribution": "lognormal",
+    "mean": 1,
+    "std": 0.1,
+    "covariance": "exponential",
+    "length": 0.01,
+    "points": {"cells": [512]},
+    "at": "cells",
+    "modes": 150,
 }
 BAR_THRESHOLD = 0.535
-TRUE_RUNS = {"bar": 400_000, "poisson": 3000}  # of importance sampling
+TRUE_RUNS = {"bar": 400_000, "poisson": 5000}  # of importance sampling
+WIDTH = 0.6  # of its law along the design direction, in which the tail is far narrower than 1
 
 
 def seepage_with_gradient(x):
@@ -65,25 +74,33 @@ def study(name, **run):
     return build_study(tables | {"run": {"budget": 60} | run})
 
 
-@cache
 def true_runs(name):
+    """`sampled`, which is kept in a file."""
+    if not (path := FOLDER / f"{name}.npy").exists():
+        FOLDER.mkdir(parents=True, exist_ok=True)
+        np.save(path, sampled(name))
+    return np.load(path)
+
+
+def sampled(name):
     """y and the weights of importance sampling on the true model, about its design point."""
     case, rng = study(name), np.random.default_rng(1)
     inputs, sign = case.inputs, 1 if name == "bar" else -1
     radius = -special.ndtri(case.output.tail or 1.6e-4)
-    with World.open() as world:
+    with World.open() as world, threadpool_limits(1):
         given = inputs.names, world.comm, None, None, (), inputs.fields
         with closing(open_model(case.model, *given)) as model:
-            centre = np.zeros((1, inputs.dimension))
+            direction = np.zeros(inputs.dimension)
             for _ in range(12):
-                slope = model.evaluate(centre).gradient
-                centre = sign * radius * slope / np.linalg.norm(slope)
-            draws = (
-                centre + rng.standard_normal((100, inputs.dimension))
-                for _ in range(TRUE_RUNS[name] // 100)
-            )
-            y, along = np.hstack([(model.evaluate(z).y, z @ centre[0]) for z in draws])
-    return y, np.exp(radius**2 / 2 - along)
+                (slope,) = model.evaluate(radius * direction[None]).gradient
+                direction = sign * slope / np.linalg.norm(slope)
+        along, y = radius + WIDTH * rng.standard_normal(TRUE_RUNS[name]), []
+        plain = replace(case.model, gradient=None) if name == "poisson" else case.model
+        with closing(open_model(plain, *given)) as model:
+            for some in along.reshape(-1, 100):
+                z = rng.standard_normal((len(some), inputs.dimension))
+                y.append(model.evaluate(z + np.outer(some - z @ direction, direction)).y)
+    return np.concatenate(y), stats.norm.pdf(along) / stats.norm.pdf(along, radius, WIDTH)
 
 
 def judged(name, result):

@@ -20,8 +20,10 @@ from hpcmmc.problems import petsc
 from hpcmmc.reading.keys import listed
 from hpcmmc.store.head_start import Source, read_sources
 from hpcmmc.study import ModelSpec, Output, Study, read_study
+from hpcmmc.study.cheap import as_cheap, of_cheap
 from hpcmmc.threads import one_blas_thread
 
+MOST_SHOWN = 30  # inputs of a run
 SAME_Y = 0.01  # of y's interquartile range: a table's rounded figures should pass
 
 
@@ -57,15 +59,18 @@ def check_study(
             say(f"Earlier: {len(source.y):,} runs in {source.path}{columns}{changes}{unused}")
             for warning in source.warnings(study.model.response_names):
                 say(f"Warning: {warning}")
-        if study.model.command and not call:  # a program is set up alike on any number of ranks
-            study = dataclasses.replace(study, model=dataclasses.replace(study.model, ranks=1))
-        if not study.model.is_given:
-            say("\nThe study is valid, for `hpcmmc ask` and `hpcmmc tell`.")
-        elif world.size % study.model.ranks and not call:
-            say(f"\nTo set the model up too, check under `mpiexec -n {study.model.ranks}`.")
-        else:
-            say("")
-            say(_try_model(study, world, call, sources, say, ranks))
+        if study.cheap:
+            with as_cheap():
+                cheap = dataclasses.replace(study, model=study.cheap.spec)
+                say("\nFirst the cheap model.")
+                say(of_cheap(_try_model(cheap, world, call, (), say)[0]))
+        say("")
+        text, seconds = _try_model(study, world, call, sources, say)
+        say(text)
+        if call:
+            from hpcmmc.forecast import forecast  # it imports numba, which is slow
+
+            say("\n" + forecast(study, seconds, [world.size, *ranks]))
 
 
 def _libraries() -> str:
@@ -88,13 +93,18 @@ def _plan(study: Study) -> str:
     run = ", ".join(f"{key} {value}" for key, value in settings.items() if value is not None)
     names = study.model.response_names
     outputs = "".join(f"Output:  {_quantity(o, names)}{_output(o)}\n" for o in study.outputs)
-    return f"Model:   {_model(study.model)}\n{outputs}Run:     {run}"
+    cheap = ""
+    if study.cheap:
+        cheap = (
+            f"Cheap:   {_model(study.cheap.spec)}, cost {study.cheap.cost or 'to be measured'}\n"
+        )
+    return f"Model:   {_model(study.model)}\n{cheap}{outputs}Run:     {run}"
 
 
 def _model(spec: ModelSpec) -> str:
     words = [shlex.join(spec.command or ()) or str(spec.python or spec.umbridge or "none")]
     words += [f"{name} = {value!r}" for name, value in spec.parameters.items()]
-    words += ["vectorized"] if spec.vectorized else []
+    words += ["vectorized"] * spec.vectorized + ["with its gradient"] * bool(spec.gradient)
     words += [f"{len(spec.response_names):,} response(s)"] if spec.responses else []
     return ", ".join([*words, f"{spec.ranks} rank(s) a run", f'on_failure "{spec.on_failure}"'])
 
@@ -124,8 +134,14 @@ def _try_model(
     call: bool,
     sources: Sequence[Source],
     say: Callable[[str], None],
-    ranks: Sequence[int],
-) -> str:
+) -> tuple[str, float]:
+    """What was found, and the seconds of a run if one was made."""
+    if study.model.command and not call:  # a program is set up alike on any number of ranks
+        study = dataclasses.replace(study, model=dataclasses.replace(study.model, ranks=1))
+    if not study.model.is_given:
+        return "The study is valid, for `hpcmmc ask` and `hpcmmc tell`.", 0.0
+    if world.size % study.model.ranks and not call:
+        return f"To set the model up too, check under `mpiexec -n {study.model.ranks}`.", 0.0
     inputs = study.inputs
     tables = [s for s in sources if s.path.suffix.lower() not in (".h5", ".hdf5")]
     tables = [s for s in tables if len(s.in_order())]
@@ -146,12 +162,16 @@ def _try_model(
             for warning in (*inputs.warnings, *group.warnings):
                 say(f"Warning: {warning}")
             if not call:
-                return "The study is valid and its model is set up. --call would run it once."
+                return "The study is valid and its model is set up. --call would run it once.", 0.0
             stop.listen()
             batch = run(x)
             tables = [] if batch.causes else tables
             repeats = [_repeat(table, study.output, run) for table in tables]
-    at = ", ".join(f"{name} = {value:.6g}" for name, value in zip(inputs.names, x[0], strict=True))
+            if study.model.gradient and not batch.causes:
+                from hpcmmc.check_gradient import check_gradient  # it imports numba
+
+                repeats.append(check_gradient(study, run))
+    at = listed([f"{n} = {v:.6g}" for n, v in zip(inputs.names, x[0], strict=True)], MOST_SHOWN)
     if batch.causes:
         raise ModelError(f"the model failed at {at}: {batch.causes[0]}")
     lines = [f"One run at {at}"]
@@ -164,9 +184,7 @@ def _try_model(
     if names := study.model.response_names:
         values = [f"{name} = {value:.6g}" for name, value in zip(names, batch.y[0], strict=True)]
         lines.append(f"Its responses are {listed(values, 8)}.")
-    from hpcmmc.forecast import forecast  # it imports numba, which is slow
-
-    return "\n".join([*lines, *repeats, "", forecast(study, batch.seconds, [world.size, *ranks])])
+    return "\n".join([*lines, *repeats]), batch.seconds
 
 
 def _repeat(table: Source, output: Output, run: Callable[[np.ndarray], Batch]) -> str:

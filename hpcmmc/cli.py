@@ -152,6 +152,8 @@ def _report(arguments: argparse.Namespace) -> int:
     tables += ["--evaluations"] if arguments.evaluations else []
     if tables and (any(asked.values()) or arguments.json or arguments.answers or tables[1:]):
         raise InputError(f"{tables[0]} prints a CSV table of its own: ask for the rest separately")
+    if arguments.vtk:
+        _write_fields(result, arguments)
     if arguments.evaluations:
         report = spreadsheet.runs_csv(result.evaluations)
     elif tables:
@@ -172,6 +174,17 @@ def _report(arguments: argparse.Namespace) -> int:
     for warning in (*notes, *result.warnings):
         print(f"hpcmmc: warning: {text.printable(warning)}", file=sys.stderr)
     return 0
+
+
+def _write_fields(result: hpcmmc.Result, arguments: argparse.Namespace) -> None:
+    """For the first tail that is asked about, or that the study names."""
+    thresholds = [*arguments.causes, *arguments.at, *result.notable_tails(arguments.side)]
+    if not thresholds:
+        raise InputError("--vtk needs a result that has an estimate: let the run go on")
+    fields, path = result.tail_fields(thresholds[0], arguments.side), arguments.vtk
+    for name, field in fields.items():
+        field.write(own := path.with_stem(f"{path.stem}-{name}") if len(fields) > 1 else path)
+        _say(f"hpcmmc: {own} holds {name}, given y beyond {thresholds[0]:.6g}")
 
 
 def _plot(arguments: argparse.Namespace) -> int:
@@ -356,6 +369,12 @@ def _report_arguments(report: argparse.ArgumentParser) -> None:
         "--samples", type=_number, metavar="Y", help="weighted inputs given y beyond Y, as CSV"
     )
     report.add_argument("--evaluations", action="store_true", help="all true runs, as CSV")
+    report.add_argument(
+        "--vtk",
+        type=Path,
+        metavar="FILE.vtu",
+        help="write the typical field in a tail, for ParaView",
+    )
     _choosing_arguments(report)
 
 
@@ -368,7 +387,7 @@ def _plot_arguments(plot: argparse.ArgumentParser) -> None:
         "--panels",
         type=lambda text: text.split(","),
         metavar="A,B",
-        help="some of pdf, exceedance, histograms, audit, causes, inputs, governing, joint",
+        help="some of pdf, exceedance, histograms, audit, causes, inputs, field, governing, joint",
     )
     plot.add_argument("--causes", type=_number, metavar="Y", help="the tail whose inputs are drawn")
     _choosing_arguments(plot)

@@ -244,6 +244,7 @@ class Tuning:
     single_error: float = 0.2  # of a run's least deviation, for a bound thrice the error: adds 0.2%
     pivots: int = 192  # points on which draws are exact; others keep only their own variance
     task_points: int = 400  # in a task of a prediction: worth a message, and they stay in the cache
+    wide_inputs: int = 128  # beyond so many, a quadratic form of them no longer fits in the cache
     most_runs: int = 1000  # in one Gaussian process: a step's cost grows with them
     patch_overlap: float = 1.6  # times a leaf's runs: with those outside, neighbours agree
     patch_penalty: float = 0.5  # for each number of a further kernel, tuned on the same runs
@@ -310,7 +311,10 @@ class Tuning:
     cheap_shares: Pair = (0.05, 0.6)  # of the fine runs' cost, while it is not and is of use
     cheap_margin: float = 1.25  # on its misfit: the root of what its runs add to the cost
     cheap_design: int = 30  # first cheap runs, and two more an input if it has no gradient
-    cheap_fit_runs: tuple[int, int] = (600, 400)  # random and paired ones: one process holds them
+    cheap_fit_runs: tuple[int, int] = (
+        600,
+        120,
+    )  # random ones, without and with gradients: steps slow
     most_cheap_wave: int = 1000  # runs: a fraction of the sample that they are drawn from
     most_cheap_runs: int = 4000  # measure a residual's location to 2% of its scale
     most_cheap_numbers: float = 5e6  # in their log, which every checkpoint holds: 40 MB

@@ -3,8 +3,8 @@
 python drivers/paper/sweep.py DIMENSION [--bins N ...] [--steps SIZE ...] [--lengths L ...]
                               [--powers P ...] [--samples N]
 
-Each reading is the paper's Algorithm 1 with a plain random walk, at the paper's size. It is given up
-once it has made several times the paper's runs, since it can then no longer reproduce them.
+Each reading is the paper's Algorithm 1 with a plain random walk, at the paper's size. It is given
+up once it has made twice the paper's runs, since it can then no longer reproduce them.
 """
 
 from __future__ import annotations

@@ -174,10 +174,11 @@ class Acquisition:
         spread = np.log(max(np.median(draws.spread), np.abs(draws.weight - 1).mean(), 1e-9))
         late = np.interp(made / (made + self.left), TUNING.late_in_budget, [0, 1])
         rough = max(many, late) * np.interp(spread, np.log(TUNING.rough_spread), [0, 1])
+        if self.learning.guided and made < self.d:  # then no run tells much of its neighbours
+            many = rough = 1.0
         context, divisor = self.context, np.interp(many, [0, 1], TUNING.wave_divisors)
         size = size or min(wave_size(context, self.state, divisor), self.left)
-        sparse = self.learning.guided and made < self.d  # then no run tells of its neighbours
-        share = np.interp(max(rough, sparse), [0, 1], TUNING.random_shares)
+        share = np.interp(rough, [0, 1], TUNING.random_shares)
         drawn = int((made + size) * share) - int(made * share)
         filling = not (self.state.wave or context.rolling)
         groups = context.pool.groups if filling else 1

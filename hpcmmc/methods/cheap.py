@@ -81,7 +81,9 @@ def learned(
     runs, learning, output = state.cheap.made, state.learning, context.study.output
     random = runs.have_role(RANDOM)
     place = np.where(random, np.cumsum(random), np.cumsum(~random))
-    some = runs[place <= np.where(random, *TUNING.cheap_fit_runs)]
+    assert context.study.cheap
+    most = TUNING.cheap_fit_runs[bool(context.study.cheap.spec.gradient)]
+    some = runs[place <= np.where(random, most, 2 * most // 3)]
     if not learning.cheap.is_fitted or len(some) > learning.cheap_learned:
         responses = None
         if isinstance(output.of, str) and context.cheap_pool:

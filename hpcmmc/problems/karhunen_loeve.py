@@ -70,4 +70,6 @@ class OnGrids:
     def pull_back(self, c: np.ndarray, derivatives: np.ndarray) -> np.ndarray:
         cuts = np.cumsum([len(along_x) * len(along_y) for along_x, along_y in self.grids])
         parts = zip(np.split(derivatives * self(c), cuts[:-1]), self.grids, strict=True)
-        return np.sum([self.expansion.project(p.reshape(-1, len(g[0])), *g) for p, g in parts], axis=0)
+        return np.sum(
+            [self.expansion.project(p.reshape(-1, len(g[0])), *g) for p, g in parts], axis=0
+        )

@@ -1,4 +1,4 @@
-"""A PETSc KSP for a symmetric positive definite matrix on a DMDA of equal sides, chosen by mesh size."""
+"""A PETSc KSP for a symmetric positive definite matrix on a DMDA, chosen by mesh size."""
 
 from __future__ import annotations
 

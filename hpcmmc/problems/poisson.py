@@ -24,13 +24,13 @@ MOST_CELLS = {2: 16384, 3: 512}  # a side, for PETSc's 32-bit indices
 
 
 class Poisson:
-    """u(probe), where div(a grad u) = source on the unit square or cube, and u = 0 on its boundary.
+    """u(probe), where div(a grad u) = source on the unit square or cube, and u = 0 around it.
 
-    `a` is a field of the study, whose points set the dimension. Without one it is the paper's: log a
-    is the Karhunen-Loève series of the covariance exp(-|p - q|² / correlation_length) on the square,
-    and the model's input is its `modes` coefficients. The scheme is central differences with `cells`
-    a side, and a taken midway between nodes. `options` go to PETSc. A list of points as `probe` gives
-    a response at each. Every method is collective over `comm`.
+    `a` is a field of the study, whose points set the dimension. Without one it is the paper's:
+    log a is the Karhunen-Loève series of the covariance exp(-|p - q|² / correlation_length) on the
+    square, and the model's input is its `modes` coefficients. The scheme is central differences on
+    `cells` a side, with a taken midway between nodes. `options` go to PETSc. A list of points as
+    `probe` gives a response at each. Every method is collective over `comm`.
     """
 
     def __init__(
@@ -78,7 +78,7 @@ class Poisson:
             raise
 
     def __call__(self, x: np.ndarray) -> Any:
-        """u(probe) for the inputs x, or with `gradient` the pair. A failure raises on every rank."""
+        """u(probe) at x, and with `gradient` its dy/dx too. A failure raises on every rank."""
         x = np.asarray(x, dtype=float)
         with np.errstate(over="ignore", invalid="ignore"):
             a = self._a(x)

@@ -60,7 +60,7 @@ class Stencil:
         return self.mesh.createGlobalVec()
 
     def _beside(self, a: np.ndarray) -> dict[int, np.ndarray]:
-        """Views of the values on all faces: for each entry of a row, those between its two nodes."""
+        """Views of the values on the faces: for each entry of a row, those between its nodes."""
         views, middle = {}, len(self.nodes)
         parts = np.split(a, np.cumsum([*map(math.prod, self._shapes)])[:-1])
         for axis, (part, shape) in enumerate(zip(parts, self._shapes, strict=True)):
@@ -81,7 +81,7 @@ class Stencil:
         self.matrix.assemble()
 
     def by_faces(self, left: Any, right: Any) -> np.ndarray:
-        """The derivatives by those of this rank's part of left · A right, both 0 on the boundary."""
+        """Derivatives by those, of this rank's part of left · A right; both are 0 on the edge."""
         self.mesh.globalToLocal(right, self._ghosted)
         ghosted, found = self._ghosted.array_r, np.zeros(self.face_count)
         weight, own = left.array_r.reshape(self._local.shape) * self.interior, ghosted[self._local]

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +18,10 @@ from hpcmmc.report.answers import Answers
 from hpcmmc.report.estimate import Estimate, OutOfRange
 from hpcmmc.report.governing import Governing, rank_responses
 from hpcmmc.report.output_law import SIDES, OutputLaw, check_side
+from hpcmmc.report.tail_fields import TailField, tail_fields
 from hpcmmc.surrogate.rounding import Rounding
+
+USUAL_TAIL = 1e-3  # whose causes are shown, where the study names no other
 
 
 class Findings:
@@ -167,6 +171,17 @@ class Findings:
     def tail_causes(self, threshold: float, side: str | None = None) -> list[causes.Cause]:
         """The random inputs, ranked by their part in y being beyond the threshold."""
         return causes.rank_inputs(self.record, threshold, self._side(threshold, side))
+
+    def tail_fields(self, threshold: float, side: str | None = None) -> dict[str, TailField]:
+        """Each random field, given y beyond the threshold."""
+        return tail_fields(self.record, self.tail_samples(threshold, side))
+
+    def notable_tails(self, side: str | None = None) -> Iterator[float]:
+        """The study's thresholds, the quantile of its `tail`, and that of a usual one."""
+        yield from self.record.thresholds.tolist()
+        for tail in filter(None, (self.setting("output", "tail"), USUAL_TAIL)):
+            with suppress(OutOfRange):
+                yield float((self.ppf if (side or self.main_side) == "below" else self.isf)(tail))
 
     def governing(self, threshold: float, side: str | None = None) -> list[Governing]:
         """Of a largest or smallest response: which one it is, given y beyond the threshold."""

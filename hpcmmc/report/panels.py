@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,17 +14,19 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
+from hpcmmc.fields.lattice import sample_of
 from hpcmmc.record import ROLES, Record, Samples
 from hpcmmc.report.causes import Cause
 from hpcmmc.report.estimate import Estimate, OutOfRange, plus_minus
 from hpcmmc.report.findings import Findings
 from hpcmmc.report.output_law import OutputLaw
-from hpcmmc.report.summary import USUAL_TAIL
 from hpcmmc.report.text import printable
 
 POINTS = 400  # on a curve
 BAND = 1.96  # standard errors
 DOTS = 1500
+MOST_POINTS = 70_000  # of a field
+DOT_AREA = 90_000  # square points that they share: twice a panel, so that they overlap
 MOST_BARS = 10
 MOST_COLUMNS = 120
 MOST_HISTOGRAMS = 30
@@ -73,16 +76,12 @@ class Shown:
 
     @cached_property
     def tail(self) -> tuple[float, str, list[Cause]] | None:
-        """The tail asked for; else the first with samples: of a threshold, or of 1e-3."""
-        result = self.result
+        """The tail asked for; else the first notable one that has samples."""
         if self.threshold is not None:
             return self._ranked(self.threshold)
-        for threshold in [*result.record.thresholds.tolist(), None]:
-            try:
-                quantile = result.ppf if (self.side or result.main_side) == "below" else result.isf
-                return self._ranked(float(quantile(USUAL_TAIL)) if threshold is None else threshold)
-            except OutOfRange:
-                continue
+        for threshold in self.result.notable_tails(self.side):
+            with suppress(OutOfRange):
+                return self._ranked(threshold)
         return None
 
     def _ranked(self, threshold: float) -> tuple[float, str, list[Cause]]:
@@ -245,6 +244,43 @@ def inputs(axes: Axes, results: Sequence[Shown]) -> bool:
     return True
 
 
+def field(axes: Axes, results: Sequence[Shown]) -> bool:
+    """The typical form in the tail of the field that matters most; in a body, on a slice."""
+    first = results[0]
+    if first.tail is None or not first.result.record.fields:
+        return False
+    threshold, side, ranking = first.tail
+    fields = first.result.tail_fields(threshold, side)
+    name = next(name for cause in ranking if (name := cause.name.split("[")[0]) in fields)
+    found, title = fields[name], f"Typical {literal(name)} with y {side} {threshold:.6g}"
+    points, values = found.points, found.typical
+    usual = found.field(0 * found.mean_inputs)
+    if points.shape[1] == 1:
+        order = np.argsort(points[:, 0])
+        axes.plot(
+            points[order, 0], found.example[order], color="0.7", linewidth=0.7, label="one draw"
+        )
+        axes.plot(points[order, 0], values[order], color=first.colour, label="typical")
+        axes.plot(points[order, 0], usual, ":", color="0.3", label="median")
+        axes.set(xlabel="position", ylabel=literal(name))
+        axes.legend()
+    else:
+        rows = np.arange(len(points))
+        if points.shape[1] == 3:
+            height = points[np.argmax(np.abs(values - usual)), 2]
+            gaps = np.abs(points[:, 2] - height)
+            rows = np.flatnonzero(gaps <= np.quantile(gaps, len(points) ** (-1 / 3) / 2))
+            title += f"\nnear z = {height:.3g}"
+        rows = sample_of(rows, MOST_POINTS)
+        across, up, size = points[rows, 0], points[rows, 1], DOT_AREA / len(rows)
+        dots = axes.scatter(across, up, size, values[rows], marker="s", lw=0, rasterized=True)
+        axes.figure.colorbar(dots, cax=axes.inset_axes((1.02, 0, 0.03, 1)))
+        axes.set(aspect="equal", xlabel="x", ylabel="y (position)")
+        axes.grid(False)
+    axes.set_title(_of_first(title, results))
+    return True
+
+
 def governing(axes: Axes, results: Sequence[Shown]) -> bool:
     """The responses that are y in the tail: by name if they are few, else along their index."""
     first, samples = results[0], results[0].result.record.samples
@@ -313,5 +349,5 @@ def _of_first(title: str, results: Sequence[Shown]) -> str:
 
 PANELS: dict[str, Callable[[Axes, Sequence[Shown]], bool]] = {
     panel.__name__: panel
-    for panel in (pdf, exceedance, histograms, audit, causes, inputs, governing, joint)
+    for panel in (pdf, exceedance, histograms, audit, causes, inputs, field, governing, joint)
 }

@@ -11,6 +11,7 @@ class Runs:
     """`Result.evaluations`: a row for each run, in the order that they were learned.
 
     `x`, `responses` and `y` are arrays, with NaN where a run failed. `role` is why it was made.
+    `gradient` is dy/dx as the model gave it, or None.
     A column can be had by its heading too, and `dict(runs)` is what `pandas.DataFrame` takes.
     """
 
@@ -18,6 +19,9 @@ class Runs:
         runs = record.evaluations
         self.x, self.y = runs.x, runs.y
         self.responses = runs.y[:, None] if runs.responses is None else runs.responses
+        self.gradient = runs.gradient
+        if runs.gradient is not None and not record.response_names:
+            self.gradient = runs.gradient[:, 0]
         self.predicted, self.predicted_std = runs.predicted, runs.predicted_std
         roles = runs.role.astype(int)
         for other in others:  # one of them chose it, and the others shared it

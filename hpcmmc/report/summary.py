@@ -6,7 +6,7 @@ import dataclasses
 import json
 import math
 from collections.abc import Sequence
-from contextlib import suppress
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,6 @@ from hpcmmc.report.output_law import SIDES
 
 Row = dict[str, Any]
 
-USUAL_TAIL = 1e-3  # whose causes are shown, where the study names no threshold
 MOST_TAILS = 8  # of the study's thresholds get the responses that govern them
 MOST_GOVERNING = 200  # responses are listed for a tail; `Result.governing` has all
 
@@ -29,6 +28,7 @@ ATTRIBUTES = (
     *("failure_probability", "failure_error", "true_evaluations", "failed_evaluations"),
     *("earlier_evaluations", "idle_inputs", "guarantee", "explained", "noise", "runs_needed"),
     *("waves", "steps", "seconds", "idle_seconds", "warnings", "name", "joint"),
+    *("cheap_evaluations", "cheap_cost", "cheap_used", "lost_variance"),
 )
 
 
@@ -154,10 +154,8 @@ def _governing(result: Findings, questions: Questions) -> list[Row]:
     points = [*result.record.thresholds.tolist()[:MOST_TAILS], *questions.at, *questions.causes]
     tails = [(y, questions.side or _rarer_side(result, y)) for y in dict.fromkeys(points)]
     if not tails:
-        side, tail = questions.side or result.main_side, result.setting("output", "tail")
-        with suppress(OutOfRange):
-            quantile = result.isf if side == "above" else result.ppf
-            tails = [(float(quantile(tail if isinstance(tail, float) else USUAL_TAIL)), side)]
+        side = questions.side or result.main_side
+        tails = [(y, side) for y in islice(result.notable_tails(side), 1)]
     rows: list[Row] = []
     for y, side in tails:
         rows.append({"threshold": y, "side": side, "responses": [], "note": ""})

@@ -67,6 +67,8 @@ def _of_output(summary: Row) -> list[list[str]]:
         sections.append(["There is no estimate yet."])
     if idle := summary["idle_inputs"]:
         sections.append(_wrap(f"Inputs that never moved y noticeably: {', '.join(idle)}."))
+    for name, share in summary["lost_variance"].items():
+        sections.append([f"The modes of the field {name} leave out {share:.2%} of its variance."])
     return [*sections, _failures(summary), _evidence(summary)]
 
 
@@ -277,6 +279,16 @@ def _cost(outputs: Sequence[Row]) -> list[str]:
     ]
     if needed := max(output["runs_needed"] or 0 for output in outputs):
         lines.append(f"        The study needs about {needed:,} more.")
+    if cheap := summary["cheap_evaluations"]:
+        cost = max(output["cheap_cost"] for output in outputs)
+        use = (
+            ""
+            if any(output["cheap_used"] for output in outputs)
+            else " The answer does without it."
+        )
+        lines.append(
+            f"        {cheap:,} runs of the cheap model cost as much as {cost:.3g} more.{use}"
+        )
     if earlier := summary["earlier_evaluations"]:
         lines.append(f"        {earlier:,} earlier runs were used besides.")
     if (total := sum(summary["seconds"].values())) > 0:

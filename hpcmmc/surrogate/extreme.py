@@ -12,9 +12,8 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from hpcmmc.surrogate import predict
-from hpcmmc.surrogate.kernel import OFFSET, SHAPES, Kernel
-from hpcmmc.surrogate.largest import BLOCK, Exhaustive, Grouped, in_blocks, products, search_for
+from hpcmmc.surrogate.kernel import Kernel
+from hpcmmc.surrogate.largest import Exhaustive, Grouped, products, search_for
 from hpcmmc.surrogate.process import GaussianProcess, Moments, Pivots, Sampler, in_parts
 from hpcmmc.tuning import TUNING
 
@@ -71,35 +70,13 @@ class Family:
         """Of its only component, for which a plain process is faster."""
         return replace(self.process, t=self.process.t[:, 1].copy())
 
-    @cached_property
-    def _packed(self) -> tuple[np.ndarray, ...]:
-        """The right-hand factors of the products in `components`."""
-        kernel, u, weights = self.process.kernel, self.process.u, self.process.weights
-        linear, square, *_ = kernel.variances
-        mapped = kernel.mapped(u)
-        centres = np.column_stack([-2 * mapped, np.ones(len(u)), (mapped**2).sum(axis=1)])
-        trend = np.column_stack([np.full(len(u), OFFSET), linear * u, square * u * u]).T @ weights
-        trend[0, 0] = 1
-        return tuple(map(np.ascontiguousarray, (centres.T, u.T, weights, trend, kernel.stretch.T)))
-
     def components(self, u: np.ndarray) -> np.ndarray:
         """(n, components), of which the first is 1."""
         if self.process.t.shape[1] == 2:
             return np.column_stack([np.ones(len(u)), self._lone.mean(u)])
-        kernel, (centres, runs, weights, trend, stretch) = self.process.kernel, self._packed
-        cross, shape = kernel.variances[2], kernel.variances[3] * SHAPES[kernel.smoothness]
-        blocks = in_blocks(u)
-        ones = np.ones((*blocks.shape[:2], 1))
-        mapped = np.concatenate([blocks * np.exp(kernel.log_rates), blocks @ stretch], axis=2)
-        mapped = np.concatenate([mapped, (mapped**2).sum(axis=2, keepdims=True), ones], axis=2)
-        found = np.concatenate([ones, blocks, blocks**2], axis=2) @ trend
-        covariance, dot, distances = np.empty((3, BLOCK, len(weights)))
-        for block, points, out in zip(blocks, mapped, found, strict=True):
-            covariance[:] = 0
-            np.dot(block, runs, dot), np.dot(points, centres, distances)
-            predict.add_covariance(covariance, dot, cross, distances, shape)
-            out += covariance @ weights
-        return found.reshape(-1, weights.shape[1])[: len(u)]
+        found = self.process.means(u)
+        found[:, 0] = 1
+        return found
 
     def top(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The largest response's mean, and its number."""

@@ -14,16 +14,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import cast
 
 import numpy as np
 
 from hpcmmc.surrogate import predict
 from hpcmmc.surrogate.classifier import Constant
 from hpcmmc.surrogate.kernel import OFFSET, SHAPES, tune_isotropic
-from hpcmmc.surrogate.largest import in_blocks
+from hpcmmc.surrogate.largest import BLOCK
 from hpcmmc.surrogate.model import Surrogate
-from hpcmmc.surrogate.partition import Partition
 from hpcmmc.surrogate.process import GaussianProcess, Moments, Sampler, in_parts
 from hpcmmc.surrogate.transforms import Space, candidate_warps
 from hpcmmc.tasks import each
@@ -88,26 +86,36 @@ class Hermite:
 
     @cached_property
     def _packed(self) -> tuple[np.ndarray, ...]:
-        """What the covariances with the runs multiply, to give Σ w_j of each term of the rule."""
+        """The runs, and what the covariances with them multiply to give each Σ w_j of the rule.
+
+        They are in single precision, which is twice as fast, if that errs far less than the fit.
+        """
         v, a = self.process.u, self.end_weight
         carried = self.t - a * np.sum(self.gradient * v, axis=1)
         solved = self.process.solve(np.column_stack([carried, self.gradient, (1 - a) * v]))
-        return np.ascontiguousarray(v.T), np.sum(v * v, axis=1), np.ascontiguousarray(solved)
+        double, single = (
+            tuple(np.ascontiguousarray(each, kind) for each in (v.T, np.sum(v * v, axis=1), solved))
+            for kind in (np.float64, np.float32)
+        )
+        between = (v + v[::-1]) / self.rates
+        error = np.abs(self._mean(single, between) - self._mean(double, between)).mean()
+        return single if error < TUNING.single_error**2 * self.scale * self._usual_std else double
 
     def mean(self, u: np.ndarray) -> np.ndarray:
-        kernel, (runs, lengths, solved) = self.process.kernel, self._packed
-        linear, _, cross, rough, _ = kernel.variances
-        rate, shape = np.exp(2 * kernel.log_rates[0]), rough * SHAPES[kernel.smoothness]
-        blocks = in_blocks(u)
-        found = np.empty(blocks.shape[:2])
-        for block, out in zip(blocks, found, strict=True):
-            v = block * self.rates
+        return self._mean(self._packed, u)
+
+    def _mean(self, packed: tuple[np.ndarray, ...], u: np.ndarray) -> np.ndarray:
+        kernel, (runs, lengths, solved) = self.process.kernel, packed
+        terms = np.array([OFFSET, *kernel.variances[[0, 2]], np.exp(2 * kernel.log_rates[0])])
+        shape, found = kernel.variances[3] * SHAPES[kernel.smoothness], np.empty(len(u))
+        v = np.zeros((BLOCK, len(runs)), runs.dtype)
+        for start in range(0, len(u), BLOCK):
+            block = u[start : start + BLOCK]
+            np.multiply(block, self.rates, out=v[: len(block)], casting="same_kind")
             dot = v @ runs
-            distances = rate * (np.einsum("ij,ij->i", v, v)[:, None] + lengths - 2 * dot)
-            covariance = OFFSET + linear * dot
-            predict.add_covariance(covariance, dot, cross, distances, shape)
-            predict.carry(block, v, self.trend, covariance @ solved, out)
-        return found.ravel()[: len(u)]
+            predict.isotropic(dot, np.einsum("ij,ij->i", v, v), lengths, terms, shape)
+            predict.carry(block, v, self.trend, dot @ solved, found[start : start + BLOCK])
+        return found
 
     @cached_property
     def _usual_std(self) -> float:
@@ -194,20 +202,31 @@ def in_view(
 
 
 def search_hermite(
-    space: Space, partition: Partition, z: np.ndarray, y: np.ndarray, gradient: np.ndarray
+    space: Space,
+    old: Surrogate,
+    z: np.ndarray,
+    y: np.ndarray,
+    gradient: np.ndarray,
+    anew: bool,
 ) -> Surrogate | None:
-    """In the view that foretells left-out gradients best: they are many, where values are few."""
+    """In `old`'s view, or `anew` in the one that foretells left-out gradients best."""
     warps, kinds = candidate_warps(y), (False, True) if len(space.table) else (False,)
-    exact = (y > partition.limits[0]) & (y < partition.limits[1])
+    views = [
+        Surrogate(kind, warp, Constant(0.0), old.partition) for kind in kinds for warp in warps
+    ]
+    if isinstance(old.node, Hermite) and old.warp.covers(y) and not anew:
+        views = [old]
+    exact = (y > old.limits[0]) & (y < old.limits[1])
     z, y, gradient = z[exact], y[exact], gradient[exact]
 
     def fitted(views: list[Surrogate], rows: slice) -> list[Surrogate]:
         runs = space, z[rows], y[rows]
         given = [(*v.runs(*runs).exact, in_view(v, *runs, gradient[rows])) for v in views]
         nodes = each([partial(fit_hermite, *own) for own in given])
-        return [replace(view, node=node) for view, node in zip(views, nodes, strict=True) if node]
+        found = [(node, view) for node, view in zip(nodes, views, strict=True) if node]
+        found.sort(key=lambda pair: pair[0].gradient_miss)
+        return [replace(view, node=node) for node, view in found[:1]]
 
-    some = slice(None, None, -(-len(y) // TUNING.gradient_screen_runs) or 1)
-    views = [Surrogate(kind, warp, Constant(0.0), partition) for kind in kinds for warp in warps]
-    views = sorted(fitted(views, some), key=lambda view: cast(Hermite, view.node).gradient_miss)[:1]
-    return next(iter(views if some.step == 1 else fitted(views, slice(None))), None)
+    if len(views) > 1 and len(y) > TUNING.gradient_screen_runs:
+        views = fitted(views, slice(None, None, -(-len(y) // TUNING.gradient_screen_runs)))
+    return next(iter(fitted(views, slice(None))), None)

@@ -210,6 +210,24 @@ def _sum(terms: np.ndarray) -> float:
 
 
 @jit
+def isotropic(
+    dot: np.ndarray, rows: np.ndarray, columns: np.ndarray, terms: np.ndarray, shape: np.ndarray
+) -> None:
+    """Turn the products of points, whose squares are `rows` and `columns`, into covariances.
+
+    `terms` has the variances of the constant, linear and cross terms, and the squared rate.
+    """
+    offset, linear, cross, rate = terms
+    a, b, c, d, e = shape
+    for i in range(len(dot)):
+        for j in range(dot.shape[1]):
+            product = np.float64(dot[i, j])
+            r = math.sqrt(max(rate * (rows[i] + columns[j] - 2 * product), 0.0))
+            local = (a + r * (b + r * (c + r * (d + r * e)))) * _decay(r)
+            dot[i, j] = offset + product * (linear + cross * product) + local
+
+
+@jit
 def carry(
     u: np.ndarray, v: np.ndarray, trend: np.ndarray, sums: np.ndarray, out: np.ndarray
 ) -> None:

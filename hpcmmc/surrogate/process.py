@@ -15,6 +15,7 @@ from scipy.special import log_ndtr
 from hpcmmc.surrogate import predict
 from hpcmmc.surrogate.bounds import propagate, reflect
 from hpcmmc.surrogate.kernel import OFFSET, SHAPES, Kernel, cholesky
+from hpcmmc.surrogate.largest import BLOCK, in_blocks
 from hpcmmc.tasks import each, spawn
 from hpcmmc.tuning import TUNING
 
@@ -164,8 +165,44 @@ class GaussianProcess:
     def _packed(self) -> tuple[np.ndarray, ...]:
         return pack([self])
 
+    @property
+    def _is_wide(self) -> bool:
+        """Whether its cross terms cost less as a sum over the runs than as a quadratic form."""
+        count, d = self.u.shape
+        return self.t.ndim > 1 or (d > TUNING.wide_inputs and 0 < count <= 2 * d)
+
     def mean(self, u: np.ndarray) -> np.ndarray:
+        if self._is_wide:
+            return self.means(u)[:, 0]
         return predict.posterior_mean(u, np.zeros(len(u), np.int64), *self._packed)
+
+    @cached_property
+    def _factors(self) -> tuple[np.ndarray, ...]:
+        """The right-hand factors of the products in `means`."""
+        kernel, u, weights = self.kernel, self.u, self.weights.reshape(len(self.u), -1)
+        linear, square, *_ = kernel.variances
+        mapped = kernel.mapped(u)
+        centres = np.column_stack([-2 * mapped, np.ones(len(u)), (mapped**2).sum(axis=1)])
+        trend = np.column_stack([np.full(len(u), OFFSET), linear * u, square * u * u]).T @ weights
+        kind = np.float32 if self.t.ndim == 1 and _allows_single(self, crossed=True) else np.float64
+        large = (np.ascontiguousarray(each.T, kind) for each in (centres, u))
+        return *large, *map(np.ascontiguousarray, (weights, trend, kernel.stretch.T))
+
+    def means(self, u: np.ndarray) -> np.ndarray:
+        """(n, columns of t), by matrix products."""
+        kernel, (centres, runs, weights, trend, stretch) = self.kernel, self._factors
+        cross, shape = kernel.variances[2], kernel.variances[3] * SHAPES[kernel.smoothness]
+        blocks, rates, ones = in_blocks(u), np.exp(kernel.log_rates), np.ones((BLOCK, 1))
+        found = np.empty((len(blocks), BLOCK, weights.shape[1]))
+        covariance, kind = np.empty((BLOCK, len(weights))), runs.dtype
+        for block, out in zip(blocks, found, strict=True):
+            mapped = np.hstack([block * rates, block @ stretch])
+            mapped = np.hstack([mapped, (mapped**2).sum(axis=1, keepdims=True), ones])
+            covariance[:] = 0
+            dot, distances = block.astype(kind) @ runs, mapped.astype(kind) @ centres
+            predict.add_covariance(covariance, dot, cross, distances, shape)
+            out[:] = np.hstack([ones, block, block**2]) @ trend + covariance @ weights
+        return found.reshape(-1, weights.shape[1])[: len(u)]
 
     def _variance(self, u: np.ndarray, known: np.ndarray) -> np.ndarray:
         return np.maximum(self.kernel.diagonal(u) - np.einsum("ij,ij->j", known, known), 0)
@@ -187,7 +224,7 @@ class GaussianProcess:
     @property
     def _ready(self) -> GaussianProcess:
         """Itself, factorised: else each task that is given it would do that again."""
-        _ = self._factor, self.t.ndim == 1 and self._packed
+        _ = self._factor, self._factors if self._is_wide else self._packed
         return self
 
     @cached_property
@@ -299,9 +336,14 @@ def pack(processes: list[GaussianProcess]) -> tuple[np.ndarray, ...]:
     return trend, quadratic, rates, stretch, shapes, centres, weights
 
 
-def _allows_single(process: GaussianProcess) -> bool:
-    """Whether single precision, which is thrice as fast, errs far less than the process itself."""
+def _allows_single(process: GaussianProcess, crossed: bool = False) -> bool:
+    """Whether single precision, which is thrice as fast, errs far less than the process itself.
+
+    That is for its Matérn part and, if `crossed`, its cross terms.
+    """
     lengths = (process.kernel.mapped(process.u) ** 2).sum(axis=1)
-    terms = process.kernel.variances[3] * process.weights * (1e-6 + 1e-7 * lengths)
+    cross, rough = process.kernel.variances[2:4]
+    crossing = 1e-7 * cross * (process.u**2).sum(axis=1) ** 2 if crossed else 0
+    terms = process.weights * (rough * (1e-6 + 1e-7 * lengths) + crossing)
     least = process._factor.diagonal().min(initial=np.inf)
     return bool(np.linalg.norm(terms) < TUNING.single_error * least)

@@ -81,9 +81,11 @@ class _Fit:
         cheap: Cheap | None,
     ) -> Surrogate:
         """Guided fits are quick. One from y alone is their rival once it has runs for a slope."""
-        runs = self.space, old.partition, self.z, self.y
-        fits = [search_hermite(*runs, gradient)] if gradient is not None else []
-        fits += [fit_corrected(cheap, *runs, gradient)] if cheap else []
+        runs, fits = (self.z, self.y), []
+        if gradient is not None and (self.due or isinstance(old.node, Hermite | Constant)):
+            fits.append(search_hermite(self.space, old, *runs, gradient, self.due))
+        if cheap:
+            fits.append(fit_corrected(cheap, self.space, old.partition, *runs, gradient))
         trials, guided = [fit for fit in fits if fit], isinstance(old.node, Hermite | Corrected)
         growth = TUNING.search_growth if self.runs < TUNING.screen_runs / 2 else TUNING.rival_growth
         due = not guided or self.surprised or self.runs >= growth * old.compared

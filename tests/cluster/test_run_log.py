@@ -37,7 +37,7 @@ def test_runs_come_back_bit_for_bit(x):
     y[0] = np.nan
     with tempfile.TemporaryDirectory() as folder:
         _, runs = write(Path(folder), x, y)
-        assert log.read_runs(Path(folder), "k", 2).tobytes() == runs.tobytes()
+        assert log.read_runs(Path(folder), "k", log.Layout(2)).tobytes() == runs.tobytes()
 
 
 def test_a_file_cut_at_any_byte_gives_its_whole_runs(tmp_path):
@@ -47,7 +47,7 @@ def test_a_file_cut_at_any_byte_gives_its_whole_runs(tmp_path):
     for size in range(start + 6 * RECORD):
         path.write_bytes(whole[:size])
         kept = max(size - start, 0) // RECORD
-        assert np.array_equal(log.read_runs(tmp_path, "k", 2), runs[:kept])
+        assert np.array_equal(log.read_runs(tmp_path, "k", log.Layout(2)), runs[:kept])
 
 
 @quick
@@ -58,14 +58,14 @@ def test_a_damaged_byte_costs_only_its_own_run(at, flip):
         data = bytearray(path.read_bytes())
         data[data.index(b"\n") + 1 + at] ^= flip
         path.write_bytes(data)
-        found = log.read_runs(Path(folder), "k", 2)
+        found = log.read_runs(Path(folder), "k", log.Layout(2))
     assert np.array_equal(found, np.delete(runs, at // RECORD, axis=0))
 
 
 def test_writers_add_up_and_keys_stay_apart(tmp_path):
     first, second = five(tmp_path)[1], five(tmp_path)[1]
     five(tmp_path, "other")
-    found = log.read_runs(tmp_path, "k", 2)
+    found = log.read_runs(tmp_path, "k", log.Layout(2))
     assert np.array_equal(found, np.concatenate([first, second]))
     assert np.array_equal(log.merge(second, found, first), found)
     log.remove_runs(tmp_path, "k")
@@ -94,7 +94,7 @@ def test_a_reserved_run_needs_no_more_room(tmp_path):
 def test_a_newer_or_foreign_file_is_named(tmp_path, header, told):
     (tmp_path / "k-0.runs").write_text(header + "\n")
     with pytest.raises(InputError, match=rf"k-0\.runs.*{told}"):
-        log.read_runs(tmp_path, "k", 2)
+        log.read_runs(tmp_path, "k", log.Layout(2))
 
 
 def test_a_lost_folder_is_a_storage_error(tmp_path):

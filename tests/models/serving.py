@@ -99,7 +99,29 @@ if __name__ == "__main__":
         def __call__(self, parameters, config):
             return [parameters[0], [sum(parameters[0])]]
 
+    class Products(example["Oscillator"]):
+        """The first input times each of the others."""
+
+        def get_input_sizes(self, config):
+            return [1, config["size"]]
+
+        def get_output_sizes(self, config):
+            return [config["size"]]
+
+        def __call__(self, parameters, config):
+            return [[parameters[0][0] * value for value in parameters[1]]]
+
+        def supports_gradient(self):
+            return True
+
+        def gradient(self, out_wrt, in_wrt, parameters, sens, config):
+            (factor,), values = parameters
+            1 / factor  # the adjoint fails at 0
+            pairs = zip(sens, values, strict=True)
+            return [factor * s for s in sens] if in_wrt else [sum(s * v for s, v in pairs)]
+
     models = [example["Oscillator"]("oscillator"), Faulty("faulty"), Echo("echo")]
+    models.append(Products("products"))
     if sys.argv[2:]:
         library, workers = example["umbridge"], int(sys.argv[2])
         serve = functools.partial(library.serve_models, max_workers=workers)

@@ -13,6 +13,7 @@ from launch import launch, pytest_on
 from hpcmmc.errors import InputError
 from hpcmmc.problems import PROBLEMS, petsc
 from hpcmmc.problems.poisson import Poisson
+from hpcmmc.study import build_study
 
 ROOT = Path(__file__).parents[2]
 FIELD = np.random.default_rng(1).normal(scale=2, size=10)
@@ -229,3 +230,35 @@ def test_the_example_in_the_docs():
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "pde.md").read_text(), re.DOTALL)
     done = launch(None, "-c", code)
     assert done.stdout.splitlines() == re.findall(r"  # (.*)", code), done.stderr
+
+
+def rough_field(dimension):
+    entry = {"distribution": "lognormal", "mu": 0, "sigma": 0.7, "covariance": "matern"}
+    entry |= {"smoothness": 2.5, "length": 0.5, "points": {"cells": [6] * dimension}, "modes": 10}
+    tables = {"inputs": {"a": entry}, "output": {"tail": 0.1}}
+    return build_study(tables, needs_model=False).inputs.fields[0]
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("dimension", "cells"), [(None, 12), (None, 96), (2, 13), (3, 7), (3, 32)])
+def test_the_adjoint_gives_the_differences_on_any_group(world, alone, dimension, cells):
+    probes = np.array([[0.3, 0.51, 0.6], [0.02, 0.5, 0.5]])[:, : dimension or 2].tolist()
+    given = {"cells": cells, "probe": probes, "a": dimension and rough_field(dimension)}
+    (y, gradient), step = solve(world, gradient=True, **given), 1e-3 * np.cos(np.arange(10))
+    low, high = (solve(alone, FIELD + s, **given) for s in (-step, step))
+    assert y == pytest.approx((low + high) / 2, rel=1e-5)
+    assert gradient @ step == pytest.approx((high - low) / 2, rel=1e-4)
+
+
+@pytest.mark.mpi
+def test_the_cube_converges_to_its_series_and_at_second_order(world):
+    odd = np.arange(1, 400, 2)
+    terms = (-1) ** (odd // 2) / odd
+    squares = np.add.outer(np.add.outer(odd**2, odd**2), odd**2)
+    exact = -64 / np.pi**5 * (1 / squares) @ terms @ terms @ terms
+    a = rough_field(3)
+    flat, rough = (
+        [solve(world, c, cells=n, a=a) for n in (8, 16, 32)] for c in (0 * FIELD, FIELD / 2)
+    )
+    assert (4 * flat[2] - flat[1]) / 3 == pytest.approx(exact, rel=1e-4)
+    assert np.log2((rough[0] - rough[1]) / (rough[1] - rough[2])) == pytest.approx(2, abs=0.3)

@@ -1,0 +1,91 @@
+"""Longer studies with gradients or a cheap model, and their benchmarks. `make test-rough` runs them."""
+
+import re
+from pathlib import Path
+
+import guided_models as models
+import numpy as np
+import pytest
+from harness import assert_right
+from launch import launch
+from scipy import stats
+
+import hpcmmc
+
+DRIVERS = Path(__file__).parents[2] / "drivers"
+
+
+def test_a_cheap_model_stands_in_for_a_run_an_input():
+    edges, exact = models.distance_bins(30)
+    cheap = {"python": models.coarse_distance, "cost": 0.02}
+    result = models.run(models.distance, 30, edges, cheap_model=cheap)
+    assert_right(result, exact, within=0.05, runs=110)
+    assert result.cheap_used and result.cheap_cost <= 0.6 * result.true_evaluations
+
+
+def test_cheap_runs_measure_a_residual_that_no_fit_can_follow():
+    def jitter(x):
+        return stats.norm.ppf(np.sin(x @ [1e4, 2e3]) * 43758.5453 % 1)
+
+    edges = np.linspace(-3, 3, 7)
+    cheap = {"python": lambda x: 2 * (x[0] + 0.5 * jitter(x)) + 1, "cost": 0.005}
+    result = models.run(
+        lambda x: x[0] + 0.2 * x[1] + 0.5 * jitter(x), 2, edges, cheap_model=cheap, budget=60
+    )
+    exact = np.diff(stats.norm(0, np.sqrt(1.29)).cdf(edges))
+    assert_right(result, exact, within=0.1, runs=60, status=result.status)
+    assert result.cheap_used and result.cheap_evaluations > 1000
+
+
+@pytest.mark.parametrize("guide", ["gradient", "cheap model"])
+def test_a_mode_that_the_guide_is_blind_to_is_found_among_many_inputs(guide):
+    edges, exact = models.late_mode_bins()
+    if guide == "gradient":
+        result = models.run(models.late_mode_with_gradient, 30, edges, gradient=True)
+    else:
+        cheap = {"python": lambda x: x[0], "cost": 0.1}
+        result = models.run(models.late_mode, 30, edges, cheap_model=cheap)
+    assert_right(result, exact, within=0.05, runs=400)
+    assert sum("A far run showed" in text for text in result.warnings) == 1
+
+
+def test_outputs_share_gradients_and_a_cheap_model():
+    def both(x):
+        y, gradient = models.distance_with_gradient(x)
+        return [y, x.sum()], [gradient, np.ones(len(x))]
+
+    edges, exact = models.distance_bins(12)
+    outputs = [{"of": 0, "edges": edges}, {"of": 1, "range": [0, 12], "bins": 4}]
+    cheap = {"python": lambda x: [models.coarse_distance(x), x[1:].sum()], "cost": 0.1}
+    keys = {"gradient": True, "cheap_model": cheap, "precision": 0.1, "progress": False}
+    result = hpcmmc.run(both, [stats.norm()] * 12, responses=2, outputs=outputs, **keys)
+    assert_right(result[0], exact, within=0.1, runs=100)
+    assert_right(
+        result[1], np.diff(stats.norm(0, 12**0.5).cdf([0, 3, 6, 9, 12])), within=0.1, runs=100
+    )
+
+
+def test_the_user_may_make_the_fine_runs(tmp_path):
+    edges, exact = models.distance_bins(3)
+    keys = {"cheap_model": {"python": models.coarse_distance, "cost": 0.1}, "precision": 0.1}
+    study = hpcmmc.AskTell([stats.norm()] * 3, output=tmp_path / "r.h5", edges=edges, **keys)
+    while len((asked := study.ask())[0]):
+        study.tell(asked[0], [*map(models.distance, asked[1])])
+    assert_right(study.result(), exact, within=0.1, runs=100)
+    assert study.result().cheap_evaluations >= 11
+
+
+@pytest.mark.parametrize(
+    ("arguments", "row"),
+    [
+        (
+            ["bench_guided.py", "--only", "seepage", "--seeds", 1, 1, "--precision", 0.1],
+            r"seepage \| \d",
+        ),
+        (["bench_field.py", "--quick"], r"\| 3 \| [\d,]+ \| 20 \|"),
+    ],
+)
+def test_the_benchmarks_print_their_tables(arguments, row):
+    done = launch(None, DRIVERS / arguments[0], *arguments[1:])
+    assert done.returncode == 0, done.stderr
+    assert re.search(row, done.stdout), done.stdout
