@@ -39,7 +39,7 @@ test: tools petsc
 
 test-rough test-rough-brief: tools
 	.venv/bin/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(ONLY) \
-		tests/core/{rough,series}_checks.py tests/cluster/{response,rank}_checks.py
+		tests/core/{rough,series,guided}_checks.py tests/cluster/{response,rank}_checks.py
 
 # Without the benchmark drivers.
 test-rough-brief: ONLY = -k "not (benchmark or sharp or dearest or printed or revision or far_tail)"

@@ -303,6 +303,8 @@ class Tuning:
     metric_power: float = 0.75  # of a slope's spread, for its input's rate: 1/2 to 1 by the Hessian
     least_spread: float = 1e-3  # of the largest: an input of constant slope still tells runs apart
     end_weights: Several = (1 / 2, 0.45, 0.4, 1 / 3, 1 / 4)  # 1 / (m + 1) for weights of degree m
+    damping_noises: Several = (-4, -2, 0)  # logs: they tame weights that magnify the rule's error
+    further_powers: Several = (0.12, 0.25, 0.75, 1.25, 1.5)  # of y: between log, root and square
     gradient_screen_runs: int = 80  # are enough to rank the transforms, with a gradient each
     most_gradient_runs: int = 400  # in a fit: a step costs three products for each, and each input
     least_correlation: float = (

@@ -19,7 +19,7 @@ import numpy as np
 
 from hpcmmc.surrogate import predict
 from hpcmmc.surrogate.classifier import Constant
-from hpcmmc.surrogate.kernel import OFFSET, SHAPES, tune_isotropic
+from hpcmmc.surrogate.kernel import OFFSET, SHAPES, Kernel, tune_isotropic
 from hpcmmc.surrogate.largest import BLOCK
 from hpcmmc.surrogate.model import Surrogate
 from hpcmmc.surrogate.process import GaussianProcess, Moments, Sampler, in_parts
@@ -47,11 +47,26 @@ class Hermite:
 
     @staticmethod
     def fit(u: np.ndarray, t: np.ndarray, gradient: np.ndarray) -> Hermite:
-        slope, squares = gradient.mean(axis=0), np.zeros((1 + len(t), u.shape[1]))
-        for _ in range(2):  # square terms can hide which inputs bend each other's slopes
-            rates, process = _kriging(u, gradient - 2 * squares[0] * u)
-            precision = process.solve(np.eye(len(t)))
-            squares = _square_terms(precision, u, gradient - slope)
+        """With the kernel that suits the gradients, or a noisier one if the values ask for that."""
+        rates, kernel = _kriging(u, gradient)
+        squares = _square_terms(_of_zeros(kernel, u * rates), u, gradient)
+        # Square terms can hide which inputs bend each other's slopes.
+        rates, kernel = _kriging(u, gradient - 2 * squares[0] * u)
+        *others, own = kernel.log_variances
+        noises = [own, *(noise for noise in TUNING.damping_noises if noise > own)]
+        kernels = (replace(kernel, log_variances=np.array([*others, noise])) for noise in noises)
+        fits = (Hermite._under(_of_zeros(k, u * rates), rates, u, t, gradient) for k in kernels)
+        return min(fits, key=lambda fit: np.abs(fit.left_out - t).mean())
+
+    @staticmethod
+    def _under(
+        process: GaussianProcess,
+        rates: np.ndarray,
+        u: np.ndarray,
+        t: np.ndarray,
+        gradient: np.ndarray,
+    ) -> Hermite:
+        precision, squares = process.solve(np.eye(len(t))), _square_terms(process, u, gradient)
         slope = np.mean(gradient - 2 * squares[0] * u, axis=0)
         rest = t - u @ slope - u**2 @ squares[0]
         offset, left = rest.mean(), gradient - slope - 2 * squares[0] * u
@@ -146,8 +161,8 @@ def _deviation(std: np.ndarray, usual: float) -> np.ndarray:
     return std * np.maximum(std / usual, 1)
 
 
-def _kriging(u: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, GaussianProcess]:
-    """The metric and the process. An input counts by how much y's slope along it varies."""
+def _kriging(u: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, Kernel]:
+    """The metric and the kernel. An input counts by how much y's slope along it varies."""
     centred = gradient - gradient.mean(axis=0)
     variance = np.mean(centred**2, axis=0) + _TINY
     share = variance / variance.sum()
@@ -155,16 +170,20 @@ def _kriging(u: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, GaussianP
     rates /= np.sqrt(np.mean(rates**2))
     rows = np.linspace(0, len(u) - 1, min(len(u), TUNING.screen_runs)).astype(int)
     columns = centred[rows] / np.sqrt(variance.sum())
-    kernel = tune_isotropic(u[rows] * rates, columns, 1 / (share @ share))
-    return rates, GaussianProcess(kernel, u * rates, np.zeros(len(u)), np.zeros(len(u)))
+    return rates, tune_isotropic(u[rows] * rates, columns, 1 / (share @ share))
 
 
-def _square_terms(precision: np.ndarray, u: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+def _of_zeros(kernel: Kernel, v: np.ndarray) -> GaussianProcess:
+    return GaussianProcess(kernel, v, np.zeros(len(v)), np.zeros(len(v)))
+
+
+def _square_terms(process: GaussianProcess, u: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     """(1 + n, d): h in Σ h_k u_k², from all runs and then with each left out.
 
     Every run shows each of them, whatever directions the runs span. They are shrunk towards a
     common share of their slopes' spreads: with many inputs, their sum shifts the whole law.
     """
+    precision, gradient = process.solve(np.eye(len(u))), gradient - gradient.mean(axis=0)
     along, pulls, own = precision @ u, precision @ gradient, precision.diagonal()[:, None]
 
     def sums(whole: np.ndarray, parts: np.ndarray) -> np.ndarray:
@@ -210,7 +229,7 @@ def search_hermite(
     anew: bool,
 ) -> Surrogate | None:
     """In `old`'s view, or `anew` in the one that foretells left-out gradients best."""
-    warps, kinds = candidate_warps(y), (False, True) if len(space.table) else (False,)
+    warps, kinds = candidate_warps(y, finely=True), (False, True) if len(space.table) else (False,)
     views = [
         Surrogate(kind, warp, Constant(0.0), old.partition) for kind in kinds for warp in warps
     ]

@@ -74,6 +74,19 @@ _KINDS: dict[str, tuple[Map, Map, Map, tuple[float, float]]] = {
 }
 
 
+def _power(p: float) -> tuple[Map, Map, Map, tuple[float, float]]:
+    return (
+        (lambda r: r**p),
+        (lambda t: np.abs(t) ** (1 / p)),
+        (lambda r: p * r ** (p - 1)),
+        (0, np.inf),
+    )
+
+
+_POWERS = {f"power {p}": _power(p) for p in TUNING.further_powers}
+_KINDS |= _POWERS
+
+
 @dataclass(frozen=True)
 class Warp:
     """An increasing map of y to t, scaled to unit variance over the runs that chose it."""
@@ -115,12 +128,16 @@ class Warp:
         return float(np.log(self.slope(y)).sum())
 
 
-def candidate_warps(y: np.ndarray) -> list[Warp]:
-    """No transform first, then the logarithm, then others that these values suggest."""
+def candidate_warps(y: np.ndarray, finely: bool = False) -> list[Warp]:
+    """No transform first, then the logarithm, then others that these values suggest.
+
+    Gradients can tell powers of y apart more `finely` than values can.
+    """
     middle, span = float(np.median(y)), float(np.ptp(y))
     warps = [Warp("same", middle, span)]
     if y.min() > 0 or y.max() < 0:
         warps += [Warp(kind, 0.0, middle) for kind in ("log", "square", "root")]
+        warps += [Warp(kind, 0.0, middle) for kind in _POWERS] * finely
     if len(y) >= TUNING.shape_runs:
         scaled = (y - middle) / span
         sign = 1 if skew(scaled) > 0 else -1

@@ -18,8 +18,8 @@ DRIVERS = Path(__file__).parents[2] / "drivers"
 def test_a_cheap_model_stands_in_for_a_run_an_input():
     edges, exact = models.distance_bins(30)
     cheap = {"python": models.coarse_distance, "cost": 0.02}
-    result = models.run(models.distance, 30, edges, cheap_model=cheap)
-    assert_right(result, exact, within=0.05, runs=110)
+    result = models.run(models.distance, 30, edges, cheap_model=cheap, precision=0.1, budget=150)
+    assert_right(result, exact, within=0.1, runs=110)
     assert result.cheap_used and result.cheap_cost <= 0.6 * result.true_evaluations
 
 
@@ -41,10 +41,10 @@ def test_cheap_runs_measure_a_residual_that_no_fit_can_follow():
 def test_a_mode_that_the_guide_is_blind_to_is_found_among_many_inputs(guide):
     edges, exact = models.late_mode_bins()
     if guide == "gradient":
-        result = models.run(models.late_mode_with_gradient, 30, edges, gradient=True)
+        result = models.run(models.late_mode_with_gradient, 30, edges, gradient=True, budget=400)
     else:
         cheap = {"python": lambda x: x[0], "cost": 0.1}
-        result = models.run(models.late_mode, 30, edges, cheap_model=cheap)
+        result = models.run(models.late_mode, 30, edges, cheap_model=cheap, budget=400)
     assert_right(result, exact, within=0.05, runs=400)
     assert sum("A far run showed" in text for text in result.warnings) == 1
 

@@ -26,9 +26,9 @@ def coarse_distance(x):
 
 
 def distance_bins(d):
-    """Edges out to 1e-6 on each side, and their probabilities."""
+    """Edges out to 1e-4 on each side, and their probabilities."""
     law = stats.ncx2(d, np.sum(centre(d) ** 2))
-    edges = np.linspace(*np.arcsinh(law.ppf([1e-6, 1 - 1e-6]) / 100), 11)
+    edges = np.linspace(*np.arcsinh(law.ppf([1e-4, 1 - 1e-4]) / 100), 11)
     return edges, np.diff(law.cdf(100 * np.sinh(edges)))
 
 

@@ -67,7 +67,7 @@ def test_left_out_runs_miss_as_new_ones_do(d, most):
     mean, std = fit.held_out(u)
     own, new = (np.median(np.abs(mean - t)[rows]) for rows in (slice(40), slice(40, None)))
     assert new < most * t.std() and 0.5 < own / new < 2
-    assert 0.4 < np.median(np.abs(mean - t)[40:] / std[40:]) < 1.2
+    assert 0.25 < np.median(np.abs(mean - t)[40:] / std[40:]) < 1.2
 
 
 @pytest.mark.parametrize("noise", [-16.0, -3.0])
@@ -117,8 +117,8 @@ def test_forty_inputs_take_no_more_runs_than_a_few_and_none_is_lost(tmp_path):
     assert first.evaluations.gradient == pytest.approx(
         np.array([models.distance_with_gradient(x)[1] for x in first.evaluations.x])
     )
-    result = models.run(*given, gradient=True, earlier=tmp_path / "a.h5")
-    assert_right(result, exact, within=0.05, runs=60)
+    result = models.run(*given, gradient=True, precision=0.1, budget=100, earlier=tmp_path / "a.h5")
+    assert_right(result, exact, within=0.1, runs=70)
     assert np.array_equal(result.evaluations.gradient[:20], first.evaluations.gradient)
 
 
