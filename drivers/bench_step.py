@@ -1,4 +1,4 @@
-"""Time a Metropolis step of the default method against its rivals, and with many stored runs.
+"""Time a Metropolis step of the default method against its rivals, and with many runs or inputs.
 
 python drivers/bench_step.py [--quick]        prints Markdown; OpenTURNS is optional
 """
@@ -126,6 +126,29 @@ def many_runs_rows(target, sizes, steps):
         print(f"| {size:,} | {fit:.0f} | {step * 1e6:.2f} | {step / first:.2f} | {memory:.0f} |")
 
 
+def many_inputs_rows(target, sizes, runs, steps):
+    """A smooth model of which every input matters, with y in the range of the beam's ladder."""
+    rng = np.random.default_rng(0)
+    heads = " | ".join(f"µs a step, {d:,} inputs" for d in sizes)
+    print(f"\n| {runs} stored runs | {heads} | Ratio |\n|---|---|---|---|")
+    for name in ("values", "values and gradients"):
+        times = []
+        for d in sizes:
+            space, mix = Space.of(d, None, lambda scores: scores), np.arange(1.0, d + 1) ** -0.5
+            z, slopes = rng.standard_normal((runs, d)), 0.003 * mix / np.linalg.norm(mix)
+            y = 0.605 + (z + np.sin(z) / 2 + z * z[:, :1] / 10) @ slopes
+            gradient = (1 + np.cos(z) / 2 + z[:, :1] / 10) * slopes
+            gradient[:, 0] += z @ slopes / 10
+            fit = learn(
+                UNFITTED, space, z, y, rng, gradient=gradient if "gradients" in name else None
+            )
+            moves = type(target.moves)(target.moves.cycle, 0.1, np.eye(d)[:40])
+            points, mean = rng.standard_normal((1024, d)), partial(fit.mean, space)
+            own = type(target)(target.levels, target.grid, moves)
+            times.append(1e6 * seconds_a_step(Chains.at(points, mean(points)), own, mean, steps))
+        print(f"| {name} | {times[0]:.1f} | {times[1]:.1f} | {times[1] / times[0]:.1f} |")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="toy sizes, to see that it runs")
@@ -133,6 +156,7 @@ def main():
     with threadpool_limits(1):
         target = beam_rows(40 if quick else 4000)
         many_runs_rows(target, (40, 60) if quick else (2000, 20000), 10 if quick else 400)
+        many_inputs_rows(target, *(((4, 8), 12, 2) if quick else ((100, 1000), 100, 40)))
 
 
 if __name__ == "__main__":

@@ -40,8 +40,9 @@ def to_record(
     )
     evaluations = replace(first.evaluations, responses=values[0], gradient=values[1])
     whole = replace(first, evaluations=evaluations, response_names=names, further=tuple(further))
-    for field in study.inputs.fields if all(state.input_samples for state in states) else ():
-        whole.fields.update({f"{field.name}/{k}": v for k, v in arrays_of(field).items()})
+    if all(state.input_samples for state in states):  # a mesh is too large for every checkpoint
+        kept = {f"{f.name}/{k}": v for f in study.inputs.fields for k, v in arrays_of(f).items()}
+        whole = replace(whole, fields=kept)
     if further and joint is None:
         return whole.with_all(status="stopped", reason="stopped")
     return replace(whole, joint=joint or ())

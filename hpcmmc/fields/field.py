@@ -57,7 +57,12 @@ class Field:
                 f"{self.name}.at(points) has {len(found):,} points, far more than inputs."
                 f"{self.name}.points: give the study the whole mesh"
             )
-        return replace(self, mesh=Mesh(found[:, :dimension]))
+        return replace(self, mesh=Mesh(found[:, :dimension])).ready()
+
+    def ready(self) -> Field:
+        """Itself, with its modes worked out at its points: else the first run would do that."""
+        _ = self._operator
+        return self
 
     def __call__(self, x: ArrayLike) -> np.ndarray:
         """Its values at the points, for the inputs x of one run or for rows of them."""

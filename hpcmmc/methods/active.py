@@ -160,7 +160,7 @@ class ActiveLearner:
     def diagnostics(self, state: State, starved: bool) -> dict[str, float]:
         found = {"guarantee": count.guarantee(state.runs.draws)}
         if state.cheap:
-            found["cheap_cost"] = cheap.cost(self.context) * len(state.cheap)
+            found["cheap_cost"] = cheap.spent(self.context)
             found["cheap_used"] = float(isinstance(state.learning.surrogate.node, Corrected))
         if starved and not state.learning.surrogate.is_constant:  # whose search has no end
             found["runs_needed"] = runs_needed(self.context, state)
@@ -259,7 +259,9 @@ class ActiveLearner:
         foreseen = foresee(random.z)
         some = state.sample.take(rng.permutation(len(state.sample))[: TUNING.level_points])
         redrawn = emulator.redrawn(some.z, TUNING.blur_draws, rng)
-        tilt = Tilt.measured(events.cuts, random.y, foreseen, redrawn, some.weight, rng)
+        z, y = cheap.imputed(self.context, state, self.space, rng)
+        seen = np.append(random.y, y), np.hstack([foreseen, foresee(z)]) if len(y) else foreseen
+        tilt = Tilt.measured(events.cuts, *seen, redrawn, some.weight, rng)
         found, replicates = tilt.applied(found, replicates)
         if not (emulator.surrogate.rounding and state.stage is Stage.LEARNING):
             expected = count.chances(events.cuts, foreseen, tilt(foreseen))

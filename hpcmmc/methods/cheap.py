@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from hpcmmc.methods import guides
@@ -9,6 +11,7 @@ from hpcmmc.methods.context import Context
 from hpcmmc.methods.runs import RunTable
 from hpcmmc.methods.state import State
 from hpcmmc.surrogate.corrected import Cheap, Corrected
+from hpcmmc.surrogate.residual import ResidualLaw
 from hpcmmc.surrogate.responses import Responses
 from hpcmmc.surrogate.search import learn
 from hpcmmc.surrogate.transforms import Space
@@ -23,16 +26,24 @@ def cost(context: Context) -> float:
     assert cheap and pool
     if cheap.cost:
         return cheap.cost
-    fine = context.pool.usual_seconds
-    return float(2 ** np.round(np.log2(pool.usual_seconds / fine))) if fine > 0 else 1.0
+    own, fine = pool.usual_seconds, context.pool.usual_seconds
+    return (
+        float(2 ** np.round(np.log2(own / fine))) if own > 0 and fine > 0 else TUNING.unknown_cost
+    )
+
+
+def spent(context: Context) -> float:
+    """The cost of all its runs so far, for whichever output."""
+    return cost(context) * context.cheap_pool.known if context.cheap_pool else 0.0
 
 
 def _allowed(context: Context, state: State, share: float) -> int:
-    """How many more runs cost no more than this `share` of the fine ones."""
-    assert context.cheap_pool and state.cheap is not None
-    by_cost = share * len(state.runs) / np.nan_to_num(cost(context), nan=1.0)
-    by_size = TUNING.most_cheap_numbers / context.cheap_pool.layout.no_runs().shape[1]
-    return max(int(min(by_cost, by_size, TUNING.most_cheap_runs)) - len(state.cheap), 0)
+    """How many more runs keep the cost within this `share` of the fine ones'."""
+    pool = context.cheap_pool
+    assert pool
+    by_cost = share * len(state.runs) / cost(context)
+    by_size = TUNING.most_cheap_numbers / pool.layout.no_runs().shape[1]
+    return max(int(min(by_cost, by_size, TUNING.most_cheap_runs)) - pool.known, 0)
 
 
 def due_runs(context: Context, state: State, table: RunTable) -> RunTable:
@@ -65,8 +76,7 @@ def random_count(context: Context, state: State) -> int:
     law = state.learning.residuals[-1][0] if state.learning.residuals else None
     if state.cheap is None or law is None or law.plus is None:
         return 0
-    fine, cheap = (np.median(each.own_scale) for each in (law, law.plus))
-    best = len(state.runs) * cheap / max(fine, 1e-9 * cheap, 1e-300) / np.sqrt(cost(context))
+    best = len(state.runs) * _sharpness(law) / np.sqrt(cost(context))
     partners = len(state.runs.waiting)
     most = _allowed(context, state, TUNING.cheap_shares[1]) - partners
     return int(np.clip(best - len(state.cheap), 0, min(max(most, 0), TUNING.most_cheap_wave)))
@@ -92,6 +102,37 @@ def learned(
         given = state.events.span, responses, guides.gradients(context, some, cheap=True)
         learning.cheap = learn(learning.cheap, space, some.z, some.y, rng, False, *given)
         learning.cheap_learned = len(some)
+    return _known(context, state, runs[random], fine)
+
+
+def _known(context: Context, state: State, random: RunTable, fine: RunTable) -> Cheap:
     worth = float(np.sqrt(min(cost(context) / TUNING.cheap_shares[1], 1)))
     beside = guides.paired(context, fine), guides.gradients(context, fine, cheap=True)
-    return Cheap(learning.cheap, runs.z[random], runs.y[random], *beside, worth)
+    return Cheap(state.learning.cheap, random.z, random.y, *beside, worth)
+
+
+def imputed(
+    context: Context, state: State, space: Space, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """z of some of its random runs, and a draw of the y that the model would have given there.
+
+    They show features of y's law as fine runs would, as far as the correction is the sharper part.
+    """
+    surrogate, fine = state.learning.surrogate, state.runs.made
+    node, law = surrogate.node, state.learning.residuals[-1][0]
+    if not (state.cheap and isinstance(node, Corrected) and law and law.plus) or surrogate.regions:
+        return fine.z[:0], fine.y[:0]
+    known = _known(context, state, state.cheap[state.cheap.have_role(RANDOM)], fine[:0])
+    most = min(fine.are_random.sum() * _sharpness(law) ** 2, TUNING.most_imputed)
+    rows = np.flatnonzero(~np.isnan(known.values(known.y)))[::-1][: int(most)]
+    u = space.coordinates(known.z[rows], surrogate.physical)
+    t = replace(law, plus=None)(node.held_out(u)[0], rng.standard_normal(len(u)))
+    y = surrogate.warp.backward(t + node.slope * known.misses(u, known.y[rows]))
+    return known.z[rows], surrogate.rounding(y) if surrogate.rounding else y
+
+
+def _sharpness(law: ResidualLaw) -> float:
+    """The scale of the cheap surrogate's residual over that of the correction's."""
+    assert law.plus
+    fine, cheap = (float(np.median(each.own_scale)) for each in (law, law.plus))
+    return cheap / max(fine, 1e-6 * cheap)

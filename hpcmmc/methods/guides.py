@@ -60,9 +60,9 @@ def _gradient_faults(context: Context, runs: RunTable) -> tuple[Fault, ...]:
     given = np.isfinite(gradient).all(axis=1)
     if len(runs) >= TUNING.least_guided and given.mean() < 1 / 2:
         return (Fault.NO_GRADIENT,)
-    runs, gradient = runs[given], gradient[given]
+    given &= runs.have_role("design") | runs.have_role("shared")
+    runs, gradient = (each[given][: 2 * TUNING.guided_design] for each in (runs, gradient))
     near = cdist(runs.z, runs.z, "chebyshev") <= 1.001 * TUNING.probe_step
-    near &= runs.have_role("design")[:, None] & runs.have_role("design")
     first, second = np.nonzero(np.triu(near, 1))
     w = runs.z if context.inputs.joint else context.inputs.scores(runs.z)
     ends = np.array([gradient[first], gradient[second]])
@@ -105,19 +105,28 @@ def blindness(state: State, space: Space, runs: RunTable, cheap: Cheap | None) -
 
     Such a run is missed by far more than the other far runs, and lies further out in y's law.
     """
-    surrogate, node = state.learning.surrogate, state.learning.surrogate.node
-    far = ~runs.are_random & ~runs.have_role("refine") & surrogate.partition.members(runs.y)[-1]
-    far &= np.abs(runs.z).max(axis=1) > TUNING.remote[0] * state.learning.reach
-    if not (isinstance(node, Hermite | Corrected) and len(state.sample) and far.any()):
+    surrogate, node, reach = (
+        state.learning.surrogate,
+        state.learning.surrogate.node,
+        state.learning.reach,
+    )
+    if not (isinstance(node, Hermite | Corrected) and reach):
         return ()
-    u = space.coordinates(runs.z, surrogate.physical)
-    t = node.held_out(u)[0]
+    axes = ~runs.have_role("refine") & (np.abs(runs.z).max(axis=1) >= reach)
+    far = (
+        (axes | runs.have_role("audit"))
+        & ~runs.are_random
+        & surrogate.partition.members(runs.y)[-1]
+    )
+    if far.sum() < TUNING.least_scored:
+        return ()
+    u, y = space.coordinates(runs.z[far], surrogate.physical), runs.y[far]
+    t, std = node.held_out(u)
     if isinstance(node, Corrected) and cheap:
-        t += node.slope * cheap.misses(u, cheap.paired)
-    foreseen = np.clip(surrogate.warp.backward(t), *surrogate.limits)[far]
-    misses = np.abs(surrogate.warp.forward(runs.y[far]) - t[far])
-    cdf = state.sample.cdf
-    outward = np.abs(cdf.logit(runs.y[far])) - np.abs(cdf.logit(foreseen))
+        t += node.slope * cheap.misses(u, cheap.paired[far])
+    foreseen, cdf = np.clip(surrogate.warp.backward(t), *surrogate.limits), state.sample.cdf
+    misses = np.abs(surrogate.warp.forward(y) - t) / std
+    outward = np.abs(cdf.logit(y)) - np.abs(cdf.logit(foreseen))
     gross = (misses > TUNING.gross_miss[0] * np.median(misses)) & (outward > TUNING.gross_miss[1])
     fault = Fault.BLIND_CHEAP if isinstance(node, Corrected) else Fault.BLIND_GRADIENT
-    return (fault,) * bool(gross.any() and far.sum() >= TUNING.least_scored)
+    return (fault,) * bool(gross.any())

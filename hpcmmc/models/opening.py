@@ -66,6 +66,8 @@ def open_model(
         else:
             call = _idle
         if spec.timeout is not None and call is not _idle:
+            for field in fields:
+                field.ready()
             call, close = _limited(call, close, spec.timeout)
     vectorized = spec.vectorized and spec.python is not None
     call = _checked(call, spec, vectorized, leader)

@@ -230,6 +230,11 @@ class Pool:
         return calls(self.runs())
 
     @property
+    def known(self) -> int:
+        """How many runs have ended."""
+        return len(self._known)
+
+    @property
     def usual_seconds(self) -> float:
         """Of a logged run, on all the ranks of its group together."""
         seconds = np.concatenate([runs[:, SECONDS] for runs in self._shared])

@@ -37,7 +37,7 @@ def test_one_that_lacks_a_mode_does_not_hide_it():
 
 
 def test_its_failures_end_nothing_unless_that_is_asked_for():
-    given = lambda x: x[0], 1, [-1, 0, 1]  # noqa: E731
+    given = lambda x: x[0], 1, [-1, 0, 1]
     result = models.run(*given, cheap_model=lambda x: 1 / 0, precision=0.1)
     assert_right(result, np.diff(stats.norm.cdf([-1, 0, 1])), within=0.1, runs=50)
     with pytest.raises(ModelError, match="the cheap_model failed at"):
