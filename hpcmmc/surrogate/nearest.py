@@ -25,6 +25,7 @@ EXACT = 1e-9  # a residual this small beside the range of y is rounding
 LENGTH_RANGE = (0.1, 100.0)  # of l^(1/p), in standard deviations of the design
 MOST_LENGTH_POINTS = 500
 EIGHTFOLD = 3 << 52  # added to a float's bits
+BLOCK = 1024  # evaluations: they stay in the cache while every point is set against them
 
 
 def default_neighbours(dimension: int) -> int:
@@ -92,7 +93,7 @@ def predict(
         return np.full(len(points), y[0] if count else 0.0), np.full(len(points), np.inf)
     return _predict(
         np.ascontiguousarray(points, dtype=float),
-        np.ascontiguousarray(z.T, dtype=float),
+        np.ascontiguousarray(z, dtype=float),
         np.ascontiguousarray(y, dtype=float),
         np.asarray(lengths, dtype=float) ** (-1 / power),
         power == 2,
@@ -142,10 +143,9 @@ def _predict(
     n: int,
     terms: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """z is (d, evaluations). Column n of `local` and `basis` is the point being predicted."""
-    dimension = len(z)
+    """Column n of `local` and `basis` is the point being predicted."""
+    dimension, neighbours = z.shape[1], _find_nearest(points, z, n)
     mean, std = np.empty(len(points)), np.empty(len(points))
-    distances, nearest = np.empty(len(y)), np.empty(len(y), dtype=np.int64)
     local, scaled = np.empty((dimension, n + 1)), np.empty((dimension, n + 1))
     basis, gram = np.empty((terms, n + 1)), np.empty((terms, terms))
     kernel, pairs = np.empty((n + 1, n + 1)), np.empty((2, (n + 1) * (n // 2 + 1)))
@@ -153,10 +153,10 @@ def _predict(
     sizes = np.array([n, n + 1, terms, 0], dtype=np.int32)
     size, stride, status = sizes[0:], sizes[1:], sizes[3:]
     for row in range(len(points)):
-        _find_nearest(points[row], z, n, distances, nearest)
+        nearest = neighbours[row]
         for axis in range(dimension):
             for j in range(n):
-                local[axis, j] = z[axis, nearest[j]] - points[row, axis]
+                local[axis, j] = z[nearest[j], axis] - points[row, axis]
             local[axis, n] = 0.0
         level, scale = y[nearest[0]], 0.0
         for j in range(n):
@@ -184,14 +184,38 @@ def _predict(
 
 
 @jit
-def _find_nearest(
-    point: np.ndarray, z: np.ndarray, n: int, distances: np.ndarray, nearest: np.ndarray
-) -> None:
-    """Put the n nearest columns of z in `nearest`, in order of index; the earlier wins a tie.
+def _find_nearest(points: np.ndarray, z: np.ndarray, n: int) -> np.ndarray:
+    """The n nearest rows of z to each point, in order of index; the earlier wins a tie.
 
-    The radius is found by bisection, since counting vectorises where a heap would branch. Floats
-    of one sign sort as their bits do, so halving the bits is bisection on a log scale.
+    Each point keeps the candidates within its bound, and tightens that whenever they grow many.
     """
+    dimension, room = z.shape[1], min(len(z), 2 * n + BLOCK)
+    keys = np.empty((len(points), room), dtype=np.int64)
+    nearest, counts = np.empty_like(keys), np.zeros(len(points), dtype=np.int64)
+    bounds = np.full(len(points), np.inf).view(np.int64)
+    block, distances = np.empty((dimension, BLOCK)), np.empty(BLOCK)
+    bits = distances.view(np.int64)
+    for start in range(0, len(z), BLOCK):
+        size = min(BLOCK, len(z) - start)
+        for j in range(size):
+            for axis in range(dimension):
+                block[axis, j] = z[start + j, axis]
+        for row in range(len(points)):
+            _fill_distances(points[row], block, distances[:size])
+            own, indices, count, bound = keys[row], nearest[row], counts[row], bounds[row]
+            for j in range(size):
+                if bits[j] < bound or count < n:
+                    own[count], indices[count] = bits[j], start + j
+                    count += 1
+            if count > 2 * n or start + size == len(z):
+                bounds[row], count = _keep_least(own[:count], indices, n), n
+            counts[row] = count
+    return nearest
+
+
+@jit
+def _fill_distances(point: np.ndarray, z: np.ndarray, distances: np.ndarray) -> None:
+    """Squared, to the first columns of z."""
     odd = len(point) % 2
     along, centre = z[0], point[0]
     for j in range(len(distances)):
@@ -200,12 +224,16 @@ def _find_nearest(
         along, centre, across, other = z[axis], point[axis], z[axis + 1], point[axis + 1]
         for j in range(len(distances)):
             distances[j] += (along[j] - centre) ** 2 + (across[j] - other) ** 2
-    keys = distances.view(np.int64)
-    high = 0
-    for j in range(len(keys)):
-        nearest[j] = j
-        high = max(high, keys[j])
-    low, kept, within_low, within_high = -1, len(keys), 0, len(keys)
+
+
+@jit
+def _keep_least(keys: np.ndarray, nearest: np.ndarray, n: int) -> int:
+    """Move the n least keys, and their indices, to the front in order. Returns a bound on them.
+
+    The bound is found by bisection, since counting vectorises where a heap would branch. Floats
+    of one sign sort as their bits do, so halving the bits is bisection on a log scale.
+    """
+    low, high, kept, within_low, within_high = -1, keys.max(), len(keys), 0, len(keys)
     while within_high > n and low + 1 < high:
         middle, within = max(low + (high - low) // 2, high - EIGHTFOLD), 0
         for j in range(kept):
@@ -221,8 +249,9 @@ def _find_nearest(
     ties, kept = n - within_low, 0
     for j in range(within_high if within_high > n else 0):
         ties -= keys[j] == high
-        nearest[kept] = nearest[j]
+        keys[kept], nearest[kept] = keys[j], nearest[j]
         kept += keys[j] < high or ties >= 0
+    return high
 
 
 @jit
