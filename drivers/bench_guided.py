@@ -113,19 +113,10 @@ def judged(name, result):
         limit = BAR_THRESHOLD if name == "bar" else result.ppf(result.setting("output", "tail"))
         found = (result.with_error.sf if name == "bar" else result.with_error.cdf)([limit])
         terms = weight * (y > limit if name == "bar" else y <= limit)
-        value, error, exact, doubt, bins = (
-            found.value,
-            found.error,
-            terms.mean(),
-            stats.sem(terms),
-            0,
-        )
-    misses = np.abs(value - exact) / np.hypot(error, doubt)
-    return (
-        np.mean(np.abs(value / exact - 1)[bins]),
-        np.mean((error / value)[bins]),
-        misses[bins].max(),
-    )
+        value, error, exact, doubt = found.value, found.error, terms.mean(), stats.sem(terms)
+        bins = 0
+    off, misses = np.abs(value / exact - 1), np.abs(value - exact) / np.hypot(error, doubt)
+    return np.mean(off[bins]), np.mean((error / value)[bins]), misses[bins].max()
 
 
 def row(name, seeds, precision):

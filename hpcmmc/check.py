@@ -95,9 +95,8 @@ def _plan(study: Study) -> str:
     outputs = "".join(f"Output:  {_quantity(o, names)}{_output(o)}\n" for o in study.outputs)
     cheap = ""
     if study.cheap:
-        cheap = (
-            f"Cheap:   {_model(study.cheap.spec)}, cost {study.cheap.cost or 'to be measured'}\n"
-        )
+        cost = study.cheap.cost or "to be measured"
+        cheap = f"Cheap:   {_model(study.cheap.spec)}, cost {cost}\n"
     return f"Model:   {_model(study.model)}\n{cheap}{outputs}Run:     {run}"
 
 

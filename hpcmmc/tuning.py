@@ -307,17 +307,12 @@ class Tuning:
     further_powers: Several = (0.12, 0.25, 0.75, 1.25, 1.5)  # of y: between log, root and square
     gradient_screen_runs: int = 80  # are enough to rank the transforms, with a gradient each
     most_gradient_runs: int = 400  # in a fit: a step costs three products for each, and each input
-    least_correlation: float = (
-        0.8  # of ranks: by chance in 1 of 300 first designs; less saves little
-    )
+    least_correlation: float = 0.8  # of ranks: by chance 1 in 300 at first; less saves little
     cheap_shares: Pair = (0.05, 0.6)  # of the fine runs' cost, while it is not and is of use
     unknown_cost: float = 0.125  # where no fine run was timed: a mesh half as fine, in a body
     cheap_margin: float = 1.25  # on its misfit: the root of what its runs add to the cost
     cheap_design: int = 30  # first cheap runs, and two more an input if it has no gradient
-    cheap_fit_runs: tuple[int, int] = (
-        600,
-        120,
-    )  # random ones, without and with gradients: steps slow
+    cheap_fit_runs: tuple[int, int] = (600, 120)  # without and with gradients: more slow the steps
     most_imputed: int = 1000  # cheap runs count in the tilt: more would only slow each iteration
     most_cheap_wave: int = 1000  # runs: a fraction of the sample that they are drawn from
     most_cheap_runs: int = 4000  # measure a residual's location to 2% of its scale

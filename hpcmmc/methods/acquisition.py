@@ -117,10 +117,8 @@ class Acquisition:
             if any(other.stage is Stage.START for other in self.errors.others):
                 return none  # the last output to start probes for all
             groups = axis_groups(self.d, learning.guided)
-            z = self._usable(
-                design.axis_points(self._known, self._common_reach(), groups, self.rng)
-            )
-            if len(z):
+            z = design.axis_points(self._known, self._common_reach(), groups, self.rng)
+            if len(z := self._usable(z)):
                 axes = self.context.planned(z[: max(1, 2 * self.left // 3)], "design")
                 return axes if learning.sure else self._filled(axes, error / allowed)
         if self.state.yields_to(self.errors.others):
@@ -287,11 +285,8 @@ def runs_needed(context: Context, state: State) -> float:
         power = np.clip(-np.polyfit(runs[recent], error[recent], 1)[0], 0.5, TUNING.smooth_power)
     allowed = np.log(TUNING.surrogate_share * context.settings.precision)
     growth = np.exp(np.max(error[-1:] - allowed, initial=0) / power) - 1
-    audit = (
-        0
-        if state.learning.audited
-        else sum(audit_size(context.inputs.dimension, state.learning.guided))
-    )
+    audit = sum(audit_size(context.inputs.dimension, state.learning.guided))
+    audit *= not state.learning.audited
     search = count.draws_for(context.settings.guarantee or 1) - state.runs.draws
     return roughly(len(state.runs) * growth + audit + max(search, 0))
 

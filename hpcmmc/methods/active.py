@@ -60,10 +60,9 @@ class ActiveLearner:
 
     def ask(self, state: State, errors: Errors | None) -> RunTable:
         if errors is None:
-            if state.cheap is not None and (
-                due := cheap.due_runs(self.context, state, state.cheap)
-            ):
-                state.cheap = state.cheap.plus(due)
+            table = state.cheap
+            if table is not None and (due := cheap.due_runs(self.context, state, table)):
+                state.cheap = table.plus(due)
                 return due[:0]
             guides.review(self.context, state)
             runs = first_design(self.context, state)
@@ -117,9 +116,8 @@ class ActiveLearner:
         context, learning = self.context, state.learning
         while True:
             known = cheap.learned(context, state, self.space, runs, rng)
-            gradient = (
-                guides.gradients(context, runs) if guides.uses_gradient(context, state) else None
-            )
+            trusted = guides.uses_gradient(context, state)
+            gradient = guides.gradients(context, runs) if trusted else None
             given = surprised, state.events.span, self._responses(runs), gradient, known
             learning.surrogate = learn(learning.surrogate, self.space, runs.z, runs.y, rng, *given)
             if not (faults := guides.blindness(state, self.space, runs, known)):

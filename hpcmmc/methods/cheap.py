@@ -27,9 +27,9 @@ def cost(context: Context) -> float:
     if cheap.cost:
         return cheap.cost
     own, fine = pool.usual_seconds, context.pool.usual_seconds
-    return (
-        float(2 ** np.round(np.log2(own / fine))) if own > 0 and fine > 0 else TUNING.unknown_cost
-    )
+    if own > 0 and fine > 0:
+        return float(2 ** np.round(np.log2(own / fine)))
+    return TUNING.unknown_cost
 
 
 def spent(context: Context) -> float:
@@ -57,10 +57,8 @@ def due_runs(context: Context, state: State, table: RunTable) -> RunTable:
     if len(fine) or not useful or table.have_role(RANDOM).any():
         return RunTable.of(fine.z, fine.x, PAIRED)
     assert context.study.cheap
-    size = TUNING.cheap_design + 2 * context.inputs.dimension * (
-        not context.study.cheap.spec.gradient
-    )
-    size = min(size, _allowed(context, state, TUNING.cheap_shares[1]))
+    slopes = 0 if context.study.cheap.spec.gradient else 2 * context.inputs.dimension
+    size = min(TUNING.cheap_design + slopes, _allowed(context, state, TUNING.cheap_shares[1]))
     return context.drawn(context.rng(state, 15), size, RANDOM)
 
 

@@ -61,7 +61,8 @@ def _gradient_faults(context: Context, runs: RunTable) -> tuple[Fault, ...]:
     if len(runs) >= TUNING.least_guided and given.mean() < 1 / 2:
         return (Fault.NO_GRADIENT,)
     given &= runs.have_role("design") | runs.have_role("shared")
-    runs, gradient = (each[given][: 2 * TUNING.guided_design] for each in (runs, gradient))
+    rows = np.flatnonzero(given)[: 2 * TUNING.guided_design]
+    runs, gradient = runs[rows], gradient[rows]
     near = cdist(runs.z, runs.z, "chebyshev") <= 1.001 * TUNING.probe_step
     first, second = np.nonzero(np.triu(near, 1))
     w = runs.z if context.inputs.joint else context.inputs.scores(runs.z)
@@ -105,19 +106,12 @@ def blindness(state: State, space: Space, runs: RunTable, cheap: Cheap | None) -
 
     Such a run is missed by far more than the other far runs, and lies further out in y's law.
     """
-    surrogate, node, reach = (
-        state.learning.surrogate,
-        state.learning.surrogate.node,
-        state.learning.reach,
-    )
-    if not (isinstance(node, Hermite | Corrected) and reach):
+    surrogate, reach = state.learning.surrogate, state.learning.reach
+    if not (isinstance(node := surrogate.node, Hermite | Corrected) and reach):
         return ()
     axes = ~runs.have_role("refine") & (np.abs(runs.z).max(axis=1) >= reach)
-    far = (
-        (axes | runs.have_role("audit"))
-        & ~runs.are_random
-        & surrogate.partition.members(runs.y)[-1]
-    )
+    far = (axes | runs.have_role("audit")) & ~runs.are_random
+    far &= surrogate.partition.members(runs.y)[-1]
     if far.sum() < TUNING.least_scored:
         return ()
     u, y = space.coordinates(runs.z[far], surrogate.physical), runs.y[far]

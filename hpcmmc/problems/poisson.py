@@ -66,10 +66,8 @@ class Poisson:
 
         self._load, self._u, self._dual_load, self._dual = (stencil.vector() for _ in range(4))
         self._load.array[:] = -source / cells**2 * stencil.interior.ravel()
-        self._probes, self._several = (
-            np.array(probe, float).reshape(-1, dimension),
-            np.ndim(probe) > 1,
-        )
+        self._probes = np.array(probe, float).reshape(-1, dimension)
+        self._several = np.ndim(probe) > 1
         stencil.assemble(np.ones(stencil.face_count))
         try:
             self.solver = LinearSolver(library, stencil.mesh, stencil.matrix, solver_options)
@@ -82,9 +80,8 @@ class Poisson:
         x = np.asarray(x, dtype=float)
         with np.errstate(over="ignore", invalid="ignore"):
             a = self._a(x)
-        if self.comm.allreduce(
-            not 1 / LARGEST_COEFFICIENT < a.min() <= a.max() < LARGEST_COEFFICIENT
-        ):
+        sound = 1 / LARGEST_COEFFICIENT < a.min() <= a.max() < LARGEST_COEFFICIENT
+        if self.comm.allreduce(not sound):
             raise ArithmeticError("the coefficient field overflows, or is not positive")
         self._stencil.assemble(a)
         self.solver.solve(self._load, self._u)
@@ -109,10 +106,8 @@ class Poisson:
 
     def solution(self) -> np.ndarray:
         """u of the last call at all nodes, on every rank: u[j, i] is at (i, j) / cells."""
-        nodes, own = (
-            self._stencil.nodes[::-1],
-            self._u.array_r.reshape(self._stencil.interior.shape),
-        )
+        nodes = self._stencil.nodes[::-1]
+        own = self._u.array_r.reshape(self._stencil.interior.shape)
         u = np.empty([self.cells + 1] * len(nodes))
         for axes, values in self.comm.allgather((nodes, own.copy())):
             u[np.ix_(*axes)] = values
@@ -158,7 +153,5 @@ def _check(
     finite = within(source, -math.inf, math.inf) and math.isfinite(source)
     require("source", source, finite, "a finite number")
     inside = is_point(probe) or (is_list(probe) and len(probe) > 0 and all(map(is_point, probe)))
-    require(
-        "probe", probe, inside, f"a point of {dimension} numbers from 0 to 1, or a list of those"
-    )
+    require("probe", probe, inside, f"a point of {dimension} numbers from 0 to 1, or several")
     require("options", options, isinstance(options, str), 'text such as "-ksp_rtol 1e-8"')

@@ -281,14 +281,9 @@ def _cost(outputs: Sequence[Row]) -> list[str]:
         lines.append(f"        The study needs about {needed:,} more.")
     if cheap := summary["cheap_evaluations"]:
         cost = max(output["cheap_cost"] for output in outputs)
-        use = (
-            ""
-            if any(output["cheap_used"] for output in outputs)
-            else " The answer does without it."
-        )
-        lines.append(
-            f"        {cheap:,} runs of the cheap model cost as much as {cost:.3g} more.{use}"
-        )
+        lines.append(f"        {cheap:,} runs of the cheap model cost as much as {cost:.3g} more.")
+        if not any(output["cheap_used"] for output in outputs):
+            lines[-1] += " The answer does without it."
     if earlier := summary["earlier_evaluations"]:
         lines.append(f"        {earlier:,} earlier runs were used besides.")
     if (total := sum(summary["seconds"].values())) > 0:

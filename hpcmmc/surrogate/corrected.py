@@ -44,9 +44,8 @@ class Cheap:
         """c; NaN where the run failed, or the surrogate's main function does not hold."""
         surrogate, c = self.surrogate, np.full(len(y), np.nan)
         low, high = surrogate.limits
-        main = (
-            surrogate.partition.members(y)[-1] & (y > low) & (y < high) & surrogate.warp.inside(y)
-        )
+        main = surrogate.partition.members(y)[-1] & surrogate.warp.inside(y)
+        main &= (y > low) & (y < high)
         c[main] = surrogate.warp.forward(y[main])
         return c
 
@@ -109,13 +108,8 @@ def fit_corrected(
         slope, offset = np.polyfit(c[exact], t, 1)
         scale = max(float(np.std(t - offset - slope * c[exact])), 1e-12)
         evidence = warp.log_slope(y[exact]) - len(t) * np.log(scale)
-        return (
-            evidence + TUNING.warp_penalty * (warp.kind == own.warp.kind),
-            warp,
-            offset,
-            slope,
-            scale,
-        )
+        evidence += TUNING.warp_penalty * (warp.kind == own.warp.kind)
+        return evidence, warp, offset, slope, scale
 
     warps = [own.warp.scaled_to(y)] if own.warp.covers(y) else []
     _, warp, offset, slope, scale = max(map(line, warps + candidate_warps(y)), key=lambda f: f[0])

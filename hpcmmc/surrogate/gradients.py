@@ -206,9 +206,8 @@ def fit_hermite(u: np.ndarray, t: np.ndarray, gradient: np.ndarray) -> Hermite |
     rows = np.flatnonzero(np.isfinite(gradient).all(axis=1))
     if len(rows) < TUNING.least_guided:
         return None
-    rows = rows[
-        np.linspace(0, len(rows) - 1, min(len(rows), TUNING.most_gradient_runs)).astype(int)
-    ]
+    count = min(len(rows), TUNING.most_gradient_runs)
+    rows = rows[np.linspace(0, len(rows) - 1, count).astype(int)]
     return Hermite.fit(u[rows], t[rows], gradient[rows])
 
 

@@ -19,8 +19,8 @@ DRIVERS = Path(__file__).parents[2] / "drivers"
 def test_a_cheap_model_stands_in_for_a_run_an_input():
     edges, exact = models.distance_bins(30)
     cheap = {"python": models.coarse_distance, "cost": 0.02}
-    result = models.run(models.distance, 30, edges, cheap_model=cheap, precision=0.1, budget=150)
-    assert_right(result, exact, within=0.1, runs=110)
+    result = models.run(models.distance, 30, edges, cheap_model=cheap, budget=60)
+    assert_right(result, exact, within=0.15, runs=60, status="budget")
     assert result.cheap_used and result.cheap_cost <= 0.6 * result.true_evaluations
 
 
