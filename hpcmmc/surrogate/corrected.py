@@ -112,7 +112,8 @@ def fit_corrected(
         return evidence, warp, offset, slope, scale
 
     warps = [own.warp.scaled_to(y)] if own.warp.covers(y) else []
-    _, warp, offset, slope, scale = max(map(line, warps + candidate_warps(y)), key=lambda f: f[0])
+    warps += candidate_warps(y, finely=True)
+    _, warp, offset, slope, scale = max(map(line, warps), key=lambda found: found[0])
     view = Surrogate(own.physical, warp, own.node, partition)
     runs = view.runs(space, z, y)
     runs = replace(runs, t=(runs.t - offset - slope * c) / scale)

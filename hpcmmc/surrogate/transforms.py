@@ -131,7 +131,7 @@ class Warp:
 def candidate_warps(y: np.ndarray, finely: bool = False) -> list[Warp]:
     """No transform first, then the logarithm, then others that these values suggest.
 
-    Gradients can tell powers of y apart more `finely` than values can.
+    Gradients, or a cheap model's y, tell powers of y apart more `finely` than values alone can.
     """
     middle, span = float(np.median(y)), float(np.ptp(y))
     warps = [Warp("same", middle, span)]
