@@ -199,6 +199,9 @@ class Tuning:
     sample_size: int = 4096  # points: about a hundred in each level
     final_sample_size: int = 16_384  # more for the result, to rank the inputs in a tail
     final_sample_numbers: int = 200_000  # in it at most, which keeps the file small
+    # Chains fall short in a region if draws, but for the 5 heaviest, call for twice their points
+    # and 50 more: their own scatter seldom does that.
+    shortfall: tuple[int, float, float] = (5, 2.0, 50.0)
     widenings: Several = (0, 3, 5, 7, 10)  # radii of the wide normal laws: from the bulk to 1e-23
     atom_mass: Pair = (0.2, 0.02)  # of its tail, or in all: a level could not be cut finer
     unseen_visits: int = 30  # in an empty cell: three independent ones, of some ten steps each
@@ -304,6 +307,7 @@ class Tuning:
     least_spread: float = 1e-3  # of the largest: an input of constant slope still tells runs apart
     end_weights: Several = (1 / 2, 0.45, 0.4, 1 / 3, 1 / 4)  # 1 / (m + 1) for weights of degree m
     damping_noises: Several = (-4, -2, 0)  # logs: they tame weights that magnify the rule's error
+    tangent_bends: Several = (0, 0.003, 0.01, 0.03)  # in t: with more, a jump would pass for a mode
     further_powers: Several = (0.12, 0.25, 0.75, 1.25, 1.5)  # of y: between log, root and square
     gradient_screen_runs: int = 80  # are enough to rank the transforms, with a gradient each
     most_gradient_runs: int = 400  # in a fit: a step costs three products for each, and each input

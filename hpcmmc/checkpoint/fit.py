@@ -22,7 +22,7 @@ from hpcmmc.surrogate.classifier import Constant, Piecewise
 from hpcmmc.surrogate.corrected import Corrected
 from hpcmmc.surrogate.envelope import Envelope
 from hpcmmc.surrogate.extreme import Extreme, Family
-from hpcmmc.surrogate.gradients import Hermite
+from hpcmmc.surrogate.hermite import Hermite
 from hpcmmc.surrogate.kernel import Kernel
 from hpcmmc.surrogate.largest import Grouped
 from hpcmmc.surrogate.model import Branch, Surrogate
@@ -31,6 +31,7 @@ from hpcmmc.surrogate.patches import Patches
 from hpcmmc.surrogate.process import GaussianProcess, Observations
 from hpcmmc.surrogate.residual import ResidualLaw
 from hpcmmc.surrogate.rounding import Rounding
+from hpcmmc.surrogate.tangents import Tangents
 from hpcmmc.surrogate.transforms import Warp
 from hpcmmc.tuning import Tuning
 
@@ -43,6 +44,7 @@ _KINDS: tuple[type, ...] = (
         Extreme,
         Family,
         Hermite,
+        Tangents,
         Corrected,
         Piecewise,
         Constant,

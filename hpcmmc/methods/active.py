@@ -37,7 +37,7 @@ from hpcmmc.sampling.weighted_sample import NO_SAMPLE, WeightedSample, widen
 from hpcmmc.surrogate.corrected import Cheap, Corrected
 from hpcmmc.surrogate.emulator import Emulator
 from hpcmmc.surrogate.extreme import Extreme
-from hpcmmc.surrogate.gradients import Hermite
+from hpcmmc.surrogate.gradients import GradientFit
 from hpcmmc.surrogate.measuring import measure
 from hpcmmc.surrogate.partition import Partition
 from hpcmmc.surrogate.quality import fit_quality
@@ -101,7 +101,7 @@ class ActiveLearner:
             density = np.where(some.are_random, some.density, np.nan)
             made, said = (some.z, some.y, density), (some.predicted, some.predicted_std)
             misses = learning.surrogate.misses(self.space, some.z, some.y, *said)
-            guided = isinstance(learning.surrogate.node, Hermite | Corrected)
+            guided = isinstance(learning.surrogate.node, GradientFit | Corrected)
             numbers = TUNING.guided_numbers if guided else self.inputs.dimension
             optimism = audit.optimism(some, misses, numbers)
             learning.residuals = measure(
@@ -206,8 +206,22 @@ class ActiveLearner:
         if len(sample):
             means = tail_directions(sample, find_ends(sample, state.events))
             anchors = np.vstack([anchors, means, TUNING.beyond_tail_means * means])
+            anchors = np.vstack([anchors, self._feet(state)]) if state.learning.guided else anchors
         law = self._shared(state), self.context.log_density
         return widen(sample, levels, *law, anchors, state.events.floor, self.rng(state, 3))
+
+    def _feet(self, state: State) -> np.ndarray:
+        """The likeliest point of the tangent plane at each run that has probed a tail.
+
+        A guided study's probes go out in many inputs at once, so they are far too unlikely to
+        anchor a mode themselves.
+        """
+        runs, emulator = state.runs.made, self.emulator(state)
+        deep = np.abs(np.nan_to_num(state.sample.cdf.logit(runs.y))) > TUNING.tail_start
+        z = runs.z[deep & ~runs.are_random & ~runs.have_role("refine")][-TUNING.gradient_lines :]
+        slopes = emulator.slopes(z)[:, : z.shape[1]]
+        along = np.sum(z * slopes, axis=1) / (np.sum(slopes**2, axis=1) + 1e-300)
+        return np.pad(along[:, None] * slopes, [(0, 0), (0, emulator.columns)])
 
     def limits(self, state: State) -> tuple[float, float]:
         """Where the model's y ends, while the surrogate's runs on."""

@@ -14,7 +14,7 @@ from hpcmmc.methods.rules import Fault
 from hpcmmc.methods.runs import RunTable
 from hpcmmc.methods.state import State
 from hpcmmc.surrogate.corrected import Cheap, Corrected
-from hpcmmc.surrogate.gradients import Hermite
+from hpcmmc.surrogate.hermite import Hermite
 from hpcmmc.surrogate.transforms import Space
 from hpcmmc.tuning import TUNING
 
@@ -105,6 +105,7 @@ def blindness(state: State, space: Space, runs: RunTable, cheap: Cheap | None) -
     """The fault of the surrogate's guide, if one far run lies in a mode that it knows nothing of.
 
     Such a run is missed by far more than the other far runs, and lies further out in y's law.
+    Tangents have no such fault: they take the mode in.
     """
     surrogate, reach = state.learning.surrogate, state.learning.reach
     if not (isinstance(node := surrogate.node, Hermite | Corrected) and reach):

@@ -182,8 +182,25 @@ def widen(
     if sample:
         per_level = np.zeros(len(levels.log_theta))
         per_level[levels.level(sample.y)] = 1 / sample.weight
-        density += per_level[levels.level(both.y)]
+        chains, nearest = per_level[levels.level(both.y)], terms.argmax(axis=1)
+        density += (
+            chains * _coverage(chains[:count] / density[:count], nearest, len(shares))[nearest]
+        )
     weight = 1 / density
     return replace(both, weight=weight / weight.sum()).take(
         weight > np.exp(-2 * floor).clip(1e-150)
     )
+
+
+def _coverage(due: np.ndarray, nearest: np.ndarray, laws: int) -> np.ndarray:
+    """For the region of each wide law, the share of its due that the chains gave it.
+
+    That is 1 unless they clearly fell short, as in a mode that they have yet to find. Each wide
+    draw stands for `due` of their points; `nearest` has its law, and then that of each point.
+    """
+    (heavy, factor, margin), found = TUNING.shortfall, np.ones(laws)
+    for law, met in enumerate(np.bincount(nearest[len(due) :], minlength=laws)):
+        own = np.sort(due[nearest[: len(due)] == law])
+        if len(own) > heavy and own.clip(max=own[-heavy]).sum() > factor * met + margin:
+            found[law] = met / own.sum()
+    return found

@@ -14,7 +14,8 @@ from functools import partial
 
 import numpy as np
 
-from hpcmmc.surrogate.gradients import fit_hermite, in_view
+from hpcmmc.surrogate.gradients import in_view
+from hpcmmc.surrogate.hermite import fit_hermite
 from hpcmmc.surrogate.kernel import refine, tune_isotropic
 from hpcmmc.surrogate.model import Surrogate
 from hpcmmc.surrogate.partition import Partition

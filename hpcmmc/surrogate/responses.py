@@ -145,7 +145,12 @@ def misfit(
     `shift` is added to each one's t.
     """
     t = surrogate.node.held_out(space.coordinates(z, surrogate.physical))[0] + shift
-    predicted = np.clip(surrogate.warp.backward(t), *surrogate.limits)
+    return rank_miss(surrogate, t, y)
+
+
+def rank_miss(view: Surrogate, t: np.ndarray, y: np.ndarray) -> float:
+    """`misfit`, of runs that gave y where t was foreseen."""
+    predicted = np.clip(view.warp.backward(t), *view.limits)
     shares = np.linspace(0, 1, TUNING.misfit_knots)
     knots, first = np.unique(np.quantile(y, shares), return_index=True)
     scores = ndtri((shares[first] * (len(y) - 1) + 0.5) / len(y))

@@ -12,7 +12,8 @@ from hpcmmc.surrogate.classifier import Constant, Piecewise, classify
 from hpcmmc.surrogate.corrected import Cheap, Corrected, fit_corrected
 from hpcmmc.surrogate.envelope import Envelope, fit_envelope
 from hpcmmc.surrogate.extreme import Extreme
-from hpcmmc.surrogate.gradients import Hermite, search_hermite
+from hpcmmc.surrogate.gradients import GradientFit
+from hpcmmc.surrogate.hermite import search_hermite
 from hpcmmc.surrogate.kernel import Kernel, tune
 from hpcmmc.surrogate.model import UNFITTED, Branch, Surrogate
 from hpcmmc.surrogate.partition import NO_LIMITS, Partition, candidate_partitions
@@ -20,6 +21,7 @@ from hpcmmc.surrogate.patches import Patches, condition, local_if_better
 from hpcmmc.surrogate.process import GaussianProcess, Observations
 from hpcmmc.surrogate.responses import Responses, misfit, search_extreme, update_extreme
 from hpcmmc.surrogate.rounding import Rounding
+from hpcmmc.surrogate.tangents import search_tangents
 from hpcmmc.surrogate.transforms import Space, Warp, candidate_warps
 from hpcmmc.tasks import each
 from hpcmmc.tuning import TUNING, Pair
@@ -82,11 +84,12 @@ class _Fit:
     ) -> Surrogate:
         """Guided fits are quick. One from y alone is their rival once it has runs for a slope."""
         runs, fits = (self.z, self.y), []
-        if gradient is not None and (self.due or isinstance(old.node, Hermite | Constant)):
+        if gradient is not None and (self.due or isinstance(old.node, GradientFit | Constant)):
             fits.append(search_hermite(self.space, old, *runs, gradient, self.due))
+            fits.append(search_tangents(self.space, old.partition, *runs, gradient))
         if cheap:
             fits.append(fit_corrected(cheap, self.space, old.partition, *runs, gradient))
-        trials, guided = [fit for fit in fits if fit], isinstance(old.node, Hermite | Corrected)
+        trials, guided = [fit for fit in fits if fit], isinstance(old.node, GradientFit | Corrected)
         growth = TUNING.search_growth if self.runs < TUNING.screen_runs / 2 else TUNING.rival_growth
         due = not guided or self.surprised or self.runs >= growth * old.compared
         compared = old.compared
@@ -95,7 +98,7 @@ class _Fit:
             trials.append(self.of_responses(start, responses) if responses else self.of_y(start))
             compared = self.runs
         found = min(trials, key=partial(self._doubt, cheap)) if trials[1:] else trials[0]
-        if isinstance(found.node, Hermite | Corrected):
+        if isinstance(found.node, GradientFit | Corrected):
             return replace(
                 found, searched=self.runs if self.due else old.searched, compared=compared
             )

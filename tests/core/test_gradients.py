@@ -13,7 +13,7 @@ from scipy import stats
 import hpcmmc
 from hpcmmc.methods.guides import gradient_gaps
 from hpcmmc.study import Output, build_study
-from hpcmmc.surrogate.gradients import Hermite
+from hpcmmc.surrogate.hermite import Hermite
 from hpcmmc.surrogate.kernel import Kernel
 from hpcmmc.surrogate.process import GaussianProcess
 

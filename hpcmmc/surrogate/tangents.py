@@ -1,0 +1,88 @@
+"""A largest or smallest of many smooth modes, as that of the runs' tangent planes.
+
+Each run shows the whole slope of the mode that governs there, which a smooth fit would average
+with the others. With s = ±1, and a slight bend κ so that a far run's plane does not overshoot:
+
+    s t(u) = max_j (s (t_j + g_j · (u - u_j)) - κ |u - u_j|²)
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcmmc.surrogate import gradients
+from hpcmmc.surrogate.largest import in_blocks
+from hpcmmc.surrogate.model import Surrogate
+from hpcmmc.surrogate.partition import Partition
+from hpcmmc.surrogate.responses import rank_miss
+from hpcmmc.surrogate.transforms import Space
+from hpcmmc.tasks import each
+from hpcmmc.tuning import TUNING
+
+
+@dataclass(frozen=True)
+class Tangents(gradients.GradientFit):
+    sign: float
+    offsets: np.ndarray  # (n,)
+    slopes: np.ndarray  # (d, n)
+    bends: np.ndarray  # (d,)
+
+    def mean(self, u: np.ndarray) -> np.ndarray:
+        tops = [(block @ self.slopes + self.offsets).max(axis=1) for block in in_blocks(u)]
+        return self.sign * (np.ravel(tops)[: len(u)] - np.sum(self.bends * u * u, axis=1))
+
+
+class _Trial(NamedTuple):
+    miss: float
+    view: Surrogate
+    runs: tuple[np.ndarray, np.ndarray, np.ndarray]  # u, t and dt/du
+    left_out: np.ndarray
+    planes: tuple[float, np.ndarray, np.ndarray, np.ndarray]
+
+
+def _planes(
+    u: np.ndarray, t: np.ndarray, gradient: np.ndarray
+) -> Iterator[tuple[float, np.ndarray, np.ndarray, np.ndarray]]:
+    """Each choice of the fields of Tangents. An input bends by how much its slope varies."""
+    spread = gradient.std(axis=0) + gradients.TINY
+    for sign, bend in itertools.product((1.0, -1.0), TUNING.tangent_bends):
+        bends = bend * spread / spread.sum()
+        offsets = sign * (t - np.sum(gradient * u, axis=1)) - u**2 @ bends
+        yield sign, offsets, np.ascontiguousarray((sign * gradient + 2 * bends * u).T), bends
+
+
+def _best_in(
+    view: Surrogate, space: Space, z: np.ndarray, y: np.ndarray, gradient: np.ndarray
+) -> _Trial | None:
+    gradient = gradients.in_view(view, space, z, y, gradient)
+    if not len(rows := gradients.usable_rows(gradient)) or not np.ptp(y[rows]):
+        return None
+    runs, trials = (*view.runs(space, z[rows], y[rows]).exact, gradient[rows]), []
+    for planes in _planes(*runs):
+        (sign, offsets, slopes, bends), u = planes, runs[0]
+        np.fill_diagonal(heights := u @ slopes + offsets, -np.inf)
+        left_out = sign * (heights.max(axis=1) - u**2 @ bends)
+        trials.append(_Trial(rank_miss(view, left_out, y[rows]), view, runs, left_out, planes))
+    return min(trials, key=lambda trial: trial.miss)
+
+
+def search_tangents(
+    space: Space, partition: Partition, z: np.ndarray, y: np.ndarray, gradient: np.ndarray
+) -> Surrogate | None:
+    """In the view, and with the sign and bend, that foretell left-out runs best."""
+    exact = (y > partition.limits[0]) & (y < partition.limits[1])
+    runs, views = (z[exact], y[exact], gradient[exact]), gradients.views_of(space, partition, y)
+    trials = filter(None, each([partial(_best_in, view, space, *runs) for view in views]))
+    if (best := min(trials, key=lambda trial: trial.miss, default=None)) is None:
+        return None
+    u, t, slopes = best.runs
+    rates, kernel = gradients.kriging(u, slopes)
+    process = gradients.of_zeros(kernel, u * rates)
+    scale = float(gradients.scale_of(process, best.left_out, t))
+    return replace(best.view, node=Tangents(rates, process, best.left_out, scale, *best.planes))
