@@ -12,7 +12,7 @@ from hpcmmc.surrogate.kernel import Kernel, tune_isotropic
 from hpcmmc.surrogate.model import Surrogate
 from hpcmmc.surrogate.partition import Partition
 from hpcmmc.surrogate.process import GaussianProcess, Moments, Sampler, in_parts
-from hpcmmc.surrogate.transforms import Space, candidate_warps
+from hpcmmc.surrogate.transforms import Space, Warp
 from hpcmmc.tuning import TUNING
 
 TINY = 1e-150
@@ -99,8 +99,8 @@ def usable_rows(gradient: np.ndarray) -> np.ndarray:
     return evenly(rows, TUNING.most_gradient_runs * (len(rows) >= TUNING.least_guided))
 
 
-def views_of(space: Space, partition: Partition, y: np.ndarray) -> list[Surrogate]:
-    warps, kinds = candidate_warps(y, finely=True), (False, True) if len(space.table) else (False,)
+def views_of(space: Space, partition: Partition, warps: list[Warp]) -> list[Surrogate]:
+    kinds = (False, True) if len(space.table) else (False,)
     return [Surrogate(kind, warp, Constant(0.0), partition) for kind in kinds for warp in warps]
 
 

@@ -23,7 +23,7 @@ from hpcmmc.surrogate.kernel import OFFSET, SHAPES
 from hpcmmc.surrogate.largest import BLOCK
 from hpcmmc.surrogate.model import Surrogate
 from hpcmmc.surrogate.process import GaussianProcess
-from hpcmmc.surrogate.transforms import Space
+from hpcmmc.surrogate.transforms import Space, candidate_warps
 from hpcmmc.tasks import each
 from hpcmmc.tuning import TUNING
 
@@ -157,7 +157,7 @@ def search_hermite(
     anew: bool,
 ) -> Surrogate | None:
     """In `old`'s view, or `anew` in the one that foretells left-out gradients best."""
-    views = gradients.views_of(space, old.partition, y)
+    views = gradients.views_of(space, old.partition, candidate_warps(y, finely=True))
     if isinstance(old.node, GradientFit) and old.warp.covers(y) and not anew:
         views = [old]
     exact = (y > old.limits[0]) & (y < old.limits[1])

@@ -21,7 +21,7 @@ from hpcmmc.surrogate.largest import in_blocks
 from hpcmmc.surrogate.model import Surrogate
 from hpcmmc.surrogate.partition import Partition
 from hpcmmc.surrogate.responses import rank_miss
-from hpcmmc.surrogate.transforms import Space
+from hpcmmc.surrogate.transforms import Space, Warp, candidate_warps
 from hpcmmc.tasks import each
 from hpcmmc.tuning import TUNING
 
@@ -72,12 +72,21 @@ def _best_in(
     return min(trials, key=lambda trial: trial.miss)
 
 
+def _convex(y: np.ndarray) -> list[Warp]:
+    """Squares from beyond either end of y: planes stay below a mode that curves upwards."""
+    ends = itertools.product([(y.min(), np.ptp(y)), (y.max(), -np.ptp(y))], TUNING.square_shifts)
+    return [
+        Warp("square", float(end - k * span), float(span)).scaled_to(y) for (end, span), k in ends
+    ]
+
+
 def search_tangents(
     space: Space, partition: Partition, z: np.ndarray, y: np.ndarray, gradient: np.ndarray
 ) -> Surrogate | None:
     """In the view, and with the sign and bend, that foretell left-out runs best."""
     exact = (y > partition.limits[0]) & (y < partition.limits[1])
-    runs, views = (z[exact], y[exact], gradient[exact]), gradients.views_of(space, partition, y)
+    runs = z[exact], y[exact], gradient[exact]
+    views = gradients.views_of(space, partition, candidate_warps(y, finely=True) + _convex(y))
     trials = filter(None, each([partial(_best_in, view, space, *runs) for view in views]))
     if (best := min(trials, key=lambda trial: trial.miss, default=None)) is None:
         return None
