@@ -308,6 +308,12 @@ class Tuning:
     end_weights: Several = (1 / 2, 0.45, 0.4, 1 / 3, 1 / 4)  # 1 / (m + 1) for weights of degree m
     damping_noises: Several = (-4, -2, 0)  # logs: they tame weights that magnify the rule's error
     tangent_bends: Several = (0, 0.003, 0.01, 0.03)  # in t: with more, a jump would pass for a mode
+    # Runs drawn by the levels of one fit overstate the residual of another that knows less. So a
+    # new kind of fit must be clearly better. And a fit to gradients, being no posterior mean,
+    # changes much with each run: until it has once won, a misfit of this size counts twice.
+    switch_margin: float = 1.3
+    blunt_misfit: float = 0.1
+    tangent_drift: float = 0.1  # scales for each level: new planes lead where no run has measured
     square_shifts: Several = (0.1, 0.5)  # of y's span, beyond its end: a strong and a mild curve
     further_powers: Several = (0.12, 0.25, 0.75, 1.25, 1.5)  # of y: between log, root and square
     gradient_screen_runs: int = 80  # are enough to rank the transforms, with a gradient each

@@ -16,6 +16,7 @@ from hpcmmc.surrogate.emulator import Residuals
 from hpcmmc.surrogate.model import Branch, Surrogate
 from hpcmmc.surrogate.process import GaussianProcess, Moments, Node
 from hpcmmc.surrogate.residual import ResidualLaw
+from hpcmmc.surrogate.tangents import Tangents
 from hpcmmc.surrogate.transforms import Space
 from hpcmmc.tuning import TUNING
 
@@ -56,7 +57,8 @@ def measure(
                 law = _corrected_law(levels, branch.node, u, *given, optimism, rng)
             else:
                 law = _value_law(levels, *drawn, optimism, rng)
-            law = replace(law, ripple=_ripple(branch.node, at[mine], ends))
+            drift = TUNING.tangent_drift * isinstance(branch.node, Tangents)
+            law = replace(law, ripple=_ripple(branch.node, at[mine], ends), drift=drift)
         laws.append((law, boundary))
         weight = weight * (1 - share)
     return tuple(laws)

@@ -41,6 +41,7 @@ class ResidualLaw:
     high: np.ndarray
     seed: int
     ripple: float = 0.0  # the share of the scale that follows the level in waves too short to fit
+    drift: float = 0.0  # a doubt on the location and its slope, which no runs remove
     plus: ResidualLaw | None = None  # of a further, independent residual, on the same knots
 
     def __call__(self, s: np.ndarray, epsilon: np.ndarray) -> np.ndarray:
@@ -115,6 +116,9 @@ class ResidualLaw:
         doubt[1:] += TUNING.atypical_scale * rng.standard_normal((len(doubt) - 1, 1))
         location = locations.with_draws(rng)
         location[1:] += TUNING.ripple_gain * self.ripple * rng.standard_normal(location[1:].shape)
+        if self.drift:
+            line = np.array([np.ones(len(self.levels)), self.levels.clip(-3, 3)])
+            location[1:] += self.drift * rng.standard_normal((len(location) - 1, 2)) @ line
         return location, log_scale + most * np.tanh(doubt / most)
 
 

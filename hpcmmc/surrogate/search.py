@@ -63,6 +63,10 @@ def learn(
     return replace(new, rounding=Rounding.of(y[main]))
 
 
+def _guide_of(fit: Surrogate) -> type | None:
+    return type(fit.node) if isinstance(fit.node, GradientFit | Corrected) else None
+
+
 @dataclass(frozen=True)
 class _Fit:
     """One fit of the main region, whose runs are z and y."""
@@ -89,7 +93,7 @@ class _Fit:
             fits.append(search_tangents(self.space, old.partition, *runs, gradient))
         if cheap:
             fits.append(fit_corrected(cheap, self.space, old.partition, *runs, gradient))
-        trials, guided = [fit for fit in fits if fit], isinstance(old.node, GradientFit | Corrected)
+        trials, guided = [fit for fit in fits if fit], _guide_of(old) is not None
         growth = TUNING.search_growth if self.runs < TUNING.screen_runs / 2 else TUNING.rival_growth
         due = not guided or self.surprised or self.runs >= growth * old.compared
         compared = old.compared
@@ -97,21 +101,21 @@ class _Fit:
             start = replace(UNFITTED, partition=old.partition) if guided else old
             trials.append(self.of_responses(start, responses) if responses else self.of_y(start))
             compared = self.runs
-        found = min(trials, key=partial(self._doubt, cheap)) if trials[1:] else trials[0]
-        if isinstance(found.node, GradientFit | Corrected):
-            return replace(
-                found, searched=self.runs if self.due else old.searched, compared=compared
-            )
-        return found
+        found = min(trials, key=partial(self._doubt, old, cheap)) if trials[1:] else trials[0]
+        searched = self.runs if self.due else old.searched
+        return replace(found, searched=searched, compared=compared) if _guide_of(found) else found
 
-    def _doubt(self, cheap: Cheap | None, fit: Surrogate) -> float:
-        """Its misfit. Of the part that cheap runs can measure, only a share counts."""
-        whole = misfit(fit, self.space, self.z, self.y)
-        if not (cheap and isinstance(fit.node, Corrected)):
-            return whole
-        known = cheap.misses(self.space.coordinates(self.z, fit.physical), cheap.paired)
-        own = misfit(fit, self.space, self.z, self.y, fit.node.slope * known)
-        return TUNING.cheap_margin * float(np.hypot(own, cheap.worth * max(whole - own, 0)))
+    def _doubt(self, old: Surrogate, cheap: Cheap | None, fit: Surrogate) -> float:
+        """Its misfit, with margins. Of the part that cheap runs can measure, a share counts."""
+        found, new = misfit(fit, self.space, self.z, self.y), _guide_of(fit) is not _guide_of(old)
+        proven = isinstance(old.node, GradientFit) and old.compared
+        if isinstance(fit.node, GradientFit) and not proven:
+            found *= 1 + found / TUNING.blunt_misfit
+        if cheap and isinstance(fit.node, Corrected):
+            known = cheap.misses(self.space.coordinates(self.z, fit.physical), cheap.paired)
+            own = misfit(fit, self.space, self.z, self.y, fit.node.slope * known)
+            found = TUNING.cheap_margin * float(np.hypot(own, cheap.worth * max(found - own, 0)))
+        return found * (TUNING.switch_margin if new else 1)
 
     def of_y(self, old: Surrogate) -> Surrogate:
         new, due, surprised = replace(UNFITTED, partition=old.partition), self.due, self.surprised

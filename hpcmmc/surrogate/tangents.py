@@ -65,10 +65,15 @@ def _best_in(
         return None
     runs, trials = (*view.runs(space, z[rows], y[rows]).exact, gradient[rows]), []
     for planes in _planes(*runs):
-        (sign, offsets, slopes, bends), u = planes, runs[0]
+        (sign, offsets, slopes, bends), (u, t, _) = planes, runs
         np.fill_diagonal(heights := u @ slopes + offsets, -np.inf)
         left_out = sign * (heights.max(axis=1) - u**2 @ bends)
-        trials.append(_Trial(rank_miss(view, left_out, y[rows]), view, runs, left_out, planes))
+        # Where planes are missing the largest falls short, and where they scatter it overshoots.
+        line = np.linalg.lstsq(np.column_stack([left_out, np.ones(len(t))]), t, rcond=None)[0]
+        for gain, lift in [(1.0, 0.0), *[line] * bool(line[0] > 0)]:
+            own = sign, gain * offsets + sign * lift, gain * slopes, gain * bends
+            foreseen = gain * left_out + lift
+            trials.append(_Trial(rank_miss(view, foreseen, y[rows]), view, runs, foreseen, own))
     return min(trials, key=lambda trial: trial.miss)
 
 
