@@ -14,7 +14,8 @@ from hpcmmc.methods.rules import Fault
 from hpcmmc.methods.runs import RunTable
 from hpcmmc.methods.state import State
 from hpcmmc.surrogate.corrected import Cheap, Corrected
-from hpcmmc.surrogate.hermite import Hermite
+from hpcmmc.surrogate.gradients import GradientFit
+from hpcmmc.surrogate.tangents import Tangents
 from hpcmmc.surrogate.transforms import Space
 from hpcmmc.tuning import TUNING
 
@@ -105,10 +106,9 @@ def blindness(state: State, space: Space, runs: RunTable, cheap: Cheap | None) -
     """The fault of the surrogate's guide, if one far run lies in a mode that it knows nothing of.
 
     Such a run is missed by far more than the other far runs, and lies further out in y's law.
-    Tangents have no such fault: they take the mode in.
     """
     surrogate, reach = state.learning.surrogate, state.learning.reach
-    if not (isinstance(node := surrogate.node, Hermite | Corrected) and reach):
+    if not (isinstance(node := surrogate.node, GradientFit | Corrected) and reach):
         return ()
     axes = ~runs.have_role("refine") & (np.abs(runs.z).max(axis=1) >= reach)
     far = (axes | runs.have_role("audit")) & ~runs.are_random
@@ -117,6 +117,8 @@ def blindness(state: State, space: Space, runs: RunTable, cheap: Cheap | None) -
         return ()
     u, y = space.coordinates(runs.z[far], surrogate.physical), runs.y[far]
     t, std = node.held_out(u)
+    if isinstance(node, Tangents):  # the run's own plane may well be the whole mode
+        t = node.mean(u)
     if isinstance(node, Corrected) and cheap:
         t += node.slope * cheap.misses(u, cheap.paired[far])
     foreseen, cdf = np.clip(surrogate.warp.backward(t), *surrogate.limits), state.sample.cdf

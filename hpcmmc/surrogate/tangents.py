@@ -66,14 +66,17 @@ def _best_in(
     runs, trials = (*view.runs(space, z[rows], y[rows]).exact, gradient[rows]), []
     for planes in _planes(*runs):
         (sign, offsets, slopes, bends), (u, t, _) = planes, runs
-        np.fill_diagonal(heights := u @ slopes + offsets, -np.inf)
-        left_out = sign * (heights.max(axis=1) - u**2 @ bends)
+        heights = u @ slopes + offsets - (u**2 @ bends)[:, None]
+        fitted = sign * heights.max(axis=1)
+        np.fill_diagonal(heights, -np.inf)
+        left_out = sign * heights.max(axis=1)
         # Where planes are missing the largest falls short, and where they scatter it overshoots.
         line = np.linalg.lstsq(np.column_stack([left_out, np.ones(len(t))]), t, rcond=None)[0]
         for gain, lift in [(1.0, 0.0), *[line] * bool(line[0] > 0)]:
             own = sign, gain * offsets + sign * lift, gain * slopes, gain * bends
-            foreseen = gain * left_out + lift
-            trials.append(_Trial(rank_miss(view, foreseen, y[rows]), view, runs, foreseen, own))
+            # No run mends an overshoot, so that counts twice.
+            miss = sum(rank_miss(view, gain * each + lift, y[rows]) for each in (left_out, fitted))
+            trials.append(_Trial(miss, view, runs, gain * left_out + lift, own))
     return min(trials, key=lambda trial: trial.miss)
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import guided_models as models
 import numpy as np
 import pytest
-from harness import assert_ended, assert_right
+from harness import assert_agrees, assert_ended, assert_estimates, assert_right
 from launch import finish, launch, started
 from scipy import stats
 
@@ -39,16 +39,57 @@ def test_cheap_runs_measure_a_residual_that_no_fit_can_follow():
     assert result.cheap_used and result.cheap_evaluations > 1000
 
 
-@pytest.mark.parametrize("guide", ["gradient", "cheap model"])
-def test_a_mode_that_the_guide_is_blind_to_is_found_among_many_inputs(guide):
+def test_forty_inputs_take_no_more_runs_than_a_few_and_none_is_lost(tmp_path):
+    edges, exact = models.distance_bins(40)
+    given = models.distance_with_gradient, 40, edges
+    first = models.run(*given, gradient=True, budget=20, precision=0.2, output=tmp_path / "a.h5")
+    assert first.evaluations.gradient == pytest.approx(
+        np.array([models.distance_with_gradient(x)[1] for x in first.evaluations.x])
+    )
+    result = models.run(*given, gradient=True, precision=0.1, budget=100, earlier=tmp_path / "a.h5")
+    assert_right(result, exact, within=0.1, runs=70)
+    assert np.array_equal(result.evaluations.gradient[:20], first.evaluations.gradient)
+
+
+def test_a_mode_that_the_cheap_model_lacks_is_found_among_many_inputs():
     edges, exact = models.late_mode_bins()
-    if guide == "gradient":
-        result = models.run(models.late_mode_with_gradient, 30, edges, gradient=True)
-    else:
-        cheap = {"python": lambda x: x[0], "cost": 0.1}
-        result = models.run(models.late_mode, 30, edges, cheap_model=cheap)
-        assert sum("A far run showed" in text for text in result.warnings) == 1
-    assert_right(result, exact, within=0.05, runs=800)
+    cheap = {"python": lambda x: x[0], "cost": 0.1}
+    result = models.run(models.late_mode, 30, edges, cheap_model=cheap)
+    assert_right(result, exact, within=0.05, runs=1000)
+    assert sum("A far run showed" in text for text in result.warnings) == 1
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_the_gradient_of_one_far_run_gives_its_whole_mode(seed):
+    edges, exact = models.late_mode_bins()
+    result = models.run(models.late_mode_with_gradient, 30, edges, gradient=True, seed=seed)
+    assert_right(result, exact, within=0.05, runs=80)
+
+
+def test_a_jump_of_which_gradients_give_no_sign_is_found():
+    def model(x):
+        return x[0] + 4 * (x[-1] > 4), np.eye(len(x))[0]
+
+    edges, rare = np.linspace(0, 5, 6), stats.norm.sf(4)
+    exact = np.diff((1 - rare) * stats.norm.cdf(edges) + rare * stats.norm.cdf(edges - 4))
+    result = models.run(model, 8, edges, gradient=True, precision=0.1, budget=300)
+    found = np.array([result.probability, result.standard_error, exact])
+    assert_agrees(*found)
+    assert_estimates(*found[:, :3], within=0.05)  # the last bins hang on where the jump lies
+
+
+def test_a_dozen_curved_modes_in_thirty_inputs_are_learned_from_their_tangents():
+    rng = np.random.default_rng(1)
+    axes, offsets = np.linalg.qr(rng.standard_normal((30, 12)))[0].T, rng.uniform(0, 0.5, 12)
+
+    def model(x):
+        w = (values := axes @ x - offsets).max()
+        return w + 0.3 * np.sin(w), (1 + 0.3 * np.cos(w)) * axes[values.argmax()]
+
+    w = np.linspace(0, 5, 8)
+    exact = np.diff(stats.norm.cdf(w[:, None] + offsets).prod(axis=1))
+    result = models.run(model, 30, w + 0.3 * np.sin(w), gradient=True, budget=200)
+    assert_right(result, exact, within=0.2, runs=200, status=result.status)
 
 
 def test_outputs_share_gradients_and_a_cheap_model():

@@ -15,7 +15,10 @@ from hpcmmc.methods.guides import gradient_gaps
 from hpcmmc.study import Output, build_study
 from hpcmmc.surrogate.hermite import Hermite
 from hpcmmc.surrogate.kernel import Kernel
+from hpcmmc.surrogate.partition import Partition
 from hpcmmc.surrogate.process import GaussianProcess
+from hpcmmc.surrogate.tangents import search_tangents
+from hpcmmc.surrogate.transforms import Space
 
 quick = settings(derandomize=True, deadline=None, max_examples=10, database=None)
 
@@ -70,6 +73,29 @@ def test_left_out_runs_miss_as_new_ones_do(d, most):
     assert 0.25 < np.median(np.abs(mean - t)[40:] / std[40:]) < 1.2
 
 
+@quick
+@given(st.integers(2, 70), st.sampled_from([1, -1]), st.integers(0, 2**32))
+def test_tangents_give_the_largest_or_smallest_of_planes_exactly(d, sign, seed):
+    rng = np.random.default_rng(seed)
+    slopes, z = np.linalg.qr(rng.standard_normal((d, 2)))[0].T, rng.standard_normal((160, d))
+    slopes = np.vstack([slopes, -slopes])
+    y, gradient = sign * (z @ slopes.T).max(axis=1), sign * slopes[(z @ slopes.T).argmax(axis=1)]
+    space = Space.of(d, None, lambda scores: scores)
+    fit = search_tangents(space, Partition(), z[:60], y[:60], gradient[:60])
+    assert fit.mean(space, z) == pytest.approx(y, abs=1e-9)
+    assert np.array_equal(fit.mean(space, z[97:]), fit.mean(space, z)[97:])
+
+
+def test_a_plane_that_one_run_alone_shows_is_left_out_with_it():
+    z = np.random.default_rng(1).standard_normal((30, 5))
+    z[0, -1] = 6
+    y, gradient = map(np.array, zip(*map(models.late_mode_with_gradient, z), strict=True))
+    space = Space.of(5, None, lambda scores: scores)
+    fit = search_tangents(space, Partition(), z, y, gradient)
+    assert fit.mean(space, z[:1]) == pytest.approx([9])
+    assert fit.warp.backward(fit.node.held_out(z)[0]) == pytest.approx(z[:, 0])
+
+
 @pytest.mark.parametrize("noise", [-16.0, -3.0])
 def test_a_process_of_many_inputs_predicts_as_dense_algebra_does(noise):
     rng = np.random.default_rng(1)
@@ -108,18 +134,6 @@ def test_the_response_that_governs_gives_the_gradient(of, wanted):
 def test_a_kink_between_two_runs_is_no_fault_of_the_gradient():
     steps, ends = np.array([[0.1], [0.1]]), np.array([[[-1.0], [2.0]], [[1.0], [2.0]]])
     assert gradient_gaps(steps, np.array([0.03, 0.1]), ends) == pytest.approx([0, 0.5])
-
-
-def test_forty_inputs_take_no_more_runs_than_a_few_and_none_is_lost(tmp_path):
-    edges, exact = models.distance_bins(40)
-    given = models.distance_with_gradient, 40, edges
-    first = models.run(*given, gradient=True, budget=20, precision=0.2, output=tmp_path / "a.h5")
-    assert first.evaluations.gradient == pytest.approx(
-        np.array([models.distance_with_gradient(x)[1] for x in first.evaluations.x])
-    )
-    result = models.run(*given, gradient=True, precision=0.1, budget=100, earlier=tmp_path / "a.h5")
-    assert_right(result, exact, within=0.1, runs=70)
-    assert np.array_equal(result.evaluations.gradient[:20], first.evaluations.gradient)
 
 
 @pytest.mark.parametrize(

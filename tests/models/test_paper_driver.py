@@ -61,3 +61,11 @@ def test_an_unknown_case_is_refused(tmp_path):
     done = drive(tmp_path, "--only", "bream-*")
     assert done.returncode == 2
     assert "beam-mmc" in done.stderr
+
+
+def test_the_sweep_gives_a_readings_runs_or_says_how_far_it_got():
+    reading = "--bins", 4, "--steps", 0.8, "--lengths", 1, "--powers", 1, "--samples", 640
+    done = launch(None, DRIVER.with_name("sweep.py"), 2, *reading)
+    assert re.search(r"\| 4 \| 0.8 \| \d+; \d+%, \d+% \|", done.stdout), done.stdout + done.stderr
+    done = launch(None, DRIVER.with_name("sweep.py"), 8, *reading[2:-1], 1600, "--bins", 40)
+    assert re.search(r"given up at \d+%", done.stdout), done.stdout + done.stderr
