@@ -199,9 +199,8 @@ class Tuning:
     sample_size: int = 4096  # points: about a hundred in each level
     final_sample_size: int = 16_384  # more for the result, to rank the inputs in a tail
     final_sample_numbers: int = 200_000  # in it at most, which keeps the file small
-    # Chains fall short in a region if draws, but for the 5 heaviest, call for twice their points
-    # and 50 more: their own scatter seldom does that.
-    shortfall: tuple[int, float, float] = (5, 2.0, 50.0)
+    shortfall: Pair = (2.0, 50.0)  # times the chains' points in a region, and more: past chance
+    heavy_draws: int = 5  # of the wide draws there count as the least of them: one may be a freak
     widenings: Several = (0, 3, 5, 7, 10)  # radii of the wide normal laws: from the bulk to 1e-23
     atom_mass: Pair = (0.2, 0.02)  # of its tail, or in all: a level could not be cut finer
     unseen_visits: int = 30  # in an empty cell: three independent ones, of some ten steps each
@@ -311,8 +310,8 @@ class Tuning:
     # Runs drawn by the levels of one fit overstate the residual of another that knows less. So a
     # new kind of fit must be clearly better. And a fit to gradients, being no posterior mean,
     # changes much with each run: until it has once won, a misfit of this size counts twice.
-    switch_margin: float = 1.3
-    blunt_misfit: float = 0.1
+    switch_margin: float = 1.3  # on a new kind's misfit: more than it varies from wave to wave
+    blunt_misfit: float = 0.1  # in normal scores: such fits were too sure of a vibration's peak
     tangent_drift: float = 0.1  # scales for each level: new planes lead where no run has measured
     square_shifts: Several = (0.1, 0.5)  # of y's span, beyond its end: a strong and a mild curve
     further_powers: Several = (0.12, 0.25, 0.75, 1.25, 1.5)  # of y: between log, root and square

@@ -182,25 +182,26 @@ def widen(
     if sample:
         per_level = np.zeros(len(levels.log_theta))
         per_level[levels.level(sample.y)] = 1 / sample.weight
-        chains, nearest = per_level[levels.level(both.y)], terms.argmax(axis=1)
-        density += (
-            chains * _coverage(chains[:count] / density[:count], nearest, len(shares))[nearest]
-        )
+        chains = per_level[level := levels.level(both.y)]
+        density += chains * _coverage(chains[:count] / density[:count], terms.argmax(axis=1), level)
     weight = 1 / density
     return replace(both, weight=weight / weight.sum()).take(
         weight > np.exp(-2 * floor).clip(1e-150)
     )
 
 
-def _coverage(due: np.ndarray, nearest: np.ndarray, laws: int) -> np.ndarray:
-    """For the region of each wide law, the share of its due that the chains gave it.
+def _coverage(due: np.ndarray, law: np.ndarray, level: np.ndarray) -> np.ndarray:
+    """At each point, the share of their due that the chains gave its level, near its wide `law`.
 
-    That is 1 unless they clearly fell short, as in a mode that they have yet to find. Each wide
-    draw stands for `due` of their points; `nearest` has its law, and then that of each point.
+    That is 1 unless they clearly fell short there, as in a mode that they have yet to find. The
+    wide draws come first, and each stands for `due` points of the chains.
     """
-    (heavy, factor, margin), found = TUNING.shortfall, np.ones(laws)
-    for law, met in enumerate(np.bincount(nearest[len(due) :], minlength=laws)):
-        own = np.sort(due[nearest[: len(due)] == law])
-        if len(own) > heavy and own.clip(max=own[-heavy]).sum() > factor * met + margin:
-            found[law] = met / own.sum()
+    found, drawn = np.ones(len(law)), np.arange(len(law)) < len(due)
+    factor, margin = TUNING.shortfall
+    for near in law == np.unique(law)[:, None]:
+        own, met = due[near[drawn]], np.bincount(level[near & ~drawn], minlength=level.max() + 1)
+        cap = np.sort(own)[-TUNING.heavy_draws] if len(own) > TUNING.heavy_draws else 0.0
+        if own.clip(max=cap).sum() > factor * met.sum() + margin:
+            wanted = np.bincount(level[near & drawn], own, len(met))
+            found[near] = np.where(wanted > met, met / (wanted + 1e-300), 1)[level[near]]
     return found

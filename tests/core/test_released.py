@@ -168,7 +168,7 @@ def test_the_schema_stores_every_field_and_the_manual_has_every_name():
             "seconds",
             "idle",
         },  # in the result itself
-        "Learning": {"surrogate", "residuals", "surrogate_error"},  # in the fit
+        "Learning": {"surrogate", "residuals", "surrogate_error", "cheap"},  # in the fit
         "Chains": {"first"},  # 0, since a checkpoint holds all chains
         "Iteration": {"own_counts", "own_snapshots"},  # empty, once the ranks have pooled them
     }
