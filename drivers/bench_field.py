@@ -2,7 +2,7 @@
 
 python drivers/bench_field.py [--quick]
 
-Each mesh is scattered points in the unit square or cube, and has a process of its own.
+Each mesh is scattered points on the unit line, square or cube, and has a process of its own.
 """
 
 import argparse
@@ -16,12 +16,12 @@ from threadpoolctl import threadpool_limits
 
 from hpcmmc.study import build_study
 
-LENGTHS = 0.4, 0.25, 0.3
+LENGTHS = {1: [0.02], 2: [0.4, 0.25], 3: [0.4, 0.25, 0.3]}  # a line holds few modes of a long one
 PROBES = 300  # points among which the covariance is compared
 
 
 def row(dimension, count, modes):
-    points, lengths = np.random.default_rng(1).random((count, dimension)), LENGTHS[:dimension]
+    points, lengths = np.random.default_rng(1).random((count, dimension)), LENGTHS[dimension]
     entry = {"distribution": "normal", "mean": 0, "std": 1, "covariance": "matern"}
     entry |= {"smoothness": 1.5, "length": lengths, "points": points, "modes": modes}
     with threadpool_limits(1):
