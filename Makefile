@@ -6,7 +6,7 @@ SHELL := bash
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
 .PHONY: run sram frame install tools petsc lint
-.PHONY: test test-rough test-examples test-oldest test-slurm test-hosts test-root test-openmpi
+.PHONY: test test-long test-rough test-examples test-oldest test-slurm test-hosts test-root test-openmpi
 .PHONY: test-rough-brief test-oldest-brief test-openmpi-brief
 .NOTPARALLEL:
 
@@ -34,12 +34,16 @@ tools:
 petsc: install
 	.ci/install-petsc
 
+PYTEST = .venv/bin/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+
 test: tools petsc
-	.venv/bin/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not long"
+
+test-long: tools petsc
+	$(PYTEST) -m long
 
 test-rough test-rough-brief: tools
-	.venv/bin/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(ONLY) \
-		tests/core/{rough,series,guided}_checks.py tests/cluster/{response,rank}_checks.py
+	$(PYTEST) $(ONLY) tests/core/{rough,series,guided}_checks.py tests/cluster/{response,rank}_checks.py
 
 # Without the benchmark drivers.
 test-rough-brief: ONLY = -k "not (benchmark or sharp or dearest or printed or revision or far_tail)"

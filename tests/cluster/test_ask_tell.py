@@ -41,6 +41,7 @@ def fragile(x):
 @pytest.mark.parametrize(
     ("model", "keys"), [(sag, {}), (fragile, {"on_failure": "above", "range": (1.5, 3.1)})]
 )
+@pytest.mark.long
 def test_rows_in_any_order_in_part_and_twice_give_the_result_of_run(tmp_path, model, keys):
     keys, rng, made = KEYS | keys, np.random.default_rng(0), set()
     hpcmmc.run(model, LAWS, wave=8, output=tmp_path / "run.h5", progress=False, **keys)

@@ -65,6 +65,7 @@ def test_every_phase_gives_way_to_a_signal(folder, function, ranks, number):
         assert len(saved.record.evaluations.y) == len(ledger.calls(folder))
 
 
+@pytest.mark.long
 def test_a_long_fit_shows_progress_gives_way_to_the_wall_time_and_is_resumed(folder):
     command = python_on(None, "-c", ENDLESS, FIT, *RUN, "--walltime", 12)
     with started(command, folder) as job:

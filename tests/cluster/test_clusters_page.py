@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import pytest
 from launch import finish, launch, started
 
 import hpcmmc
@@ -16,6 +17,7 @@ def examples(language):
     return "".join(re.findall(rf"```{language} tested\n(.*?)```", page, re.DOTALL))
 
 
+@pytest.mark.long
 def test_the_commands(tmp_path):
     write_example(tmp_path)
     with started(["bash", "-ec", examples("sh")], tmp_path) as job:

@@ -1,6 +1,7 @@
 """A study with gradients and a cheap model is killed in the runs of each, and loses none."""
 
 import numpy as np
+import pytest
 from launch import hpcmmc
 
 import hpcmmc as package
@@ -45,6 +46,7 @@ def coarse(x):
 RUN = "run", "study.toml", "-o", "out.h5", "--resume"
 
 
+@pytest.mark.long
 def test_a_killed_study_ends_as_a_whole_one_on_other_ranks(tmp_path):
     whole, killed = tmp_path / "whole", tmp_path / "killed"
     for folder in (whole, killed):

@@ -60,6 +60,7 @@ def test_a_finished_job_leaves_one_file_and_nothing_in_the_install(whole):
     assert not list(Path(package.__file__).parent.rglob("*.nb[ic]"))
 
 
+@pytest.mark.long
 def test_one_two_and_three_ranks_give_the_same_result(whole, folder):
     assert hpcmmc(3, *RUN).returncode == 0
     run_here(output="one.h5")

@@ -25,6 +25,7 @@ def printed(function, form):
 
 
 @pytest.mark.parametrize("dummy", [1e10, 1e30, -1e30])
+@pytest.mark.long
 def test_a_huge_dummy_leaves_the_other_values_alone(dummy):
     keys = {"range": (-4, 3), "bins": 7, "thresholds": [1]}
     result = run(lambda x: np.where(x[:, 0] < 3, x[:, 0], dummy), [NORMAL], **keys)
@@ -33,6 +34,7 @@ def test_a_huge_dummy_leaves_the_other_values_alone(dummy):
     assert_estimates(found.value, found.error, exact, within=0.05)
 
 
+@pytest.mark.long
 def test_a_wrapper_may_have_several_dummies():
     def model(x):
         return np.where(x[:, 0] < 3, x[:, 0], np.where(x[:, 1] < 0, 1e30, 2e30))
@@ -49,6 +51,7 @@ def test_a_wrapper_may_have_several_dummies():
         (1e-100, [NORMAL] * 2, stats.norm(0, 2**0.5), {"side": "above", "method": "mmc"}, 8e6),
     ],
 )
+@pytest.mark.long
 def test_the_deepest_tails_are_reached(tail, inputs, law, keys, runs):
     result = run(lambda x: x.sum(axis=1), inputs, tail=tail, bins=10, precision=0.1, **keys)
     below, above = law.cdf(result.edges), law.sf(result.edges)

@@ -137,6 +137,7 @@ def test_a_mode_hidden_along_no_axis_is_found():
     assert_has_law(result, lambda y: stats.norm.cdf(y) * stats.norm.cdf(3 + y / 3), runs=100)
 
 
+@pytest.mark.long
 def test_a_jump_and_small_noise():
     def model(x):
         return x[:, 0] + 2 * (x[:, 1] > 1) + 1e-3 * np.sin(1e6 * x.sum(axis=1))
@@ -197,6 +198,7 @@ def test_a_wave_that_a_failure_broke_keeps_its_runs_and_a_lowered_budget(tmp_pat
     assert (result.true_evaluations, len(calls), len(result.record.evaluations.y)) == (10, 10, 9)
 
 
+@pytest.mark.long
 def test_a_hundred_inputs():
     weights = 1 / np.arange(1, 101)
     result = run(lambda x: x @ weights, [stats.norm()] * 100, precision=0.1)
@@ -235,6 +237,7 @@ def beside_a_half_space_of_failures(policy, runs, **keys):
     return result
 
 
+@pytest.mark.long
 def test_a_half_space_of_failures_has_its_probability_and_leaves_the_right_bins():
     """Most seeds take 70 to 90 runs, and one in 16 over 120. So each policy has a seed."""
     policies = enumerate(("exclude", "above", "below"), start=1)

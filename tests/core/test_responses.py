@@ -135,6 +135,7 @@ def test_a_later_study_asks_about_another_response_from_the_same_runs(path, tmp_
         run(lambda x: x[:, 0], [NORMAL] * 4, earlier=path, range=(0, 1))
 
 
+@pytest.mark.long
 def test_the_largest_magnitude_of_thousands():
     angles = np.linspace(0, np.pi, 3000, endpoint=False)
 

@@ -13,6 +13,7 @@ from hpcmmc.problems import PROBLEMS
 
 ROOT = Path(__file__).parents[2]
 DRIVER = ROOT / "drivers" / "paper" / "reproduce.py"
+pytestmark = pytest.mark.long
 
 
 def drive(folder, *arguments, ranks=None):

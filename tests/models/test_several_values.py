@@ -200,6 +200,7 @@ def test_counted_responses_may_have_any_headings_but_named_ones_may_not(tmp_path
         read(["s1", "sag"])
 
 
+@pytest.mark.long
 def test_ask_and_tell_give_the_result_of_a_run(tmp_path):
     def model(x):
         return np.column_stack([x[:, 0], 2 * x[:, 1] - 1])

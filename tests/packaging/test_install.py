@@ -11,6 +11,7 @@ from launch import finish, started
 
 ROOT = Path(__file__).parents[2]
 PIP_INSTALL = ("pip", "install", "--quiet", "--no-compile")
+pytestmark = pytest.mark.long
 
 
 def call(*command, cwd, status=0, env=None):

@@ -17,6 +17,7 @@ def run(output, *settings):
 
 
 @pytest.mark.parametrize("group", [1, 2])
+@pytest.mark.long
 def test_the_default_method_finds_the_law(tmp_path, group):
     done = run(tmp_path / "out.h5", f"model.ranks={group}", "run.precision=0.03")
     assert done.returncode == 0, done.stderr
