@@ -297,7 +297,7 @@ class Tuning:
     guided_axes: int = 6  # groups of inputs that go out together: in fewer, y would go too far
     least_guided: int = 5  # runs for a guided fit, so that each can be left out
     guided_numbers: int = 8  # are tuned in such a fit, however many inputs it has
-    gross_miss: Pair = (10.0, 3.0)  # times the far runs' median, and logits: more than any bend
+    gross_miss: Several = (10, 3, 3)  # times the median, outright, and in logits: past any bend
     probes: int = 4  # runs that test the gradient: two of them seldom both miss an error
     probe_step: float = 0.1  # in each score: y's rise then stands above a solver's noise
     gradient_gap: float = 0.1  # of that rise: a continuous adjoint errs less, and still helps

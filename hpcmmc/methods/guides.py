@@ -121,9 +121,20 @@ def blindness(state: State, space: Space, runs: RunTable, cheap: Cheap | None) -
         t = node.mean(u)
     if isinstance(node, Corrected) and cheap:
         t += node.slope * cheap.misses(u, cheap.paired[far])
-    foreseen, cdf = np.clip(surrogate.warp.backward(t), *surrogate.limits), state.sample.cdf
-    misses = np.abs(surrogate.warp.forward(y) - t) / std
+    foreseen = np.clip(surrogate.warp.backward(t), *surrogate.limits)
+    gross = _are_gross(state, y, foreseen, np.abs(surrogate.warp.forward(y) - t) / std).any()
+    if not (isinstance(node, Corrected) and cheap):
+        return (Fault.BLIND_GRADIENT,) * bool(gross)
+    # Such a run may spoil the whole correction, and so hide. The order of the runs still shows it.
+    both = ~np.isnan(runs.y + cheap.paired)
+    y, orders = runs.y[both], (runs.y[both], np.sign(node.slope) * cheap.paired[both])
+    own, other = (rankdata(each, "ordinal").astype(int) - 1 for each in orders)
+    gross |= _are_gross(state, y, np.sort(y)[other], np.abs(own - other))[far[both]].any()
+    return (Fault.BLIND_CHEAP,) * bool(gross)
+
+
+def _are_gross(state: State, y: np.ndarray, foreseen: np.ndarray, misses: np.ndarray) -> np.ndarray:
+    """`misses` are in predicted deviations, or in ranks."""
+    (factor, least, logits), cdf = TUNING.gross_miss, state.sample.cdf
     outward = np.abs(cdf.logit(y)) - np.abs(cdf.logit(foreseen))
-    gross = (misses > TUNING.gross_miss[0] * np.median(misses)) & (outward > TUNING.gross_miss[1])
-    fault = Fault.BLIND_CHEAP if isinstance(node, Corrected) else Fault.BLIND_GRADIENT
-    return (fault,) * bool(gross.any())
+    return (misses > max(factor * np.median(misses), least)) & (outward > logits)

@@ -39,15 +39,15 @@ def test_cheap_runs_measure_a_residual_that_no_fit_can_follow():
     assert result.cheap_used and result.cheap_evaluations > 1000
 
 
-def test_forty_inputs_take_no_more_runs_than_a_few_and_none_is_lost(tmp_path):
+def test_forty_inputs_need_no_runs_of_their_own_and_no_gradient_is_lost(tmp_path):
     edges, exact = models.distance_bins(40)
     given = models.distance_with_gradient, 40, edges
     first = models.run(*given, gradient=True, budget=20, precision=0.2, output=tmp_path / "a.h5")
     assert first.evaluations.gradient == pytest.approx(
         np.array([models.distance_with_gradient(x)[1] for x in first.evaluations.x])
     )
-    result = models.run(*given, gradient=True, precision=0.1, budget=100, earlier=tmp_path / "a.h5")
-    assert_right(result, exact, within=0.1, runs=70)
+    result = models.run(*given, gradient=True, precision=0.1, earlier=tmp_path / "a.h5")
+    assert_right(result, exact, within=0.1, runs=160)  # without, design and audit alone take 194
     assert np.array_equal(result.evaluations.gradient[:20], first.evaluations.gradient)
 
 
