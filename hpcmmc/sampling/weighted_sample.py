@@ -201,7 +201,8 @@ def _coverage(due: np.ndarray, law: np.ndarray, level: np.ndarray) -> np.ndarray
     for near in law == np.unique(law)[:, None]:
         own, met = due[near[drawn]], np.bincount(level[near & ~drawn], minlength=level.max() + 1)
         cap = np.sort(own)[-TUNING.heavy_draws] if len(own) > TUNING.heavy_draws else 0.0
-        if own.clip(max=cap).sum() > factor * met.sum() + margin:
+        capped = own.clip(max=cap)  # their sum counts less two of its standard errors
+        if capped.sum() - 2 * np.linalg.norm(capped) > factor * met.sum() + margin:
             wanted = np.bincount(level[near & drawn], own, len(met))
             found[near] = np.where(wanted > met, met / (wanted + 1e-300), 1)[level[near]]
     return found
