@@ -1,8 +1,10 @@
-"""A study with gradients and a cheap model is killed in the runs of each, and loses none."""
+"""Studies with gradients or a cheap model are killed, resumed and rolled, and lose no run."""
 
 import numpy as np
 import pytest
+from harness import assert_right
 from launch import hpcmmc
+from scipy import stats
 
 import hpcmmc as package
 
@@ -67,3 +69,24 @@ def test_a_killed_study_ends_as_a_whole_one_on_other_ranks(tmp_path):
         assert len(set(calls)) == count == len(calls) - 1  # but for the run that was killed
     assert f"{first.cheap_evaluations} runs of the cheap model cost" in done.stdout
     assert [path.name for path in killed.glob("out.h5*")] == ["out.h5"]
+
+
+KINKED = """
+import numpy as np
+
+def fine(x):
+    return max(x[:3]), np.eye(len(x))[np.argmax(x[:3])]
+"""
+
+
+@pytest.mark.long
+def test_rolling_runs_carry_gradients_and_a_fit_of_tangents_is_resumed(tmp_path):
+    study = STUDY[: STUDY.index("[cheap_model]")] + STUDY[STUDY.index("[inputs]") :]
+    (tmp_path / "study.toml").write_text(study.replace("[-4, 6]", "[0, 5]") + "rolling = true")
+    (tmp_path / "model.py").write_text(KINKED)
+    for budget in (40, 150):
+        done = hpcmmc(2, *RUN, "--set", f"run.budget={budget}", cwd=tmp_path)
+        assert done.returncode == 0, done.stderr
+    result = package.load(tmp_path / "out.h5")
+    assert np.isfinite(result.evaluations.gradient).all()
+    assert_right(result, np.diff(stats.norm.cdf(result.edges) ** 3), within=0.2, runs=150)
