@@ -120,10 +120,11 @@ class ActiveLearner:
             gradient = guides.gradients(context, runs) if trusted else None
             given = surprised, state.events.span, self._responses(runs), gradient, known
             learning.surrogate = learn(learning.surrogate, self.space, runs.z, runs.y, rng, *given)
-            if not (faults := guides.blindness(state, self.space, runs, known)):
-                return known
+            faults = guides.blindness(state, self.space, runs, known)
             learning.faults, surprised = learning.faults + faults, True
             guides.review(context, state)
+            if not faults:
+                return known
 
     def _responses(self, runs: RunTable) -> Responses | None:
         """Those that y is the largest or smallest of, if it is."""

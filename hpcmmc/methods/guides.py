@@ -13,6 +13,7 @@ from hpcmmc.methods.context import Context
 from hpcmmc.methods.rules import Fault
 from hpcmmc.methods.runs import RunTable
 from hpcmmc.methods.state import State
+from hpcmmc.surrogate.classifier import Constant
 from hpcmmc.surrogate.corrected import Cheap, Corrected
 from hpcmmc.surrogate.gradients import GradientFit
 from hpcmmc.surrogate.tangents import Tangents
@@ -91,12 +92,16 @@ def follows_cheap(context: Context, state: State) -> bool:
 
 
 def review(context: Context, state: State) -> None:
-    """Test the guides against the runs so far. With none left, the axes are probed one by one."""
+    """Test the guides against the runs so far. With none in use, the axes are probed one by one.
+
+    A fit of y alone could not tell which input of a group has brought on a mode.
+    """
     learning = state.learning
     if uses_gradient(context, state):
         learning.faults += _gradient_faults(context, state.runs.made)
     hopeful = context.cheap_pool is not None and not state.cheap
     guided = uses_gradient(context, state) or hopeful or follows_cheap(context, state)
+    guided &= isinstance(learning.surrogate.node, GradientFit | Corrected | Constant)
     if learning.guided and not guided:
         learning.reach, learning.audited, learning.audits = 0.0, False, 0
     learning.guided = guided
