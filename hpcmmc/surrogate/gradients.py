@@ -11,7 +11,7 @@ from hpcmmc.surrogate.classifier import Constant
 from hpcmmc.surrogate.kernel import Kernel, tune_isotropic
 from hpcmmc.surrogate.model import Surrogate
 from hpcmmc.surrogate.partition import Partition
-from hpcmmc.surrogate.process import GaussianProcess, Moments, Sampler, in_parts
+from hpcmmc.surrogate.process import GaussianProcess, Moments, Sampler, evenly, in_parts
 from hpcmmc.surrogate.transforms import Space, Warp
 from hpcmmc.tuning import TUNING
 
@@ -80,7 +80,7 @@ def kriging(u: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, Kernel]:
     share = variance / variance.sum()
     rates = (np.sqrt(share / share.max()) + TUNING.least_spread) ** TUNING.metric_power
     rates /= np.sqrt(np.mean(rates**2))
-    rows = evenly(np.arange(len(u)), TUNING.screen_runs)
+    rows = evenly(len(u), TUNING.screen_runs)
     columns = centred[rows] / np.sqrt(variance.sum())
     return rates, tune_isotropic(u[rows] * rates, columns, 1 / (share @ share))
 
@@ -89,14 +89,10 @@ def of_zeros(kernel: Kernel, v: np.ndarray) -> GaussianProcess:
     return GaussianProcess(kernel, v, np.zeros(len(v)), np.zeros(len(v)))
 
 
-def evenly(rows: np.ndarray, most: int) -> np.ndarray:
-    return rows[np.linspace(0, len(rows) - 1, min(len(rows), most)).astype(int)]
-
-
 def usable_rows(gradient: np.ndarray) -> np.ndarray:
     """The runs that have a gradient, or as many as a step can afford; none if too few do."""
     rows = np.flatnonzero(np.isfinite(gradient).all(axis=1))
-    return evenly(rows, TUNING.most_gradient_runs * (len(rows) >= TUNING.least_guided))
+    return rows[evenly(len(rows), TUNING.most_gradient_runs * (len(rows) >= TUNING.least_guided))]
 
 
 def views_of(space: Space, partition: Partition, warps: list[Warp]) -> list[Surrogate]:

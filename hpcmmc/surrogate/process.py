@@ -43,7 +43,7 @@ class Observations:
         """At most `most` runs, evenly spaced in their order."""
         if len(self.t) <= most:
             return self
-        return self.take(np.linspace(0, len(self.t) - 1, most).astype(int))
+        return self.take(evenly(len(self.t), most))
 
 
 class Node(Protocol):
@@ -65,6 +65,11 @@ class Node(Protocol):
 def draws(node: Node, u: np.ndarray, rng: np.random.Generator, pairs: int) -> np.ndarray:
     """(2 `pairs`, n). The two of a pair share their smooth part and have opposite white noise."""
     return np.hstack(in_parts(node.sampler(u, rng, pairs), u, rng=rng))
+
+
+def evenly(count: int, most: int) -> np.ndarray:
+    """At most so many of `count` rows, spread from the first to the last."""
+    return np.linspace(0, count - 1, min(count, most)).astype(int)
 
 
 def in_parts(

@@ -13,6 +13,7 @@ from hpcmmc.surrogate.extreme import Extreme, Family
 from hpcmmc.surrogate.kernel import Kernel, refine, tune
 from hpcmmc.surrogate.model import Surrogate
 from hpcmmc.surrogate.partition import Partition
+from hpcmmc.surrogate.process import evenly
 from hpcmmc.surrogate.transforms import Space, Warp, candidate_warps
 from hpcmmc.tasks import each
 from hpcmmc.tuning import TUNING
@@ -39,7 +40,7 @@ class Responses:
         return Responses(self.z[rows], self.y[rows], self.values[rows], self.combination)
 
     def thinned(self, most: int) -> Responses:
-        rows = np.linspace(0, len(self.y) - 1, most).astype(int)
+        rows = evenly(len(self.y), most)
         return self if len(self.y) <= most else self.take(rows)
 
     @property

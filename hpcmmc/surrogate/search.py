@@ -18,7 +18,7 @@ from hpcmmc.surrogate.kernel import Kernel, tune
 from hpcmmc.surrogate.model import UNFITTED, Branch, Surrogate
 from hpcmmc.surrogate.partition import NO_LIMITS, Partition, candidate_partitions
 from hpcmmc.surrogate.patches import Patches, condition, local_if_better
-from hpcmmc.surrogate.process import GaussianProcess, Observations
+from hpcmmc.surrogate.process import GaussianProcess, Observations, evenly
 from hpcmmc.surrogate.responses import Responses, misfit, search_extreme, update_extreme
 from hpcmmc.surrogate.rounding import Rounding
 from hpcmmc.surrogate.tangents import search_tangents
@@ -211,7 +211,7 @@ def _search(
     surprised: bool,
 ) -> Surrogate:
     """Choose the view and the structure of the main region. `incumbent` may be unfitted."""
-    rows = np.linspace(0, len(y) - 1, min(len(y), TUNING.search_runs)).astype(int)
+    rows = evenly(len(y), TUNING.search_runs)
     some_z, some_y, few = z[rows], y[rows], len(y) <= TUNING.search_runs
     # Other structures and views cost most of a search. Among many runs they are tried less often.
     rivalled, many = incumbent.rivalled, len(y) > TUNING.screen_runs
