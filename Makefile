@@ -1,7 +1,8 @@
 # Every target sets up what it needs in .venv. Settings, such as `make run MPI=mpich`:
 #   PYTHON     the Python (3.11 or later) that makes .venv
-#   MPI        "mpich" takes the wheel from pip even where the system has an MPI
-#   PETSC_DIR  a site's PETSc (with PETSC_ARCH if it has one), in place of building one
+#   MPI        "mpich" gives .venv an MPI of its own, even where the system has one
+#   CONDA      "no" leaves conda out, which otherwise gives .venv its MPI and PETSc
+#   PETSC_DIR  a site's PETSc (with PETSC_ARCH if it has one)
 SHELL := bash
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
