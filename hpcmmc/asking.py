@@ -166,8 +166,8 @@ def tell(
 def _still_out(study: Study, table: RunTable, runs: np.ndarray) -> np.ndarray:
     x = log.settled(runs, study.model.on_failure)[:, : table.x.shape[1]]
     known = {row.tobytes() for row in x}
-    waiting = np.flatnonzero(~table.finished)
-    return np.array([row for row in waiting if table.x[row].tobytes() not in known], int)
+    waiting = {table.x[row].tobytes(): row for row in np.flatnonzero(~table.finished)[::-1]}
+    return np.array(sorted(row for key, row in waiting.items() if key not in known), int)
 
 
 def _checked_rows(study: Study, table: RunTable, ids: np.ndarray, x: np.ndarray) -> np.ndarray:

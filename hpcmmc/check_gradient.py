@@ -25,6 +25,7 @@ def check_gradient(study: Study, run: Callable[[np.ndarray], Batch]) -> str:
     w = z if inputs.joint else inputs.scores(z).copy()
     for row, group in zip(w[1:], groups, strict=True):
         row[group] += STEP * rng.choice([-1, 1], len(group))
+    w[:, list(inputs.stairs)] = w[0, list(inputs.stairs)]
     z = w if inputs.joint else inputs.from_scores(w)
     x, batches = inputs.to_physical(z), list[Batch]()
     for row in x:

@@ -53,6 +53,8 @@ class Tuning:
     design_extra: int = 4  # first runs beyond one an input: a linear fit, and its residual
     design_width: float = 1.5  # standard deviations: a wider design pins slopes better
     failures_to_give_up: int = 30  # beyond one an input: then nine runs in ten or more must fail
+    short_list: int = 32  # numbers of a choice that each get a run: a longer list is a scale
+    repeats: int = 8  # times the budget may be asked for, where most asks find a known point
     first_reach: float = 6.0  # of the axes at most, since a first surrogate extrapolates wildly
     reach_slack: float = 0.7  # standard deviations: a smaller gain is not worth 2d more runs
     past_tail: float = 0.5  # standard deviations past `tail`, to cover its CVaR

@@ -12,7 +12,7 @@ from scipy.linalg.lapack import dpotrf
 
 from hpcmmc.errors import InputError
 from hpcmmc.laws.inputs import Inputs, Variable
-from hpcmmc.laws.marginal import ROOT_WEIGHTS, SCORES, Marginal
+from hpcmmc.laws.marginal import Marginal
 from hpcmmc.reading.keys import Table, as_number, is_list, listed, nearest
 
 Pairs = dict[tuple[int, int], tuple[str, float]]  # two random inputs -> the kind and the value
@@ -121,6 +121,11 @@ def _nataf(firsts: list[Variable], seconds: list[Variable], pearson: np.ndarray)
     are the products of the two marginals' Hermite coefficients, and it rises from -1 to 1.
     """
     for variable in {*firsts, *seconds}:
+        if variable.steps and variable.steps.texts:
+            raise InputError(
+                f"{variable.name} is a text, so it has no Pearson correlation; give spearman, "
+                "which goes by the order of its values"
+            )
         if variable.marginal and not np.isfinite(variable.marginal.moments[1]):
             raise InputError(
                 f"{variable.name} has no finite variance, so it has no Pearson correlation; "
@@ -151,12 +156,12 @@ def _nataf(firsts: list[Variable], seconds: list[Variable], pearson: np.ndarray)
 @lru_cache(maxsize=1024)
 def _hermite(marginal: Marginal) -> np.ndarray:
     """The standardised input's coefficients on the orthonormal Hermite polynomials of its score."""
-    mean, std = marginal.moments
-    weighted = (marginal.value(SCORES) - mean) / std * ROOT_WEIGHTS
+    (mean, std), (scores, roots) = marginal.moments, marginal.quadrature
+    weighted = (marginal.value(scores) - mean) / std * roots
     coefficients = np.zeros(_HERMITE_TERMS)
-    before, current = np.zeros_like(SCORES), ROOT_WEIGHTS
+    before, current = np.zeros_like(scores), roots
     for k in range(1, _HERMITE_TERMS):
-        before, current = current, (SCORES * current - np.sqrt(k - 1) * before) / np.sqrt(k)
+        before, current = current, (scores * current - np.sqrt(k - 1) * before) / np.sqrt(k)
         coefficients[k] = np.sum(weighted * current)
     return coefficients
 

@@ -15,7 +15,11 @@ from hpcmmc.laws import population
 from hpcmmc.laws.marginal import Marginal
 from hpcmmc.laws.quantile_table import LARGEST_SCORE
 from hpcmmc.laws.shear import Shear, bend, straighten
+from hpcmmc.laws.steps import Steps
+from hpcmmc.reading.keys import listed
 
+_SHIFTED = ("lognormal", "weibull", "gamma")  # whose `low` reads like a cut
+_MOST_LISTED = 5  # values of a list that the name of a law shows
 _LARGEST_VALUE = 1e300
 _STEP = 1e-4  # in a score, for central differences: it errs by 1e-9, and so does rounding
 _HARMLESS_ERROR = 1e-4  # in a score: 0.1% of a probability, ten standard deviations out
@@ -29,11 +33,26 @@ class Variable:
     description: dict[str, Any]
     marginal: Marginal | None = None
     constant: float = np.nan
+    by_cov: bool = False  # whether its std was given as a share of its mean
+
+    @property
+    def steps(self) -> Steps | None:
+        return self.marginal.steps if self.marginal else None
 
     @property
     def law(self) -> str:
-        numbers = [f"{k} = {v:.8g}" for k, v in self.description.items() if isinstance(v, float)]
-        return self.description["distribution"] + f"({', '.join(numbers)})" * bool(numbers)
+        parts = [
+            f"{key} = {_brief(value)}"
+            for key, value in self.description.items()
+            if isinstance(value, float | list) and key not in ("quantiles", "length")
+        ]
+        return self.description["distribution"] + f"({', '.join(parts)})" * bool(parts)
+
+
+def _brief(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{listed([_brief(item) for item in value], _MOST_LISTED)}]"
+    return value if isinstance(value, str) else f"{value:.8g}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +114,19 @@ class Inputs:
     def constants(self) -> dict[str, float]:
         return {v.name: v.constant for v in self.variables if not v.marginal}
 
+    @cached_property
+    def discrete(self) -> dict[str, Steps]:
+        return {v.name: v.steps for v in self.variables if v.steps}
+
+    @cached_property
+    def stairs(self) -> dict[int, Steps]:
+        """The same, by their columns of z."""
+        return {self.random_names.index(name): steps for name, steps in self.discrete.items()}
+
+    @property
+    def texts(self) -> dict[str, tuple[str, ...]]:
+        return {name: steps.texts for name, steps in self.discrete.items() if steps.texts}
+
     @property
     def dimension(self) -> int:
         return len(self.random_names)
@@ -106,7 +138,18 @@ class Inputs:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(
+        shifted = {
+            v.name.split("[")[0]: v.description
+            for v in self.variables
+            if v.description["distribution"] in _SHIFTED and v.description.get("low")
+        }
+        misread = (
+            f"inputs.{name}.low shifts the whole {law['distribution']} law by {law['low']:g}; it "
+            f"does not cut it. For a cut, give truncate = [{law['low']:g}, inf] in its place. If "
+            "the shift is meant, name the key shift in new studies."
+            for name, law in shifted.items()
+        )
+        return tuple(misread) + tuple(
             f"The quantiles of {v.name} did not converge, since its density is too irregular: "
             f"its normal score may be off by {v.marginal.error:.1g}. Smooth the density."
             for v in self.variables
@@ -159,7 +202,9 @@ class Inputs:
             sums = [np.sum(gradient * move[:, self._is_random], axis=1) for move in moves]
             return np.column_stack(sums) / (2 * _STEP)
         w = self.scores(z)
-        return gradient * (self.marginals(w + _STEP) - self.marginals(w - _STEP)) / (2 * _STEP)
+        found = gradient * (self.marginals(w + _STEP) - self.marginals(w - _STEP)) / (2 * _STEP)
+        found[:, list(self.stairs)] = 0
+        return found
 
     def to_normal(self, x: np.ndarray) -> np.ndarray:
         """The inverse of `to_physical`. Rows that this law cannot give are NaN."""
@@ -198,6 +243,8 @@ class Inputs:
             first, last = self.variables[columns.start], self.variables[columns.stop - 1]
             name = first.name if first is last else f"{first.name}..{last.name}"
             rows.append([name, first.law, *(f"{x:.6g}" for x in self._figures(first))])
+            if first.name in self.texts:
+                rows[-1][2:] = ["-"] * 5
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = [
             "  ".join(

@@ -12,9 +12,13 @@ from scipy import stats
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 from hpcmmc.laws.quantile_table import LARGEST_SCORE, Axis, Map, tabulate
+from hpcmmc.laws.scores import narrowed, widened
+from hpcmmc.laws.steps import Steps, counted_steps
+from hpcmmc.tuning import Pair
 
-SCORES = np.linspace(-37, 37, 7401)  # a grid for integrals over the score
-ROOT_WEIGHTS = np.exp(-(SCORES**2) / 4) * np.sqrt(0.01 / np.sqrt(2 * np.pi))
+WHOLE_LINE = (-np.inf, np.inf)
+_SCORES = np.linspace(-37, 37, 7401)  # a grid for integrals over the score
+_DEEPEST_CUT = 30.0  # in the score: a law that is cut further out would have no room for its tail
 # A value at an end of the support gets the last of these that rounds to it. Φ(8.3) rounds to 1.
 _END_SCORES = (LARGEST_SCORE, 25, 17, 12, 8.3)
 
@@ -42,6 +46,7 @@ class Marginal:
     low: float
     high: float
     error: float = 0.0  # in the score, where a table could not follow the density
+    steps: Steps | None = None  # if it is discrete
 
     def score(self, x: np.ndarray) -> np.ndarray:
         """The scores of `x`: NaN outside the support, and finite at an end that can be reached."""
@@ -57,29 +62,96 @@ class Marginal:
                     w[lost] = np.where(reached, side * far, w[lost])
         return w
 
+    def cumulative_score(self, x: np.ndarray) -> np.ndarray:
+        """That of P(X <= x), for any x."""
+        if self.steps:
+            return self.steps.cumulative_score(x)
+        inside = (self.low < x) & (x < self.high)
+        with np.errstate(all="ignore"):
+            w = self.raw_score(np.clip(x, self.low, self.high))
+            # A table's two splines are not quite each other's inverse, and near a cut that shows.
+            slip = w - self.raw_score(self.value(np.clip(w, -LARGEST_SCORE, LARGEST_SCORE)))
+            w = w + np.where(np.abs(slip) < 1e-6, slip, 0.0)
+        return np.where(inside, w, np.where(x <= self.low, -np.inf, np.inf))
+
+    @cached_property
+    def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        """Scores, and the square roots of their weights in an integral over the normal law."""
+        scores, widths = _SCORES, np.full(len(_SCORES), _SCORES[1] - _SCORES[0])
+        if self.steps:  # two Gauss points in each piece between the jumps
+            ends = np.union1d(_SCORES, self.steps.cuts.clip(_SCORES[0], _SCORES[-1]))
+            half = np.diff(ends)[:, None] / 2
+            scores = (ends[:-1, None] + half * (1 + np.array([-1, 1]) / np.sqrt(3))).ravel()
+            widths = np.repeat(half, 2)
+        return scores, np.exp(-(scores**2) / 4) * np.sqrt(widths / np.sqrt(2 * np.pi))
+
     @cached_property
     def moments(self) -> tuple[float, float]:
         """The mean and standard deviation; NaN and infinity where their integrals diverge."""
+        scores, roots = self.quadrature
+        far = np.abs(scores) > 33
         with np.errstate(all="ignore"):
-            x = self.value(SCORES)
-            median = x[len(x) // 2]
-            first = (x - median) * ROOT_WEIGHTS**2
-            mean = median + first.sum() if _converges(np.abs(first)) else np.nan
-            deviation = (x - mean) * ROOT_WEIGHTS
+            x = self.value(scores)
+            if self.steps and self.steps.values is None:  # a count ends where doubles stop counting
+                far |= np.abs(x) > 1e15
+            median = float(self.value(np.zeros(1))[0])
+            first = (x - median) * roots**2
+            mean = median + first.sum() if _converges(np.abs(first), far) else np.nan
+            deviation = (x - mean) * roots
             size = np.abs(deviation).max()
             second = (deviation / size) ** 2
-            return float(mean), float(
-                size * np.sqrt(second.sum()) if _converges(second) else np.inf
-            )
+            std = size * np.sqrt(second.sum()) if _converges(second, far) else np.inf
+        return float(mean), float(std)
 
 
-def _converges(terms: np.ndarray) -> bool:
-    return bool(terms[np.abs(SCORES) > 33].sum() < 1e-6 * terms.sum())
+def _converges(terms: np.ndarray, far: np.ndarray) -> bool:
+    return bool(terms[far].sum() < 1e-6 * terms.sum())
+
+
+def stepped(steps: Steps) -> Marginal:
+    low, high = steps.value(np.array([-LARGEST_SCORE, LARGEST_SCORE])).tolist()
+    return Marginal(steps.value, steps.score, low, high, steps=steps)
+
+
+def truncated(whole: Marginal, low: float, high: float) -> Marginal:
+    """A continuous law, given that it lies from `low` to `high`. ValueError if it never does."""
+    first, last = whole.cumulative_score(np.array([low, high])).tolist()
+    if not (first < last and first < _DEEPEST_CUT and last > -_DEEPEST_CUT):
+        raise ValueError("it has next to no probability between the ends of truncate")
+    low, high = max(low, whole.low), min(high, whole.high)
+
+    def value(w: np.ndarray) -> np.ndarray:
+        own = narrowed(w, first, last).clip(-LARGEST_SCORE, LARGEST_SCORE)
+        return np.clip(whole.value(own), low, high)
+
+    def score(x: np.ndarray) -> np.ndarray:
+        return widened(whole.cumulative_score(x), first, last)
+
+    return Marginal(value, score, low, high, whole.error)
 
 
 @lru_cache(maxsize=256)
-def make_marginal(law: ScipyLaw) -> Marginal:
-    """Raises ValueError if the law's density cannot be integrated."""
+def make_marginal(law: ScipyLaw, cut: Pair = WHOLE_LINE) -> Marginal:
+    """Raises ValueError if the law's probabilities cannot be summed."""
+    if hasattr(law.family, "logpmf"):
+        return _counted(law, cut)
+    return _continuous(law) if cut == WHOLE_LINE else truncated(make_marginal(law), *cut)
+
+
+def _counted(law: ScipyLaw, cut: Pair) -> Marginal:
+    family, shapes = law.family, law.shapes
+    low, high = (float(end) for end in family.support(*shapes))
+    low, high = max(low, cut[0] - law.loc), min(high, cut[1] - law.loc)
+    middle = float(family.ppf(0.5, *shapes))
+    steps, total = counted_steps(lambda k: family.logpmf(k, *shapes), low, middle, high, law.loc)
+    if cut == WHOLE_LINE and not abs(total - 1) < 1e-4:
+        raise ValueError(f"its probabilities sum to {total:.7g}, not to 1")
+    if total < ndtr(-_DEEPEST_CUT):
+        raise ValueError("it has next to no probability between the ends of truncate")
+    return stepped(steps)
+
+
+def _continuous(law: ScipyLaw) -> Marginal:
     loc, scale = law.loc, law.scale
     low, high = law.ends or (loc + scale * float(end) for end in law.family.support(*law.shapes))
     if type(law.family) is type(stats.uniform):

@@ -16,7 +16,9 @@ from typing import Any
 import numpy as np
 from scipy import stats
 from scipy.interpolate import CubicHermiteSpline
-from scipy.special import expit, log_expit, logsumexp, ndtr, ndtri_exp
+from scipy.special import expit, log_expit, logsumexp, ndtr
+
+from hpcmmc.laws.scores import cumulative_scores
 
 Map = Callable[[np.ndarray], np.ndarray]
 
@@ -241,8 +243,5 @@ def _log_masses(log_density: Map, left: np.ndarray, right: np.ndarray) -> np.nda
 
 def _scores(masses: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each node's score, from whichever tail is smaller, and its derivative."""
-    below = np.logaddexp.accumulate(np.r_[-np.inf, masses])
-    above = np.logaddexp.accumulate(np.r_[-np.inf, masses[::-1]])[::-1]
-    total = below[-1]
-    w = np.where(below < above, 1, -1) * ndtri_exp(np.minimum(below, above) - total)
+    w, total = cumulative_scores(masses), np.logaddexp.reduce(masses)
     return w, np.exp(heights - total + w * w / 2) * np.sqrt(2 * np.pi)

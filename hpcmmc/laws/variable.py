@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,12 @@ from scipy import stats
 from hpcmmc.errors import InputError
 from hpcmmc.laws import named
 from hpcmmc.laws.inputs import Variable
-from hpcmmc.laws.marginal import Marginal, ScipyLaw, make_marginal
+from hpcmmc.laws.listed import READERS
+from hpcmmc.laws.marginal import WHOLE_LINE, Marginal, ScipyLaw, make_marginal
 from hpcmmc.reading import limits
 from hpcmmc.reading.fingerprint import plain
 from hpcmmc.reading.keys import Table, as_number, fold, is_number, listed, nearest, shown
+from hpcmmc.tuning import Pair
 
 _OTHER_NAMES = {
     "gaussian": "normal",
@@ -24,6 +27,8 @@ _OTHER_NAMES = {
     "truncnormal": "truncated_normal",
     "truncatednormal": "truncated_normal",
     "truncnorm": "truncated_normal",
+    "binomial": "binom",
+    "geometric": "geom",
 }
 _OTHER_KEYS = {
     "std": ("sd", "sigma", "stddev", "std_dev", "stdev", "variance", "var"),
@@ -35,7 +40,18 @@ _HINTS = {
     other: f"Did you mean {key!r}?" for key, others in _OTHER_KEYS.items() for other in others
 }
 _HINTS |= dict.fromkeys(("variance", "var"), "Give 'std', the square root of the variance.")
-_DISCRETE = "give the model a continuous input, and let it make the discrete value from that"
+_BOUNDS: tuple[str, ...] = (
+    "low",
+    "high",
+    "bounds",
+    "lower_bound",
+    "upper_bound",
+    "lower_bounds",
+    "upper_bounds",
+)
+_BOUNDS += (*_OTHER_KEYS["low"], *_OTHER_KEYS["high"])
+_FAMILY = stats.rv_continuous | stats.rv_discrete
+_COMMON = ("distribution", "size", "truncate")
 
 
 @dataclass(frozen=True)
@@ -75,25 +91,60 @@ def read_variables(name: str, entry: Any) -> list[Variable]:
         value = table.number(table.one_of("value"))
         description = {"distribution": "constant", "value": value}
         return [Variable(column, description, constant=value) for column in columns(name, table)]
-    if isinstance(kind, str):
+    if isinstance(kind, str) and fold(kind) in READERS:
+        keys, read = READERS[fold(kind)]
+        table = Table(key, entry, (*_COMMON, *keys), {"probabilities": "Did you mean 'weights'?"})
+        lists, make = read(table)
+        description = {"distribution": fold(kind)} | lists
+    elif isinstance(kind, str):
         forms = _forms(kind, key)
-        known = [k for form in forms for k in form.required + form.optional]
-        known += ["cov"] * ("std" in known)
-        hints = {other: hint for other, hint in _HINTS.items() if hint.split("'")[1] in known}
-        table = Table(key, entry, dict.fromkeys(["distribution", "size", *known]), hints)
-        description = {"distribution": _OTHER_NAMES.get(fold(kind), fold(kind))} | _parameters(
-            table
-        )
-        marginal = _marginal(key, description, lambda: _named_law(forms, description))
+        table = _table(key, entry, forms)
+        description = {"distribution": _OTHER_NAMES.get(fold(kind), fold(kind))}
+        description |= _parameters(table)
+        make = partial(_named_marginal, forms, description)
+    elif hasattr(family := getattr(kind, "dist", kind), "xk"):  # of rv_discrete(values=...)
+        values = family.xk + (kind.support()[0] - family.support()[0]).astype(family.xk.dtype)
+        lists = {"distribution": "choice", "values": values, "weights": family.pk}
+        return read_variables(name, {**Table(key, entry, _COMMON).entries, **lists})
     else:
-        table = Table(key, entry, ("distribution", "size"))
+        table = Table(key, entry, _COMMON)
         law, description = _object_law(kind, key)
-        marginal = _marginal(key, description, lambda: law)
-        if description["distribution"] not in _families():
-            # Only its values can tell a law of the user's own from another.
-            quantiles = marginal.value(np.arange(-4.0, 5.0))
-            description["quantiles"] = [float(f"{x:.7g}") for x in quantiles]
-    return [Variable(column, plain(description), marginal) for column in columns(name, table)]
+        make = partial(_scipy_marginal, law)
+    if (ends := _ends(table)) != WHOLE_LINE:
+        description = description | {"truncate": list(ends)}
+    marginal = _marginal(key, description, partial(make, ends))
+    if not isinstance(kind, str) and description["distribution"] not in _families():
+        # Only its values can tell a law of the user's own from another.
+        quantiles = marginal.value(np.arange(-4.0, 5.0))
+        description["quantiles"] = [float(f"{x:.7g}") for x in quantiles]
+    return [
+        Variable(column, plain(description), marginal, by_cov="cov" in table)
+        for column in columns(name, table)
+    ]
+
+
+def scipy_law(description: dict[str, Any]) -> ScipyLaw:
+    """The law that a variable's description names, before any cut. Not for a listed one."""
+    return _named_law(_forms(description["distribution"], "inputs"), description)
+
+
+def _table(key: str, entry: Mapping[str, Any], forms: list[_Form]) -> Table:
+    known = [k for form in forms for k in form.required + form.optional]
+    known += ["cov"] * ("std" in known) + ["shift"] * ("low" in known and "high" not in known)
+    hints = {other: hint for other, hint in _HINTS.items() if hint.split("'")[1] in known}
+    if "high" not in known:
+        hints |= dict.fromkeys(_BOUNDS, "To cut the law off, give truncate = [low, high].")
+    return Table(key, entry, dict.fromkeys([*_COMMON, *known]), hints)
+
+
+def _ends(table: Table) -> Pair:
+    if "truncate" not in table:
+        return WHOLE_LINE
+    key = table.path("truncate")
+    ends = [as_number(end, f"an end of {key}", infinite=True) for end in table.items("truncate")]
+    if len(ends) != 2 or not ends[0] < ends[1]:
+        raise table.wrong("truncate", "[low, high] with low below high; an end may be -inf or inf")
+    return ends[0], ends[1]
 
 
 def columns(name: str, table: Table) -> list[str]:
@@ -103,7 +154,7 @@ def columns(name: str, table: Table) -> list[str]:
 
 
 def _families() -> dict[str, Any]:
-    return {name: f for name, f in vars(stats).items() if isinstance(f, stats.rv_continuous)}
+    return {name: f for name, f in vars(stats).items() if isinstance(f, _FAMILY)}
 
 
 def _shape_names(family: Any) -> tuple[str, ...]:
@@ -112,13 +163,13 @@ def _shape_names(family: Any) -> tuple[str, ...]:
 
 def _forms(kind: str, key: str) -> list[_Form]:
     name = fold(kind).removeprefix("scipy.").removeprefix("stats.")
-    forms = []
-    for make in named.FORMS.get(_OTHER_NAMES.get(name, name), ()):
+    name, forms = _OTHER_NAMES.get(name, name), []
+    for make in named.FORMS.get(name, ()):
         keys = inspect.signature(make).parameters
         required = tuple(k for k in keys if keys[k].default is inspect.Parameter.empty)
         forms.append(_Form(required, tuple(k for k in keys if k not in required), make))
-    family = getattr(stats, name, None)
-    if isinstance(family, stats.rv_continuous):
+    family = getattr(stats, name.replace("truncated_normal", "truncnorm"), None)
+    if isinstance(family, _FAMILY):
         shapes = _shape_names(family)
 
         def moved(loc: float = 0.0, scale: float = 1.0, **given: float) -> ScipyLaw:
@@ -127,6 +178,8 @@ def _forms(kind: str, key: str) -> list[_Form]:
         def matched(mean: float, std: float, **given: float) -> ScipyLaw:
             return named.by_moments(family, _checked(moved(**given)).shapes, mean, std)
 
+        if isinstance(family, stats.rv_discrete):
+            return [_Form(shapes, ("loc",), moved)]
         if forms:  # a name that both have must not fall back on scipy's defaults unasked
             return [
                 *forms,
@@ -136,26 +189,25 @@ def _forms(kind: str, key: str) -> list[_Form]:
             _Form(shapes, ("loc", "scale"), moved),
             _Form((*shapes, "mean", "std"), (), matched),
         ]
-    if isinstance(family, stats.rv_discrete):
-        raise InputError(f"{key}.distribution is {kind!r}, which is discrete; {_DISCRETE}")
     if not forms:
-        hint = nearest(kind, [*named.FORMS, "constant", *_families()])
+        hint = nearest(kind, [*named.FORMS, *READERS, "constant", *_families()])
         raise InputError(
-            f"{key}.distribution is {kind!r}, neither a named law nor a continuous law of "
-            f"scipy.stats. {hint}"
+            f"{key}.distribution is {kind!r}, neither a named law nor one of scipy.stats. {hint}"
         )
     return forms
 
 
-def _parameters(table: Table) -> dict[str, float]:
+def _parameters(table: Table) -> dict[str, Any]:
     """The law's numbers, with `cov` turned into `std`."""
     given = {
         key: table.number(key, above=0)
         if key in named.POSITIVE
         else as_number(value, table.path(key), infinite=key in ("low", "high", "a", "b"))
         for key, value in table.entries.items()
-        if key not in ("distribution", "size")
+        if key not in _COMMON
     }
+    if "shift" in given:
+        table.one_of("shift", "low")
     if "cov" in given:
         table.one_of("std", "cov")
         if not given.get("mean"):
@@ -165,37 +217,48 @@ def _parameters(table: Table) -> dict[str, float]:
 
 
 def _named_law(forms: list[_Form], description: dict[str, Any]) -> ScipyLaw:
-    given = {key: value for key, value in description.items() if key != "distribution"}
+    given = {
+        key.replace("shift", "low"): float(value)
+        for key, value in description.items()
+        if key not in _COMMON
+    }
     for form in forms:
         if set(form.required) <= given.keys() <= {*form.required, *form.optional}:
             return form.make(**given)
     raise ValueError("it takes " + "; or ".join(str(form).strip() for form in forms))
 
 
+def _named_marginal(forms: list[_Form], description: dict[str, Any], ends: Pair) -> Marginal:
+    return _scipy_marginal(_named_law(forms, description), ends)
+
+
+def _scipy_marginal(law: ScipyLaw, ends: Pair) -> Marginal:
+    return make_marginal(_checked(law), ends)
+
+
 def _object_law(law: Any, key: str) -> tuple[ScipyLaw, dict[str, Any]]:
     family = getattr(law, "dist", law)
-    if isinstance(family, stats.rv_discrete) or "Discrete" in str(type(law).__mro__):
-        raise InputError(f"{key} is a discrete law; {_DISCRETE}")
     if hasattr(law, "icdf"):
         if np.ndim(law.support()[0]):
             raise InputError(f"{key} is an array of laws; give each input its own")
         return ScipyLaw(_RandomVariable(law)), {"distribution": " ".join(str(law).split())}
-    if not isinstance(family, stats.rv_continuous):
-        raise InputError(f"{key} is {shown(law)}; it must be a continuous scipy.stats law")
+    if not isinstance(family, _FAMILY):
+        raise InputError(f"{key} is {shown(law)}; it must be a scipy.stats law")
     shapes = _shape_names(family)
-    given = dict(zip((*shapes, "loc", "scale"), getattr(law, "args", ()), strict=False))
+    keys = (*shapes, "loc", *["scale"] * isinstance(family, stats.rv_continuous))
+    given = dict(zip(keys, getattr(law, "args", ()), strict=False))
     given = {"loc": 0.0, "scale": 1.0} | given | getattr(law, "kwds", {})
     if not given.keys() >= set(shapes):
         raise InputError(f"{key} lacks its parameters; write {family.name}({listed(shapes)})")
     given = {
-        name: as_number(given[name], f"{name} of {key}", infinite=name in shapes)
-        for name in (*shapes, "loc", "scale")
+        name: as_number(given[name], f"{name} of {key}", infinite=name in shapes) for name in keys
     }
     # Freezing copies the family; the shared original lets equal laws share one table.
     name, shared = type(family).__name__, _families()
     if family.name in shared and type(shared[family.name]) is type(family):
         name, family = family.name, shared[family.name]
-    made = ScipyLaw(family, tuple(given[shape] for shape in shapes), given["loc"], given["scale"])
+    moves = given["loc"], given.get("scale", 1.0)
+    made = ScipyLaw(family, tuple(given[shape] for shape in shapes), *moves)
     return made, {"distribution": name} | given
 
 
@@ -205,7 +268,11 @@ class _RandomVariable:
     shapes = None
 
     def __init__(self, law: Any) -> None:
-        self.logpdf, self.ppf, self.support = law.logpdf, law.icdf, law.support
+        self.ppf, self.support = law.icdf, law.support
+        if "Discrete" in str(type(law).__mro__):
+            self.logpmf = law.logpmf
+        else:
+            self.logpdf = law.logpdf
 
 
 def _checked(law: ScipyLaw) -> ScipyLaw:
@@ -216,11 +283,11 @@ def _checked(law: ScipyLaw) -> ScipyLaw:
     return law
 
 
-def _marginal(key: str, description: dict[str, Any], make: Callable[[], ScipyLaw]) -> Marginal:
+def _marginal(key: str, description: dict[str, Any], make: Callable[[], Marginal]) -> Marginal:
     try:
         with np.errstate(all="ignore"):
-            marginal = make_marginal(_checked(make()))
-            low, high = marginal.value(np.array([-3.0, 3.0]))
+            marginal = make()
+            low, high = marginal.value(np.array([-3.0, 3.0]) * (1 if marginal.steps is None else 9))
         if not -np.inf < low < high < np.inf:
             raise ValueError("its values are not distinct finite numbers in double precision")
     except (ValueError, ArithmeticError) as error:

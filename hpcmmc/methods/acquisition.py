@@ -118,7 +118,7 @@ class Acquisition:
                 return none  # the last output to start probes for all
             groups = axis_groups(self.d, learning.guided)
             z = design.axis_points(self._known, self._common_reach(), groups, self.rng)
-            if len(z := self._usable(z)):
+            if len(z := self._usable(np.vstack([z, self._unmet_choices(z)]))):
                 axes = self.context.planned(z[: max(1, 2 * self.left // 3)], "design")
                 return axes if learning.sure else self._filled(axes, error / allowed)
         if self.state.yields_to(self.errors.others):
@@ -131,6 +131,18 @@ class Acquisition:
             return self._audit()
         missing = draws_to_search(self.context, self.state, self.errors.masses)
         return self._search(missing) if missing else none
+
+    def _unmet_choices(self, planned: np.ndarray) -> np.ndarray:
+        """z of a run at each value of a short list that none has had: its order may mean little."""
+        inputs, found = self.context.inputs, [planned[:0]]
+        met = inputs.scores(np.vstack([self._known, planned]))
+        for column, steps in inputs.stairs.items():
+            if steps.values is not None and (steps.texts or len(steps.values) <= TUNING.short_list):
+                unmet = np.setdiff1d(steps.values, steps.value(met[:, column]))
+                scores = inputs.scores(inputs.draw(self.rng, len(unmet)))
+                scores[:, column] = steps.score(unmet)
+                found.append(inputs.from_scores(scores))
+        return np.vstack(found)
 
     def _radius(self) -> float:
         """How far out, in standard deviations, the rarest probability asked for may arise."""
@@ -298,7 +310,8 @@ def audit_size(d: int, guided: bool) -> tuple[int, int]:
 
 
 def training_runs(runs: RunTable) -> RunTable:
-    """All runs, but of a very long head start only those that cover y's tails evenly."""
+    """Each run once, but of a very long head start only those that cover y's tails evenly."""
+    runs = runs.distinct
     earlier = np.flatnonzero(runs.have_role("earlier"))
     if len(earlier) <= TUNING.most_earlier:
         return runs

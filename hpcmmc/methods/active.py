@@ -35,7 +35,6 @@ from hpcmmc.sampling.levels import find_ends, tail_directions
 from hpcmmc.sampling.surrogate_error import Draws, Ruler, Tally, assess
 from hpcmmc.sampling.weighted_sample import NO_SAMPLE, WeightedSample, widen
 from hpcmmc.surrogate.corrected import Cheap, Corrected
-from hpcmmc.surrogate.emulator import Emulator
 from hpcmmc.surrogate.extreme import Extreme
 from hpcmmc.surrogate.gradients import GradientFit
 from hpcmmc.surrogate.measuring import measure
@@ -43,7 +42,6 @@ from hpcmmc.surrogate.partition import Partition
 from hpcmmc.surrogate.quality import fit_quality
 from hpcmmc.surrogate.responses import Responses, search_extreme
 from hpcmmc.surrogate.search import learn
-from hpcmmc.surrogate.transforms import Space
 from hpcmmc.tuning import TUNING
 
 EARLIER = (
@@ -56,7 +54,7 @@ FLAT = "Every model run gave the same y."
 class ActiveLearner:
     def __init__(self, context: Context) -> None:
         self.context, self.rng, self.inputs = context, context.rng, context.inputs
-        self.space = Space.of(self.inputs.dimension, self.inputs.mixing, self.inputs.marginals)
+        self.space, self.emulator = context.space, context.emulator
 
     def ask(self, state: State, errors: Errors | None) -> RunTable:
         if errors is None:
@@ -84,6 +82,9 @@ class ActiveLearner:
             return runs
         predicted = np.clip(surrogate.mean(self.space, runs.z), *surrogate.limits)
         std = surrogate.std(self.space, runs.z, self.rng(state, 2))
+        if known := self.emulator(state).known:
+            rows, y = known.find(self.space.coordinates(runs.z, surrogate.physical))
+            predicted[rows], std[rows] = y, 0.0
         return replace(runs, predicted=predicted, predicted_std=std)
 
     def tell(self, state: State, runs: RunTable) -> None:
@@ -143,9 +144,6 @@ class ActiveLearner:
             state.sample = replace(sample, z=points, y=self._shared(state)(points))
         if np.isnan(state.sample.y).all():
             state.sample = self.widened(state, NO_SAMPLE, Levels(np.zeros(0), np.zeros(2)))
-
-    def emulator(self, state: State) -> Emulator:
-        return Emulator(state.learning.surrogate, self.space, state.learning.residuals)
 
     def response(self, state: State) -> Function:
         return partial(self.emulator(state), rounded=_is_rounded(state))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from hpcmmc.sampling.chains import Chains, Counts, Function, Target
 from hpcmmc.sampling.estimate import CellMasses, estimate, level_masses
 from hpcmmc.sampling.step import PCN, WALK
 from hpcmmc.study import Study
+from hpcmmc.surrogate.emulator import Emulator
+from hpcmmc.surrogate.transforms import Space
 from hpcmmc.tuning import TUNING
 
 DUMMY = (
@@ -45,6 +48,15 @@ class Context:
         fitting = TUNING.final_sample_numbers // self.inputs.dimension
         self.final_sample = int(np.clip(fitting, TUNING.sample_size, TUNING.final_sample_size))
 
+    @cached_property
+    def space(self) -> Space:
+        inputs = self.inputs
+        return Space.of(inputs.dimension, inputs.mixing, inputs.marginals, inputs.stairs)
+
+    def emulator(self, state: State) -> Emulator:
+        fit, runs = state.learning, state.runs.made[: state.learning.learned]
+        return Emulator(fit.surrogate, self.space, fit.residuals).knowing(runs.z, runs.y)
+
     @property
     def log_density(self) -> Function | None:
         """Of the chains' points, unless it is normal. Columns after the inputs' always are."""
@@ -61,7 +73,12 @@ class Context:
         """How many more runs the budget allows, should each need all its retries."""
         if self.budget is None:
             return UNLIMITED
-        return max(self.budget - state.spent, 0) // (1 + self.study.model.retries)
+        left = max(self.budget - state.spent, 0) // (1 + self.study.model.retries)
+        if len(self.inputs.discrete) < self.inputs.dimension or self.steps_are_runs:
+            return left
+        # A point that was run before costs nothing, so the budget alone might never end the study.
+        asked = int(np.sum(~state.runs.made.have_role("earlier")))
+        return min(left, max(TUNING.repeats * self.budget - asked, 0))
 
     def unplanned(self, state: State) -> int:
         """How many of those are not yet in the table."""

@@ -21,7 +21,6 @@ from hpcmmc.sampling.chains import GROUPS, Chains, Counts, Levels, Moves, Target
 from hpcmmc.sampling.step import PCN, SHIFT
 from hpcmmc.sampling.weighted_sample import WeightedSample
 from hpcmmc.surrogate.emulator import Emulator
-from hpcmmc.surrogate.transforms import Space
 from hpcmmc.tuning import TUNING
 
 _WALL = 600.0  # log Θ outside a subset: no step goes there
@@ -43,7 +42,7 @@ class _Tail:
     wider_error: float  # relative, from sampling
 
     @staticmethod
-    def of(name: str, threshold: float, state: State, space: Space) -> _Tail:
+    def of(name: str, threshold: float, state: State, emulator: Emulator) -> _Tail:
         law = state.distribution
         assert law is not None
         above = np.append(False, law.grid > threshold)
@@ -57,7 +56,6 @@ class _Tail:
         sampling, surrogate = np.split(own[1:] - own[0], [len(law.sampling)])
         error = np.hypot(_rms(sampling), _rms(surrogate)) if own[0] else law.unseen.max()
         wide = tails[: 1 + len(law.sampling), at]
-        emulator = Emulator(state.learning.surrogate, space, state.learning.residuals)
         wider = np.nextafter(edges[at], -np.inf) if sign > 0 else edges[at]  # a cell is [a, b)
         figures = own[0], error, wider, wide[0], _rms(wide[1:] - wide[0]) / (wide[0] or 1)
         return _Tail(name, threshold, sign, state, emulator, *map(float, figures))
@@ -86,14 +84,13 @@ def _rms(values: np.ndarray) -> float:
 
 def joint_probabilities(states: list[State], methods: list[Method]) -> tuple[Joint, ...]:
     """For the thresholds of each two outputs."""
-    inputs = methods[0].context.inputs
-    space = Space.of(inputs.dimension, inputs.mixing, inputs.marginals)
+    context = methods[0].context
     tails = [
         [
-            _Tail.of(str(method.context.study.output.name), threshold, state, space)
+            _Tail.of(str(own.context.study.output.name), threshold, state, context.emulator(state))
             for threshold in dict.fromkeys(state.events.thresholds.tolist())
         ]
-        for state, method in zip(states, methods, strict=True)
+        for state, own in zip(states, methods, strict=True)
         if state.distribution is not None
     ]
     pairs = (pair for both in combinations(tails, 2) for pair in product(*both))
@@ -125,7 +122,7 @@ class _Pair:
         """Of the normal scores of the two outputs' left-out misses, and its standard error."""
         misses = []
         for tail in (self.first, self.second):
-            runs = tail.state.runs.made[-TUNING.most_runs :]
+            runs = tail.state.runs.made.distinct[-TUNING.most_runs :]
             surrogate, space = tail.emulator.surrogate, tail.emulator.space
             miss, std = surrogate.misses(space, runs.z, runs.y, runs.y, 0 * runs.y)[1]
             misses.append(miss / (std + 1e-150))

@@ -57,6 +57,12 @@ class RunTable:
     def waiting(self) -> RunTable:
         return self[len(self.made) :]
 
+    @cached_property
+    def distinct(self) -> RunTable:
+        """Without the later rows of each x: draws of discrete inputs repeat."""
+        first = np.unique(self.x, axis=0, return_index=True)[1]
+        return self if len(first) == len(self) else self[np.sort(first)]
+
     def with_results(self, y: np.ndarray, rows: np.ndarray | None = None) -> RunTable:
         """The table once these `rows` of the waiting runs, or else the first ones, have given y."""
         rows = np.arange(len(y)) if rows is None else rows

@@ -17,6 +17,7 @@ import numpy as np
 from hpcmmc.sampling.surrogate_error import Draws, gain_for
 from hpcmmc.sampling.weighted_sample import EmpiricalCdf, WeightedSample
 from hpcmmc.surrogate.boundary import BoundaryLaw
+from hpcmmc.surrogate.known import Known
 from hpcmmc.surrogate.model import Branch, Surrogate
 from hpcmmc.surrogate.process import Node, Sampler, in_parts
 from hpcmmc.surrogate.residual import ResidualLaw
@@ -35,6 +36,20 @@ class Emulator:
     surrogate: Surrogate
     space: Space
     residuals: Residuals = ()  # with none it is the surrogate's mean
+    known: Known | None = None  # where y is neither guessed nor in doubt
+
+    def knowing(self, z: np.ndarray, y: np.ndarray) -> Emulator:
+        """With these runs as they are, if all inputs are discrete."""
+        if len(self.space.stairs) < z.shape[1] or len(z) == 0:
+            return self
+        return replace(self, known=Known.of(self.space.coordinates(z, self.surrogate.physical), y))
+
+    def _exact(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """y (..., n), overwritten where it is known."""
+        if self.known:
+            rows, values = self.known.find(u)
+            y[..., rows] = values
+        return y
 
     @property
     def columns(self) -> int:
@@ -63,7 +78,7 @@ class Emulator:
             t = branch.node.mean(u[rows])
             found = branch.warp.backward(law(t, epsilon[0, rows]) if law else t)
             y[rows] = self._rounded(branch, found) if rounded else found
-        return y
+        return self._exact(u, y)
 
     def _rounded(self, branch: Branch, y: np.ndarray) -> np.ndarray:
         rounding = self.surrogate.rounding
@@ -93,14 +108,14 @@ class Emulator:
         """(draws, n): y at the inputs of runs, as if each had been left out."""
         u = self.space.coordinates(z, self.surrogate.physical)
         epsilon = rng.standard_normal((self.columns, TUNING.density_draws, len(z)))
-        return self._drawn(lambda node: node.held_out(u)[0], epsilon)
+        return self._exact(u, self._drawn(lambda node: node.held_out(u)[0], epsilon))
 
     def redrawn(self, points: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
         """(draws, n): y at the points, and then at their inputs with fresh ε."""
         u, own = self._split(points)
         epsilon = rng.standard_normal((self.columns, draws, len(u)))
         epsilon[:, 0] = own
-        return self._drawn(lambda node: node.mean(u), epsilon)
+        return self._exact(u, self._drawn(lambda node: node.mean(u), epsilon))
 
     def _drawn(self, fit: Callable[[Node], np.ndarray], epsilon: np.ndarray) -> np.ndarray:
         """y, rounded, for `epsilon` (columns, draws, n) at points where `fit` gives each node."""
@@ -116,10 +131,11 @@ class Emulator:
     def slopes(self, z: np.ndarray) -> np.ndarray:
         """The gradient of the main region's t at these inputs, where every ε is 0."""
         (count, d), (_, law, _) = z.shape, self._parts[-1]
-        probes = (z[:, None] + 0.01 * np.vstack([np.zeros(d), np.eye(d)])).reshape(-1, d)
+        steps = np.where(np.isin(range(d), list(self.space.stairs)), 1.0, 0.01)
+        probes = (z[:, None] + np.vstack([np.zeros(d), np.diag(steps)])).reshape(-1, d)
         u = self.space.coordinates(probes, self.surrogate.physical)
         t = self.surrogate.node.mean(u).reshape(count, d + 1)
-        slopes = np.pad((t[:, 1:] - t[:, :1]) / 0.01, [(0, 0), (0, self.columns)])
+        slopes = np.pad((t[:, 1:] - t[:, :1]) / steps, [(0, 0), (0, self.columns)])
         slopes[:, d] = law.scale(t[:, 0].copy()) if law else 0
         return slopes
 
@@ -139,6 +155,8 @@ class Emulator:
         """
         (u, epsilon), pairs = self._split(sample.z), TUNING.posterior_draws
         members, spread, parts = self._members(u, epsilon), np.zeros(len(u)), []
+        if self.known:
+            members = [np.setdiff1d(rows, self.known.find(u)[0]) for rows in members]
         log_weight = np.zeros((pairs if members[1:] else 1, len(u)))
         for number, (branch, law, boundary) in enumerate(self._parts):
             rows = members[number]

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import expit, logit
 from scipy.stats import kurtosis, skew
 
+from hpcmmc.laws.steps import Steps
 from hpcmmc.surrogate import predict
 from hpcmmc.tuning import TUNING
 
@@ -28,22 +29,37 @@ class Space:
 
     mixing: np.ndarray
     table: np.ndarray  # empty where the two kinds are the same, or the values are too wild to use
+    stairs: Mapping[int, Steps] = field(default_factory=dict)  # by column, of the discrete inputs
 
     @staticmethod
-    def of(dimension: int, mixing: np.ndarray | None, marginals: Map) -> Space:
+    def of(
+        dimension: int,
+        mixing: np.ndarray | None,
+        marginals: Map,
+        stairs: Mapping[int, Steps] | None = None,
+    ) -> Space:
         scores = np.linspace(-_REACH, _REACH, 11_201)
         table = marginals(np.repeat(scores[:, None], dimension, axis=1)).T
         low, middle, high, far_low, far_high = table[
             :, np.searchsorted(scores, [-1, 0, 1, -5, 5])
         ].T
+        for column in np.flatnonzero(low == high):  # a discrete input that seldom leaves its median
+            gaps = np.abs(table[column] - middle[column])
+            high[column] += gaps[gaps > 0].min()
         table = (table - middle[:, None]) / ((high - low) / 2)[:, None]
         wild = (far_high - far_low) / (high - low) > TUNING.wild_input
         table[wild] = scores
         same = np.allclose(np.diff(table), np.diff(table)[:, :1], rtol=1e-4)
         mixing = _NONE if mixing is None else np.ascontiguousarray(mixing)
-        return Space(mixing, _NONE if same else np.ascontiguousarray(np.clip(table, -1e5, 1e5)))
+        table = _NONE if same else np.ascontiguousarray(np.clip(table, -1e5, 1e5))
+        return Space(mixing, table, stairs or {})
 
     def coordinates(self, z: np.ndarray, physical: bool) -> np.ndarray:
+        if self.stairs:  # one point stands for all the scores of a value
+            w = predict.coordinates(z, self.mixing, _NONE, _REACH)
+            for column, steps in self.stairs.items():
+                w[:, column] = steps.snapped(w[:, column])
+            return predict.coordinates(w, _NONE, self.table, _REACH) if physical else w
         if not physical and len(self.mixing) == 0:
             return z
         return predict.coordinates(z, self.mixing, self.table if physical else _NONE, _REACH)
@@ -54,7 +70,9 @@ class Space:
             return 1.0
         w, step = self.coordinates(z, False), 2 * _REACH / (self.table.shape[1] - 1)
         low, high = (predict.coordinates(w + s, _NONE, self.table, _REACH) for s in (-step, step))
-        return (high - low) / (2 * step)
+        slopes = (high - low) / (2 * step)
+        slopes[:, list(self.stairs)] = 1
+        return slopes
 
 
 # Each kind's map, its inverse, its slope, and the open interval on which it is defined. No inverse
