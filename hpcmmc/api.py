@@ -84,4 +84,4 @@ def run(
         given = dict(model) if isinstance(model, Mapping) else {"python": model}
         tables["model"] = given | tables["model"]
         path = None if output is None else Path(output)
-    return Result(run_job(lambda: build_study(tables), path, **job))
+    return Result(run_job(lambda: build_study(tables), path, **job), path=path)

@@ -182,10 +182,14 @@ def _checked_rows(study: Study, table: RunTable, ids: np.ndarray, x: np.ndarray)
     coarsest = np.maximum(COARSEST[0] * std, COARSEST[1] * np.abs(asked - middle * (std > 0)))
     differs = np.abs(x - asked) > np.minimum(_rounding(x), coarsest) + SINGLE * np.abs(asked)
     for row, column in np.argwhere(differs)[:1]:
+        name, found = inputs.names[column], f"= {x[row, column]:.12g}"
+        wanted = f"{asked[row, column]:.12g}"
+        if name in inputs.texts:
+            found, wanted = "of another text", inputs.texts[name][int(asked[row, column])]
         raise InputError(
-            f"the row with id {rows[row] + 1} has {inputs.names[column]} = {x[row, column]:.12g}, "
-            f"but that run was asked for at {asked[row, column]:.12g}. Were columns sorted apart, "
-            "or values changed or rounded too far? Nothing has been stored."
+            f"the row with id {rows[row] + 1} has {name} {found}, but that run was asked for at "
+            f"{wanted}. Were columns sorted apart, or values changed or rounded too far? Nothing "
+            "has been stored."
         )
     return rows
 
@@ -227,7 +231,7 @@ def _id_heading(study: Study) -> str:
 
 def as_csv(study: Study, ids: np.ndarray, x: np.ndarray) -> str:
     text = io.StringIO()
-    rows = ([number, *row] for number, row in zip(ids.tolist(), x.tolist(), strict=True))
+    rows = ([at, *study.inputs.written(row)] for at, row in zip(ids.tolist(), x, strict=True))
     header = [_id_heading(study), *study.inputs.names]
     csv.writer(text, lineterminator="\n").writerows([header, *rows])
     return text.getvalue()
@@ -238,5 +242,6 @@ def read_rows(study: Study, path: Path, heading: str | None) -> tuple[Any, Any, 
     names = (_id_heading(study), *study.inputs.names)
     if heading is not None and study.model.responses:
         raise InputError("--y names one column, but the table must hold all of model.responses")
-    columns, y, heading = read_csv(path, names, study.inputs.constants, heading, wanted_in(study))
+    wanted = names, study.inputs.constants, heading, wanted_in(study), study.inputs.texts
+    columns, y, heading = read_csv(path, *wanted)
     return columns[:, 0], columns[:, 1:], y, heading

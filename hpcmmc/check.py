@@ -170,7 +170,8 @@ def _try_model(
                 from hpcmmc.check_gradient import check_gradient  # it imports numba
 
                 repeats.append(check_gradient(study, run))
-    at = listed([f"{n} = {v:.6g}" for n, v in zip(inputs.names, x[0], strict=True)], MOST_SHOWN)
+    words = [v if isinstance(v, str) else f"{v:.6g}" for v in inputs.written(x[0])]
+    at = listed([f"{n} = {v}" for n, v in zip(inputs.names, words, strict=True)], MOST_SHOWN)
     if batch.causes:
         raise ModelError(f"the model failed at {at}: {batch.causes[0]}")
     lines = [f"One run at {at}"]

@@ -83,6 +83,7 @@ class Job:
         return dataclasses.replace(
             record,
             versions=self.versions,
+            origin=self.study.origin,
             warnings=tuple(dict.fromkeys([*self.warnings, *record.warnings])),
             reason="waiting" if waiting else record.reason,
             further=tuple(map(self._stamped, record.further)),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -128,6 +129,8 @@ class Record:
     cheap_evaluations: int = 0  # calls of the cheap model
     lost_variance: dict[str, float] = field(default_factory=dict)  # the share, for each field
     fields: dict[str, np.ndarray] = field(default_factory=dict)  # "NAME/..."; only with samples
+    origin: dict[str, Any] = field(default_factory=dict)  # how the study was given: Study.origin
+    what_if: dict[str, Any] | None = None  # its "changes" and "advice"; such a record is not stored
 
     @property
     def name(self) -> str | None:
@@ -135,6 +138,26 @@ class Record:
         output = self.study.get("output")
         name = output.get("name") if isinstance(output, dict) else None
         return name if isinstance(name, str) else None
+
+    @cached_property
+    def texts(self) -> dict[str, tuple[str, ...]]:
+        """Of each input whose values in x are places in a list of texts."""
+        laws = self.study.get("inputs")
+        lists = {
+            name: law.get("values")
+            for name, law in (laws.items() if isinstance(laws, dict) else ())
+            if isinstance(law, dict) and name in self.names
+        }
+        return {
+            name: tuple(values)
+            for name, values in lists.items()
+            if isinstance(values, list) and {*map(type, values)} == {str}
+        }
+
+    def column(self, name: str, x: np.ndarray) -> np.ndarray:
+        """An input's values in these rows, as numbers or as its texts."""
+        values, texts = x[:, self.names.index(name)], self.texts.get(name)
+        return np.array(texts).take(values.astype(int), mode="clip") if texts else values
 
     def apart(self) -> list[Record]:
         """A whole record of each output alone."""

@@ -39,6 +39,10 @@ class Variable:
     def steps(self) -> Steps | None:
         return self.marginal.steps if self.marginal else None
 
+    def written(self, x: float) -> str | int | float:
+        """A value as a program or a table gets it."""
+        return self.steps.written(x) if self.steps else x
+
     @property
     def law(self) -> str:
         parts = [
@@ -126,6 +130,10 @@ class Inputs:
     @property
     def texts(self) -> dict[str, tuple[str, ...]]:
         return {name: steps.texts for name, steps in self.discrete.items() if steps.texts}
+
+    def written(self, x: np.ndarray) -> list[str | int | float]:
+        """One row of x as a program or a table gets it."""
+        return [v.written(value) for v, value in zip(self.variables, x.tolist(), strict=True)]
 
     @property
     def dimension(self) -> int:

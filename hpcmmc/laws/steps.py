@@ -52,8 +52,9 @@ class Steps:
         return np.where(np.abs(w) < _END, w, np.copysign(np.inf, w))
 
     def written(self, x: float) -> str | int | float:
-        """A value as a program or a table gets it."""
-        return self.texts[int(x)] if self.texts else int(x) if self.whole else x
+        if self.texts:
+            return self.texts[int(x)]
+        return int(x) if self.whole and x.is_integer() else x
 
     def _step(self, w: np.ndarray) -> np.ndarray:
         return np.maximum(np.ceil(np.interp(w, self.cuts, self.knots)), self.knots[1])

@@ -40,16 +40,7 @@ _HINTS = {
     other: f"Did you mean {key!r}?" for key, others in _OTHER_KEYS.items() for other in others
 }
 _HINTS |= dict.fromkeys(("variance", "var"), "Give 'std', the square root of the variance.")
-_BOUNDS: tuple[str, ...] = (
-    "low",
-    "high",
-    "bounds",
-    "lower_bound",
-    "upper_bound",
-    "lower_bounds",
-    "upper_bounds",
-)
-_BOUNDS += (*_OTHER_KEYS["low"], *_OTHER_KEYS["high"])
+_BOUNDS = ("low", "high", "bounds", *_OTHER_KEYS["low"], *_OTHER_KEYS["high"])
 _FAMILY = stats.rv_continuous | stats.rv_discrete
 _COMMON = ("distribution", "size", "truncate")
 
@@ -133,7 +124,8 @@ def _table(key: str, entry: Mapping[str, Any], forms: list[_Form]) -> Table:
     known += ["cov"] * ("std" in known) + ["shift"] * ("low" in known and "high" not in known)
     hints = {other: hint for other, hint in _HINTS.items() if hint.split("'")[1] in known}
     if "high" not in known:
-        hints |= dict.fromkeys(_BOUNDS, "To cut the law off, give truncate = [low, high].")
+        bounds = [word + end for word in _BOUNDS for end in ("", "_bound", "_bounds")]
+        hints |= dict.fromkeys(bounds, "To cut the law off, give truncate = [low, high].")
     return Table(key, entry, dict.fromkeys([*_COMMON, *known]), hints)
 
 
@@ -157,7 +149,7 @@ def _families() -> dict[str, Any]:
     return {name: f for name, f in vars(stats).items() if isinstance(f, _FAMILY)}
 
 
-def _shape_names(family: Any) -> tuple[str, ...]:
+def shape_names(family: Any) -> tuple[str, ...]:
     return tuple((family.shapes or "").replace(",", " ").split())
 
 
@@ -170,7 +162,7 @@ def _forms(kind: str, key: str) -> list[_Form]:
         forms.append(_Form(required, tuple(k for k in keys if k not in required), make))
     family = getattr(stats, name.replace("truncated_normal", "truncnorm"), None)
     if isinstance(family, _FAMILY):
-        shapes = _shape_names(family)
+        shapes = shape_names(family)
 
         def moved(loc: float = 0.0, scale: float = 1.0, **given: float) -> ScipyLaw:
             return ScipyLaw(family, tuple(given[shape] for shape in shapes), loc, scale)
@@ -244,7 +236,7 @@ def _object_law(law: Any, key: str) -> tuple[ScipyLaw, dict[str, Any]]:
         return ScipyLaw(_RandomVariable(law)), {"distribution": " ".join(str(law).split())}
     if not isinstance(family, _FAMILY):
         raise InputError(f"{key} is {shown(law)}; it must be a scipy.stats law")
-    shapes = _shape_names(family)
+    shapes = shape_names(family)
     keys = (*shapes, "loc", *["scale"] * isinstance(family, stats.rv_continuous))
     given = dict(zip(keys, getattr(law, "args", ()), strict=False))
     given = {"loc": 0.0, "scale": 1.0} | given | getattr(law, "kwds", {})

@@ -33,7 +33,7 @@ def encoding_of(start: bytes) -> str:
 
 def last_lines(path: Path, count: int, tail: int = TAIL_BYTES) -> list[str]:
     """The last lines that are not blank, without reading the whole of a long log."""
-    lines = [line.strip() for line in _read(path, tail).splitlines()]
+    lines = [line.strip() for line in read_text(path, tail).splitlines()]
     return [line for line in lines if line][-count:]
 
 
@@ -70,7 +70,7 @@ def read_with_gradient(
     try:
         if isinstance(spec.gradient, str):
             source, values = spec.gradient, read_values(path, spec)
-            found, count = _words(_read(folder / source, None)), 0
+            found, count = _words(read_text(folder / source)), 0
         elif isinstance(spec.pattern, str):
             found = _matches(path, _compiled(spec.pattern), source)
         else:
@@ -134,7 +134,7 @@ def _compiled(pattern: str) -> re.Pattern[str]:
 def _matches(
     path: Path, pattern: re.Pattern[str], source: str, key: str = "model.pattern"
 ) -> list[str]:
-    if found := pattern.findall(_read(path, None).replace("\r\n", "\n")):
+    if found := pattern.findall(read_text(path).replace("\r\n", "\n")):
         return found
     end = " / ".join(last_lines(path, 3))[-240:]
     raise RunFailed(
@@ -158,7 +158,7 @@ def _last_row(path: Path, count: int) -> list[str]:
     return column[::-1]
 
 
-def _read(path: Path, tail: int | None) -> str:
+def read_text(path: Path, tail: int | None = None) -> str:
     with path.open("rb") as file:
         encoding = encoding_of(file.read(2))
         file.seek(0 if tail is None else max(0, os.fstat(file.fileno()).st_size - tail))

@@ -16,7 +16,9 @@ import numpy as np
 
 from hpcmmc.errors import InputError
 from hpcmmc.fields.field import Field, count_with_values, pulled_back
+from hpcmmc.laws.inputs import Variable
 from hpcmmc.models.answer import encoding_of, last_lines, read_values, read_with_gradient
+from hpcmmc.models.dakota import DakotaFiles
 from hpcmmc.models.failure import RunFailed, Unavailable, no_room_in, storage_fault
 from hpcmmc.models.launcher import STDERR, STDOUT, Launcher
 from hpcmmc.models.placeholders import check_placeholders
@@ -25,6 +27,7 @@ from hpcmmc.reading.fingerprint import SCRIPTS
 from hpcmmc.study import ModelSpec
 
 NOTE = "hpcmmc.txt"
+PARAMETERS, RESULTS = "params.in", "results.out"  # of an analysis driver of Dakota's
 FIELD_SUFFIX = ".txt"
 LEAST_FREE_BYTES = 1 << 20  # a folder that cannot take this much more is full
 SECTOR_BYTES = 512  # a file that a full disk has cut short ends at a multiple of this
@@ -50,8 +53,9 @@ class InputFile:
         return cls(template, encoding_of(content), path.stat().st_mode & 0o777 | 0o600)
 
     def write(self, path: Path, values: dict[str, Any]) -> None:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(self.template.fill(values).encode(self.encoding, "surrogateescape"))
+        _fresh(path).write_bytes(
+            self.template.fill(values).encode(self.encoding, "surrogateescape")
+        )
         path.chmod(self.mode)
 
 
@@ -65,6 +69,7 @@ class Command:
         runs_folder: Path | None,
         hosts: tuple[str, ...] = (),
         fields: tuple[Field, ...] = (),
+        laws: tuple[Variable, ...] = (),
     ) -> None:
         self._spec, self._fields = spec, fields
         self._derivatives = spec.derivatives(count_with_values(fields, len(names)))
@@ -74,35 +79,61 @@ class Command:
         self._runs_folder = runs_folder and runs_folder.absolute()
         self._fixed = {"study": str(self._home), "ranks": spec.ranks, **spec.parameters}
         self._fixed |= {field.name: field.name + FIELD_SUFFIX for field in fields}
-        inputs = values_of(names, np.zeros(len(names)))
+        self._steps = {law.name: law.steps for law in laws if law.steps}
+        usual = {name: float(steps.value(np.zeros(1))[0]) for name, steps in self._steps.items()}
+        inputs = self._inputs([usual.get(name, 0.0) for name in names])
         if shared := sorted(set(inputs) & set(spec.parameters)):
             raise InputError(f'model.parameters: "{shared[0]}" is an input too; rename one of them')
         example, marks = {"seed": 1} | self._fixed | inputs, spec.delimiters or BRACES
 
-        self._output = Path(spec.output or STDOUT)
+        self._output = Path(spec.output or (RESULTS if spec.format else STDOUT))
+        self._parameters = Path(spec.parameters_file or PARAMETERS)
         self._files = {
             Path(name): InputFile.read(self._home / source, example, marks)
             for name, source in spec.templates.items()
         }
-        self._copies: list[Path] = []
+        self._copies, self._links = spec.files(spec.copy_files), spec.files(spec.link_files)
+        if self._runs_folder and any(map(self._runs_folder.is_relative_to, self._copies)):
+            raise InputError("model.copy_files names a folder that holds the output; move one")
         program, *rest = spec.command or ("",)
+        self._dakota, variables = None, {}
+        if spec.format:
+            if fields and spec.gradient:
+                raise InputError("model.gradient: Dakota's files hold no derivatives by a field")
+            still = {law.name for law in laws if law.steps or not law.marginal}
+            self._dakota = DakotaFiles(spec, names, [name for name in names if name not in still])
+            both = [str(self._parameters), str(self._output)]
+            rest += both * (not {*both} <= {*rest})
+            variables = {
+                "DAKOTA_PARAMETERS_FILE": both[0],
+                "DAKOTA_RESULTS_FILE": both[1],
+                "PATH": os.pathsep.join([".", str(self._home), os.environ.get("PATH", "")]),
+            }
         first = Template(program, self._fixed, "model.command", marks)
         self._program = self._find_program(first)
         self._arguments = [
             Template(self._locate(word), example, "model.command", marks) for word in rest
         ]
         templates = [first, *self._arguments, *(file.template for file in self._files.values())]
-        self.warnings = check_placeholders(templates, names, spec, bool(fields))
-        self._launcher = Launcher(hosts)
+        self.warnings = (
+            () if spec.format else check_placeholders(templates, names, spec, bool(fields))
+        )
+        self._launcher = Launcher(hosts, variables)
+        self._answers = [self._output, *[Path(str(spec.gradient))] * isinstance(spec.gradient, str)]
+        for name in (*self._answers, self._parameters, *self._files):
+            if name.parts[1:] and name.parts[0] in (path.name for path in self._links):
+                raise InputError(f"model.link_files: all runs would share {name}; use copy_files")
 
     def __call__(self, x: np.ndarray) -> Any:
-        values = {"seed": seed_of(x)} | self._fixed | values_of(self._names, x[self._plain])
+        values = {"seed": seed_of(x)} | self._fixed | self._inputs(x[self._plain].tolist())
         arguments = [self._program, *(w for a in self._arguments for w in a.arguments(values))]
         folder = self._prepare(values, x)
         try:
             spec = self._spec
             self._launcher.run(arguments, folder, spec.timeout, spec.print_limit)
-            if spec.gradient:
+            if self._dakota:
+                y, found = self._dakota.results(folder / self._output)
+            elif spec.gradient:
                 y, found = read_with_gradient(
                     folder, folder / self._output, spec, self._derivatives
                 )
@@ -131,6 +162,13 @@ class Command:
             with suppress(OSError):
                 self._runs_folder.rmdir()  # only if nothing was kept
 
+    def _inputs(self, x: list[float]) -> dict[str, Any]:
+        written = [
+            self._steps[name].written(value) if name in self._steps else value
+            for name, value in zip(self._names, x, strict=True)
+        ]
+        return values_of(self._names, written)
+
     def _find_program(self, template: Template) -> str:
         name = template.fill(self._fixed)
         if made := self._files.get(Path(name)):
@@ -150,7 +188,8 @@ class Command:
     def _locate(self, word: str) -> str:
         """Let an argument name a file beside the study, though the program runs elsewhere."""
         name, path = Path(word), self._home / word
-        if name.is_absolute() or name.name in ("", "..") or name in (*self._files, self._output):
+        made = *self._files, self._output, *[self._parameters] * bool(self._dakota)
+        if name.is_absolute() or name.name in ("", "..") or name in made:
             return word
         if not os.path.isfile(path):
             return word
@@ -162,16 +201,31 @@ class Command:
     def _prepare(self, values: dict[str, Any], x: np.ndarray) -> Path:
         try:
             folder = self._new_folder()
-            for path in self._copies:
-                shutil.copyfile(path, folder / path.name)
+            self._furnish(folder)
+            if self._dakota:
+                text = self._dakota.parameters(values, seed_of(x))
+                _fresh(folder / self._parameters).write_text(text, "utf-8")
             for name, file in self._files.items():
                 file.write(folder / name, values)
             for field in self._fields:
                 lines = "".join(f"{value!r}\n" for value in field(x).tolist())
-                (folder / values[field.name]).write_text(lines)
+                _fresh(folder / values[field.name]).write_text(lines)
         except OSError as error:
             raise Unavailable(f"the folder of a model run cannot be made: {error}") from error
         return folder
+
+    def _furnish(self, folder: Path) -> None:
+        for path in self._copies:
+            if path.is_dir():
+                shutil.copytree(path, folder / path.name, dirs_exist_ok=True)
+            else:
+                own = shutil.copyfile(path, folder / path.name)
+                own.chmod(path.stat().st_mode & 0o777 | 0o600)
+        for path in self._links:
+            if not os.path.lexists(folder / path.name):
+                (folder / path.name).symlink_to(path.absolute())
+        for name in self._answers:  # an old one that came along would pass for this run's
+            (folder / name).unlink(missing_ok=True)
 
     def _new_folder(self) -> Path:
         if self._runs_folder is None:
@@ -192,6 +246,13 @@ class Command:
         lines = [shlex.join(arguments), *(f"{n} = {values[n]!r}" for n in self._names), ending]
         with suppress(OSError):
             (folder / NOTE).write_text("\n".join(lines) + "\n", errors="replace")
+
+
+def _fresh(path: Path) -> Path:
+    """Ready to be written, and no link to a file that other runs share."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.unlink(missing_ok=True)
+    return path
 
 
 def seed_of(x: np.ndarray) -> int:

@@ -60,11 +60,11 @@ def _keep_ends(path: Path) -> None:
 class Launcher:
     """Runs one program at a time, through a supervisor that it starts on first use.
 
-    `hosts` has one name for each rank that the program starts itself.
+    `hosts` has one name for each rank that the program starts itself. It gets the `variables` too.
     """
 
-    def __init__(self, hosts: Sequence[str] = ()) -> None:
-        self._hosts = hosts
+    def __init__(self, hosts: Sequence[str], variables: Mapping[str, str]) -> None:
+        self._hosts, self._variables = hosts, dict(variables)
         self._supervisor: subprocess.Popen[bytes] | None = None
 
     def run(self, arguments: list[str], folder: Path, timeout: float | None, limit: float) -> None:
@@ -78,7 +78,7 @@ class Launcher:
             "folder": str(folder),
             "stdout": str(folder / STDOUT),
             "stderr": str(folder / STDERR),
-            "environment": clean_environment(os.environ) | own,
+            "environment": clean_environment(os.environ) | self._variables | own,
             "timeout": timeout,
             "most_bytes": limit * 2**20,
         }

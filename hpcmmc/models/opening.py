@@ -12,6 +12,7 @@ import numpy as np
 
 from hpcmmc.errors import InputError
 from hpcmmc.fields.field import Field
+from hpcmmc.laws.inputs import Variable
 from hpcmmc.models.command import Command
 from hpcmmc.models.failure import MODEL_ERRORS, TimeLimit, can_interrupt, cause_of
 from hpcmmc.models.model import Call, Model, as_number, as_numbers, as_pair, as_responses
@@ -28,6 +29,7 @@ def open_model(
     usual: np.ndarray | None = None,
     hosts: tuple[str, ...] = (),
     fields: tuple[Field, ...] = (),
+    laws: tuple[Variable, ...] = (),
 ) -> Model:
     """Make the model ready without running it. `comm` is the group that shares an evaluation.
 
@@ -35,7 +37,7 @@ def open_model(
     first rank's y counts: the others give 0, or NaN and a cause if they raised. No message is sent
     here. A program's runs go in `runs_folder`, or in a temporary folder. `usual` is a central
     input, with which a server can be shown to have a free worker. `hosts` are those of the group's
-    ranks, for a program that starts its own.
+    ranks, for a program that starts its own. `laws` tell a program's counts and texts from reals.
     """
     for shared in sorted({field.name for field in fields} & {*spec.parameters})[:1]:
         raise InputError(f'model.parameters: "{shared}" is an input too; rename one of them')
@@ -45,7 +47,7 @@ def open_model(
     if spec.command is not None:
         # Any other program is not held to this host: it may submit a job of its own.
         parallel = spec.ranks > 1 or any("{ranks}" in word for word in spec.command)
-        command = Command(spec, names, runs_folder, hosts if parallel else (), fields)
+        command = Command(spec, names, runs_folder, hosts if parallel else (), fields, laws)
         call = command if leader else _checked(_idle, spec, False, leader)
         return Model(call, command.close, False, spec.retries, command.warnings, *values)
     if spec.python is not None and spec.timeout is not None and not can_interrupt():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,13 @@ from hpcmmc.reading.keys import nearest
 
 # Other braces (JSON, C, OpenFOAM, the shell's ${HOME}) are not placeholders and need no escape.
 _NAME = r"[^\W\d]\w*(?:\[\d+\])?"
-_FORMAT = r"[<>^]?[+ ]?\#?\d*(?:\.\d+)?[eEfFgGd]"
+_FORMAT = r"[<>^]?[+ ]?\#?\d*(?:\.\d+)?[eEfFgGd]|[<>^]?\d+s"
 BRACES = ("{", "}")
 
 
-def values_of(names: tuple[str, ...], x: np.ndarray) -> dict[str, Any]:
+def values_of(names: Sequence[str], x: Sequence[Any]) -> dict[str, Any]:
     """Each input by name; the parts c[0], c[1], ... of a vector also as the list c."""
-    values: dict[str, Any] = dict(zip(names, x.tolist(), strict=True))
+    values: dict[str, Any] = dict(zip(names, x, strict=True))
     for name in names:
         if part := re.fullmatch(r"(.+)\[\d+\]", name):
             values.setdefault(part[1], []).append(values[name])

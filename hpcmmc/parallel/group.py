@@ -109,7 +109,7 @@ class Group:
         usual = inputs.to_physical(np.zeros((1, inputs.dimension)))[0]
         start, error = time.monotonic(), None
         try:
-            given = inputs.names, comm, runs_folder, usual, hosts, inputs.fields
+            given = inputs.names, comm, runs_folder, usual, hosts, inputs.fields, inputs.variables
             opening = partial(open_model, spec, *given)
             self._model = self.stop.compute("setting up the model", opening)
         except HpcmmcError as found:

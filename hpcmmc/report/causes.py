@@ -20,6 +20,7 @@ class Cause:
     """One input's part in a tail. A score is the input's value on a standard normal scale."""
 
     name: str
+    text: str  # the likeliest in the tail, if its values are texts
     importance: float  # its share of the inputs' summed squared displacements
     importance_error: float
     displacement: float  # how far its scores move, root mean square, from the law to the tail
@@ -96,7 +97,10 @@ def rank_inputs(record: Record, threshold: float, side: str) -> list[Cause]:
             tail.weight @ (score < ndtri(0.1)),
             *np.interp([0.05, 0.5, 0.95], _midranks(tail.weight[order]), values[order]),
         )
-        causes.append(Cause(name, *map(float, figures)))
+        texts = record.texts.get(name, ("",))
+        places = values.clip(0, len(texts) - 1).astype(int)
+        likeliest = texts[np.bincount(places, tail.weight).argmax()]
+        causes.append(Cause(name, likeliest, *map(float, figures)))
     return sorted(causes, key=lambda cause: -cause.importance)
 
 

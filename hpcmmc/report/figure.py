@@ -6,6 +6,7 @@ import io
 import math
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from matplotlib import style
@@ -15,7 +16,9 @@ from matplotlib.lines import Line2D
 from hpcmmc.errors import InputError
 from hpcmmc.record import NoSuchOutput
 from hpcmmc.report.findings import Findings
+from hpcmmc.report.fonts import fonts_for, how_to_get
 from hpcmmc.report.panels import PANELS, Shown, literal
+from hpcmmc.report.what_if import what_if
 from hpcmmc.store.result import read_record
 
 FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
@@ -30,8 +33,12 @@ def save_figure(
     threshold: float | None = None,
     side: str | None = None,
     of: str | None = None,
-) -> None:
-    """Draw the results at `paths` into the image `output`: the first output, or that of `of`."""
+    changes: Sequence[str] = (),
+) -> list[str]:
+    """Draw the results at `paths` into the image `output`: the first output, or that of `of`.
+
+    With `changes` the first one's what-if comes before them. Returns the warnings.
+    """
     results = []
     for i, (path, label) in enumerate(zip(paths, _labels(paths), strict=True)):
         whole = read_record(path)
@@ -40,19 +47,26 @@ def save_figure(
         except NoSuchOutput as error:
             raise InputError(f"{path}: {error}") from None
         results.append(Shown(findings, label, f"C{i}", threshold, side, whole))
-    save_shown(results, output, panels)
+    if changes:
+        other = Findings(what_if(replace(results[0].result.record, further=()), changes, paths[0]))
+        label = "what if " + literal(", ".join(each.removeprefix("inputs.") for each in changes))
+        results.insert(0, Shown(other, label, f"C{len(paths)}", threshold, side))
+    return save_shown(results, output, panels)
 
 
-def save_shown(results: Sequence[Shown], output: Path, panels: Sequence[str] | None) -> None:
+def save_shown(results: Sequence[Shown], output: Path, panels: Sequence[str] | None) -> list[str]:
     if output.suffix.lower() not in FORMATS:
         raise InputError(f"cannot draw into {output}: its name must end in {', '.join(FORMATS)}")
     image = io.BytesIO()
     with style.context(["default", STYLE]):
-        draw(results, panels).savefig(image, format=output.suffix[1:].lower(), dpi=130)
+        figure = draw(results, panels)
+        with fonts_for(figure) as lacking:
+            figure.savefig(image, format=output.suffix[1:].lower(), dpi=130)
     try:
         output.write_bytes(image.getvalue())
     except OSError as error:
         raise InputError(f"cannot write {output}: {error.strerror}") from error
+    return [how_to_get(lacking)] if lacking else []
 
 
 def draw(results: Sequence[Shown], panels: Sequence[str] | None = None) -> Figure:

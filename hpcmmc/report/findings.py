@@ -15,6 +15,7 @@ from hpcmmc.errors import InputError
 from hpcmmc.record import ROLES, Record, Samples
 from hpcmmc.report import causes, probabilities
 from hpcmmc.report.answers import Answers
+from hpcmmc.report.derivatives import Derivative, Derivatives
 from hpcmmc.report.estimate import Estimate, OutOfRange
 from hpcmmc.report.governing import Governing, rank_responses
 from hpcmmc.report.output_law import SIDES, OutputLaw, check_side
@@ -171,6 +172,33 @@ class Findings:
     def tail_causes(self, threshold: float, side: str | None = None) -> list[causes.Cause]:
         """The random inputs, ranked by their part in y being beyond the threshold."""
         return causes.rank_inputs(self.record, threshold, self._side(threshold, side))
+
+    def derivatives(self, quantity: str, at: float) -> list[Derivative]:
+        """Those of "sf", "cdf", "ppf" or "isf" at one point, by each input's mean and std."""
+        if quantity not in ("sf", "cdf", "ppf", "isf") or np.ndim(at):
+            raise InputError('derivatives are of "sf", "cdf", "ppf" or "isf", at one number')
+        found = getattr(self.with_error, quantity)(at)
+        y, asked = float(at), "above" if quantity in ("sf", "isf") else "below"
+        if quantity in ("ppf", "isf"):
+            y = float(found.value)
+        # Unless runs fail, the two sides change alike, and the samples of the rarer say more.
+        side = asked if self._law.curve.failed else self.rarer_side(y)
+        tail = probabilities.tail(self._law, np.array(y), side, bound=True)
+        if tail.value == 0:
+            raise OutOfRange(f"no sample has y {side} {y:g}")
+        size = Estimate(tail.value * (1 if side == asked else -1), tail.error, 0.0, 0.0)
+        if quantity in ("ppf", "isf"):
+            density = self.with_error.pdf(y)
+            if density.value <= 2 * density.error or any(a["value"] == y for a in self.atoms):
+                raise OutOfRange(f"y has no known density at that quantile, {y:g}")
+            value = tail.value / density.value * (1 if side == "above" else -1)
+            error = np.hypot(tail.error / tail.value, density.error / density.value) * abs(value)
+            size = Estimate(value, error, 0.0, 0.0)
+        return self._derivatives.of_tail(y, side, size)
+
+    @cached_property
+    def _derivatives(self) -> Derivatives:
+        return Derivatives(self.record)
 
     def tail_fields(self, threshold: float, side: str | None = None) -> dict[str, TailField]:
         """Each random field, given y beyond the threshold."""

@@ -121,6 +121,8 @@ def _y_axis(axes: Axes, results: Sequence[Shown]) -> None:
     axes.set_xlabel(", ".join(dict.fromkeys(shown.y_label for shown in results)))
     if all(shown.is_logarithmic for shown in results):
         axes.set_xscale("log")
+    else:
+        axes.locator_params("x", nbins=6)  # long numbers would overlap
 
 
 def pdf(axes: Axes, results: Sequence[Shown]) -> bool:
@@ -239,8 +241,37 @@ def inputs(axes: Axes, results: Sequence[Shown]) -> bool:
         across, up = [*columns, samples.y[rows]][:2]
         axes.scatter(across, up, s=6, color=colour, alpha=0.6, linewidths=0, label=label)
     axes.set(xlabel=literal(names[0]), ylabel=literal([*names, "y"][1]))
+    for name, axis in zip(names, (axes.xaxis, axes.yaxis), strict=False):
+        if texts := first.result.record.texts.get(name, ())[:MOST_COLUMNS]:
+            axis.set_ticks(range(len(texts)), [*map(literal, texts)])
     axes.set_title(_of_first("Inputs in the tail", results))
     axes.legend(markerscale=2)
+    return True
+
+
+def derivatives(axes: Axes, results: Sequence[Shown]) -> bool:
+    """Of the tail's log-probability, by each input's mean and std in units of that std."""
+    first = results[0]
+    if first.tail is None:
+        return False
+    threshold, side, _ = first.tail
+    quantity = "sf" if side == "above" else "cdf"
+    try:
+        top = first.result.derivatives(quantity, threshold)[:MOST_BARS]
+    except OutOfRange:
+        return False
+    unit = np.array([each.std for each in top]) / getattr(first.result, quantity)(threshold)
+    for key, offset, colour in (("mean", -0.2, first.colour), ("std", 0.2, "0.6")):
+        value, error = (
+            unit * [getattr(each, f"by_{key}{part}") for each in top] for part in ("", "_error")
+        )
+        places = np.arange(len(top)) + offset
+        axes.barh(places, value, 0.4, xerr=BAND * error, color=colour, label=f"its {key}")
+    axes.set_yticks(range(len(top)), [literal(each.name) for each in top])
+    axes.invert_yaxis()
+    axes.set_xlabel("change of ln P per standard deviation")
+    axes.set_title(_of_first(f"What changes P(y {side} {threshold:.6g})", results))
+    axes.legend()
     return True
 
 
@@ -349,5 +380,8 @@ def _of_first(title: str, results: Sequence[Shown]) -> str:
 
 PANELS: dict[str, Callable[[Axes, Sequence[Shown]], bool]] = {
     panel.__name__: panel
-    for panel in (pdf, exceedance, histograms, audit, causes, inputs, field, governing, joint)
+    for panel in (
+        *(pdf, exceedance, histograms, audit),
+        *(causes, inputs, derivatives, field, governing, joint),
+    )
 }

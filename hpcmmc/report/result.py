@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from hpcmmc.errors import InputError
 from hpcmmc.record import Record
@@ -13,12 +15,13 @@ from hpcmmc.report.findings import Findings
 from hpcmmc.report.runs import Runs
 from hpcmmc.report.summary import summarise
 from hpcmmc.report.text import as_text
+from hpcmmc.report.what_if import what_if
 from hpcmmc.store.result import read_record, write_record
 
 
 def load(path: str | os.PathLike[str]) -> Result:
     """Open a result file, of a finished, stopped or running study. No code in it is ever run."""
-    return Result(read_record(path))
+    return Result(read_record(path), path=Path(path))
 
 
 class Result(Findings):
@@ -32,12 +35,12 @@ class Result(Findings):
     With several outputs it is the first one's, and `result[name]` is any one's.
     """
 
-    def __init__(self, record: Record, whole: Record | None = None):
+    def __init__(self, record: Record, whole: Record | None = None, path: Path | None = None):
         super().__init__(record)
-        self._whole = whole or record
+        self._whole, self._path = whole or record, path and path.absolute()
 
     def __getitem__(self, name: str | int) -> Result:
-        return Result(self._whole.of(name), self._whole)
+        return Result(self._whole.of(name), self._whole, self._path)
 
     def __iter__(self) -> Iterator[str]:
         """The outputs' names."""
@@ -53,6 +56,15 @@ class Result(Findings):
         others = (each for each in (self._whole, *self._whole.further) if each.name != self.name)
         return Runs(self.record, list(others))
 
+    def what_if(self, /, *changes: Any, **laws: Any) -> Result:
+        """The result under another law of the inputs, with no model run and with wider errors.
+
+        A change is a text as for `--what-if`, "inputs.load.std=300", or a dict of such keys and
+        their values. An input may also be named: `load=stats.gumbel_r(2000, 300)`, or
+        `load={"std": 300}`. Too large a change raises OutOfRange, which says how to go on.
+        """
+        return Result(what_if(self.record, [*changes, laws], self._path))
+
     def plot(
         self,
         path: str | os.PathLike[str],
@@ -64,14 +76,20 @@ class Result(Findings):
         from hpcmmc.report.figure import Shown, save_shown  # Matplotlib is slow to import
 
         names = panels.split(",") if isinstance(panels, str) else panels
-        shown = Shown(self, "result", "C0", causes, side, self._whole)
-        save_shown([shown], Path(path), names)
+        shown = Shown(
+            self, "what if" if self.record.what_if else "result", "C0", causes, side, self._whole
+        )
+        for warning in save_shown([shown], Path(path), names):
+            warnings.warn(warning, RuntimeWarning, stacklevel=2)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a new result file with all outputs, for `load`, the command line and `earlier`."""
         if os.path.lexists(path):
             raise InputError(f"{path} exists: remove it, or choose another name")
+        if self.record.what_if:
+            raise InputError("a what-if is not saved: save the result that it was asked of")
         write_record(path, self._whole)
+        self._path = self._path or Path(path).absolute()
 
     def __repr__(self) -> str:
         return (

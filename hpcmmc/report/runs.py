@@ -28,7 +28,7 @@ class Runs:
             roles = np.minimum(roles, other.evaluations.role.astype(int))
         self.role = np.array(ROLES)[roles]
 
-        self._columns = dict(zip(record.names, self.x.T, strict=True))
+        self._columns = {name: record.column(name, self.x) for name in record.names}
         self._columns |= zip(record.response_names, self.responses.T, strict=False)
         for each in (record, *others):
             name, y = str(each.name) if record.response_names else "y", each.evaluations.y

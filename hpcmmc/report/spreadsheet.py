@@ -1,4 +1,4 @@
-"""Tables as CSV that a spreadsheet opens safely."""
+"""Tables as CSV that a spreadsheet opens safely, and the runs as Dakota reads them."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcmmc.record import Samples
+from hpcmmc.record import Record, Samples
 from hpcmmc.report.runs import Runs
 from hpcmmc.report.summary import FIGURES, Row
 
@@ -44,6 +44,10 @@ def answers_csv(summary: Row) -> str:
     rows += summary["answers"]
     for ranking in summary["causes"]:
         rows += _ranked(ranking, "importance", ranking["inputs"], "importance")
+    for of in summary["derivatives"]:
+        for key in ("by_mean", "by_std"):
+            asked = of | {"threshold": of["at"]}
+            rows += _ranked(asked, f"{of['quantity']}_{key}", of["inputs"], key)
     for ranking in summary["governing"]:
         rows += _ranked(ranking, "governing_share", ranking["responses"], "share")
     for joint in summary["joint"]:
@@ -63,15 +67,15 @@ def _ranked(ranking: Row, quantity: str, items: list[Row], figure: str) -> list[
     ] or [asked]
 
 
-def samples_csv(names: Sequence[str], samples: Samples) -> str:
+def samples_csv(record: Record, samples: Samples) -> str:
     """One row a draw: its inputs, y and weight."""
-    table = np.column_stack([samples.x, samples.y, samples.weight])
-    header = list(names)
+    columns = [*(record.column(name, samples.x) for name in record.names), samples.y]
+    header = list(record.names)
     for name in ("y", "weight"):
         while name in header:
             name += "_"
         header.append(name)
-    return _csv(header, table.tolist())
+    return _csv(header, zip(*(each.tolist() for each in (*columns, samples.weight)), strict=True))
 
 
 def runs_csv(runs: Runs) -> str:
@@ -79,6 +83,21 @@ def runs_csv(runs: Runs) -> str:
     headings = runs.keys()
     rows = zip(*(runs[heading].tolist() for heading in headings), strict=True)
     return _csv(headings, ([cell if cell == cell else "nan" for cell in row] for row in rows))
+
+
+def runs_tabular(runs: Runs) -> str:
+    """The same as Dakota's annotated tabular file, in which no entry may hold a blank."""
+    *headings, _ = runs.keys()
+    rows = zip(*(runs[heading].tolist() for heading in headings), strict=True)
+    lines: list[tuple[Any, ...]] = [("%eval_id", "interface", *headings)]
+    lines += [(number, "NO_ID", *row) for number, row in enumerate(rows, 1)]
+    return "".join(" ".join(map(_entry, line)) + "\n" for line in lines)
+
+
+def _entry(value: Any) -> str:
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")  # Dakota reads a count as an integer
+    return "".join(c if c.isprintable() and c != " " else "_" for c in str(value))
 
 
 def _csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from hpcmmc.errors import InputError
 from hpcmmc.report.estimate import Estimate, OutOfRange
 from hpcmmc.report.findings import Findings
 from hpcmmc.report.output_law import SIDES
 
 Row = dict[str, Any]
 
-MOST_TAILS = 8  # of the study's thresholds get the responses that govern them
+MOST_TAILS = 8  # of the study's thresholds get derivatives, and the responses that govern them
 MOST_GOVERNING = 200  # responses are listed for a tail; `Result.governing` has all
 
 MOMENTS = ("mean", "variance", "third_central", "fourth_central", "fifth_central")
@@ -56,6 +57,7 @@ def summarise(result: Findings, questions: Questions | None = None) -> Row:
 
 def _of_output(result: Findings, questions: Questions) -> Row:
     moments = {name: _moment(result, name, order) for order, name in enumerate(MOMENTS, start=1)}
+    answers = _answers(result, questions)
     return {
         "status": result.status,
         "reason": result.reason,
@@ -66,7 +68,9 @@ def _of_output(result: Findings, questions: Questions) -> Row:
         "has_estimate": result.record.distribution is not None,
         **{name: getattr(result, name) for name in ATTRIBUTES},
         "moments": moments,
-        "answers": _answers(result, questions),
+        "answers": answers,
+        "derivatives": _derivatives(result, answers, questions.side),
+        "what_if": result.record.what_if,
         "causes": [_causes(result, y, questions.side) for y in questions.causes],
         "governing": _governing(result, questions) if result.is_combined else [],
         "versions": result.record.versions,
@@ -147,6 +151,27 @@ def _causes(result: Findings, y: float, side: str | None) -> Row:
         return row | {"inputs": [dataclasses.asdict(c) for c in result.tail_causes(y, side)]}
     except OutOfRange as refusal:
         return row | {"note": str(refusal)}
+
+
+def _derivatives(result: Findings, answers: list[Row], side: str | None) -> list[Row]:
+    """Of the quantiles, and of the thresholds' probabilities on one side."""
+    known = [row for row in answers if not row["note"]]
+    tails = [
+        row
+        for row in known
+        if row["quantity"]
+        == ("sf" if (side or _rarer_side(result, row["at"])) == "above" else "cdf")
+    ]
+    quantiles = [row for row in known if row["quantity"] in ("ppf", "isf")]
+    rows: list[Row] = []
+    for answer in (*tails[-MOST_TAILS:], *quantiles[-MOST_TAILS:]):  # the questions come last
+        rows.append({key: answer[key] for key in ("quantity", "at", "note")} | {"inputs": []})
+        try:
+            found = result.derivatives(answer["quantity"], answer["at"])
+            rows[-1]["inputs"] = [vars(each) for each in found]
+        except InputError as refusal:
+            rows[-1]["note"] = str(refusal)
+    return rows
 
 
 def _governing(result: Findings, questions: Questions) -> list[Row]:

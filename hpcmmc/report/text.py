@@ -14,6 +14,7 @@ from hpcmmc.report.summary import Row
 WIDTH = 100
 MOST_BINS = 200  # rows of the table; the CSV and the JSON have them all
 MOST_CAUSES = 12
+MOST_DERIVATIVES = 5
 BAR = 24
 MUCH_IDLING = 0.15  # of the time: rolling runs idle nearly as much at their end
 
@@ -49,7 +50,7 @@ def as_text(summary: Row) -> str:
     """The bins come first, so that what matters most is still on the screen at the end."""
     outputs, warnings = [*summary.get("outputs", {}).values()] or [summary], []
     sections = [section for output in outputs for section in _of_output(output)]
-    sections += [_joint(summary["joint"]), _cost(outputs)]
+    sections += [_joint(summary["joint"]), _cost(outputs), _what_if(summary["what_if"])]
     for text in dict.fromkeys(text for output in outputs for text in output["warnings"]):
         names = [output["name"] for output in outputs if text in output["warnings"]]
         about = f" ({', '.join(names)})" if len(names) < len(outputs) else ""
@@ -62,6 +63,7 @@ def _of_output(summary: Row) -> list[list[str]]:
     sections = [[f"== {summary['name']} =="]] if summary["name"] else []
     if summary["has_estimate"]:
         sections += [_bins(summary), _answers(summary), *map(_causes, summary["causes"])]
+        sections += [*map(_derivatives, summary["derivatives"])]
         sections += map(_governing, summary["governing"])
     else:
         sections.append(["There is no estimate yet."])
@@ -150,10 +152,7 @@ def _answers(summary: Row) -> list[str]:
     rows = [["", "value", "error", "sampling", "surrogate"]]
     notes: list[str] = []
     for answer in (*summary["moments"].values(), *summary["answers"]):
-        at = "" if answer["at"] is None else f"{answer['at']:.12g}"
-        label = LABELS.get(answer["quantity"], answer["quantity"]).format(
-            at=at, side=answer["side"]
-        )
+        label = answer_label(answer)
         if not answer["note"]:
             errors = (
                 f"{answer[key]:.2g}" for key in ("error", "sampling_error", "surrogate_error")
@@ -181,13 +180,47 @@ def _causes(ranking: Row) -> list[str]:
         return _wrap(f"{title}: {ranking['note']}")
     rows = [["input", "importance", "error", "it is", "5%", "median", "95%"]]
     for cause in ranking["inputs"][:MOST_CAUSES]:
-        values = (f"{cause[key]:.6g}" for key in ("low", "median", "high"))
+        values = [f"{cause[key]:.6g}" for key in ("low", "median", "high")]
         shares = _percent(cause["importance"]), _percent(cause["importance_error"])
         rows.append([cause["name"], *shares, _direction(cause), *values])
+        if cause["text"]:
+            rows[-1][3:] = [f"most often {cause['text']}"]
     lines = [f"{title}, and the inputs' values there", *table(rows, left=[0, 3])]
     if rest := ranking["inputs"][MOST_CAUSES:]:
         lines.append(f"{len(rest)} more share {_percent(sum(c['importance'] for c in rest))}.")
     return lines
+
+
+def _derivatives(of: Row) -> list[str]:
+    if of["note"]:
+        return []
+    rows = [["input", "by its mean", "error", "by its std", "error"]]
+    for each in of["inputs"][:MOST_DERIVATIVES]:
+        rows.append([each["name"]])
+        for value, error in ((each[key], each[f"{key}_error"]) for key in ("by_mean", "by_std")):
+            rows[-1] += [significant(value, error), f"{error:.2g}"]
+    lines = [
+        f"Derivatives of {answer_label(of)}, the largest effects first",
+        *table(rows, left=[0]),
+    ]
+    more = len(of["inputs"]) - MOST_DERIVATIVES
+    return lines + [f"--json and --csv --answers give {more} more."] * (more > 0)
+
+
+def answer_label(answer: Row) -> str:
+    at = "" if answer["at"] is None else f"{answer['at']:.12g}"
+    quantity: str = answer["quantity"]
+    return LABELS.get(quantity, quantity).format(at=at, side=answer.get("side"))
+
+
+def _what_if(asked: Row | None) -> list[str]:
+    if asked is None:
+        return []
+    lines = _wrap(
+        f"What if {' and '.join(asked['changes'])}. No run was made for this: the status and the "
+        "cost are the study's own, and the errors are above its precision. Is more needed?"
+    )
+    return [*lines, asked["advice"]]
 
 
 def _governing(ranking: Row) -> list[str]:
@@ -252,7 +285,9 @@ def _evidence(summary: Row) -> list[str]:
             "numbers, or detail finer than the runs can follow. All answers include it."
         )
     more = "; run.guarantee buys more" * (summary["method"] == "gp-mmc")
-    if summary["guarantee"] < 1:
+    if summary["what_if"]:
+        pass  # no run was drawn from this law
+    elif summary["guarantee"] < 1:
         bound = bound_text(summary["guarantee"], up=True, digits=2)
         sentences.append(
             "The runs alone guarantee, with 95% confidence, that a behaviour of the model which "

@@ -15,7 +15,7 @@ from hpcmmc.store.hdf5 import SIGNATURE
 from hpcmmc.store.output import layout_of, read_start
 from hpcmmc.study import Study
 from hpcmmc.study.responses import names_of
-from hpcmmc.tables.runs import Wanted, read_csv
+from hpcmmc.tables.runs import NO_TEXT, Wanted, read_csv
 
 # The keys of a model's description that may decide its y.
 IDENTITY = (
@@ -28,6 +28,9 @@ IDENTITY = (
     "pattern",
     "pick",
     "delimiters",
+    "format",
+    "copy_files",
+    "link_files",
     "fingerprint",
 )
 SAME_Y = 1e-4  # of y's interquartile range: above a solver's rounding, far below a bin
@@ -72,13 +75,26 @@ def read_sources(study: Study) -> list[Source]:
         if column is not None and study.model.responses:
             raise InputError(f"run.earlier: {path} must hold all responses; remove the key y")
         if not _is_result(path):
-            x, y, heading = read_csv(path, inputs.names, inputs.constants, column, wanted_in(study))
-            sources.append(Source(path, x, y, headings=heading * (y.ndim > 1)))
+            wanted = inputs.names, inputs.constants, column, wanted_in(study), inputs.texts
+            x, y, heading = read_csv(path, *wanted)
+            known = _has_known_texts(x, study, path)
+            sources.append(Source(path, x[known], y[known], headings=heading * (y.ndim > 1)))
         elif column is None:
             sources.append(_from_result(path, study))
         else:
             raise InputError(f"run.earlier: {path} is a result, which has one y; remove the key y")
     return sources
+
+
+def _has_known_texts(x: np.ndarray, study: Study, path: Path) -> np.ndarray:
+    """Of each row. A run with any other text cannot even be repeated."""
+    texts = study.inputs.texts
+    known = np.all(x[:, [study.inputs.names.index(name) for name in texts]] != NO_TEXT, axis=1)
+    if not known.any():
+        raise InputError(
+            f"run.earlier: no run in {path} has this study's values of {listed(texts)}"
+        )
+    return known
 
 
 def head_start(
@@ -153,15 +169,24 @@ def _from_result(path: Path, study: Study) -> Source:
         changes.append("the order of the inputs")
     if record.response_names != study.model.response_names:
         changes.append("model.responses")
+    x = x[:, [record.names.index(name) for name in names]]
+    for name in {*record.texts, *study.inputs.texts}:
+        had, has = record.texts.get(name, ()), study.inputs.texts.get(name, ())
+        if not (had and has):
+            raise InputError(f"run.earlier: {name} is a text in only one of {path} and this study")
+        places = np.array([has.index(text) if text in has else NO_TEXT for text in had])
+        x[:, names.index(name)] = places[x[:, names.index(name)].astype(int)]
+        if np.any((places != np.arange(len(had))) & (places != NO_TEXT)):  # a function gets those
+            changes.append(f"the order of the texts of {name}")
     # Failures were to be tried again, or may have been mended since.
     if record.on_failure == "stop" or study.model.on_failure == "stop" or changes:
         kept = good
-    x, gradient = x[kept][:, [record.names.index(name) for name in names]], None
+    kept, gradient = kept & _has_known_texts(x, study, path), None
     # A changed model is checked by its values alone: the change may be to its gradient.
     if learned.gradient is not None and study.model.gradient and not changes:
         logged = layout_of(record).gradient(runs)
         gradient = np.vstack([learned.gradient.reshape(-1, logged.shape[1]), logged[new]])[kept]
-    return Source(path, x, y[kept], tuple(changes), gradient=gradient)
+    return Source(path, x[kept], y[kept], tuple(changes), gradient=gradient)
 
 
 def _as_declared(y: np.ndarray, record: Record, study: Study, path: Path) -> np.ndarray:

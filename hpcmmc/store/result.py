@@ -49,6 +49,7 @@ HEADER: dict[str, tuple[type, Any]] = {
     "joint": (list, dict),
     "cheap_evaluations": (int, None),
     "lost_variance": (dict, (int, float)),
+    "origin": (dict, object),
 }
 OPTIONAL = tuple(HEADER)[tuple(HEADER).index("idle_inputs") :]  # absent if empty
 

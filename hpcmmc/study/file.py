@@ -57,11 +57,21 @@ def read_table(path: Path) -> dict[str, Any]:
 
 def apply_override(table: dict[str, Any], override: str) -> None:
     """Set "section.key=value" in `table`. An empty value removes the key."""
+    set_key(table, *read_override(override, "--set"), "--set")
+
+
+def read_override(override: str, option: str) -> tuple[list[str], Any]:
     dotted, equals, text = (part.strip() for part in override.partition("="))
     keys = [key.strip().strip("\"'") for key in dotted.split(".")]
     if not equals or not all(keys):
-        raise InputError(f"--set {override!r} must read section.key=value, such as run.seed=3")
+        example = "run.seed=3" if option == "--set" else "inputs.load.std=300"
+        raise InputError(f"{option} {override!r} must read section.key=value, such as {example}")
+    return keys, _value(text, dotted, option) if text else None
+
+
+def set_key(table: dict[str, Any], keys: list[str], value: Any, option: str) -> None:
     holder: Any = table
+    given = f"{option} {'.'.join(keys)}"
     for depth, key in enumerate(keys):
         # The names of inputs and of model parameters are the user's own, so their case counts.
         own = [fold(k) for k in keys[:depth]] in _OWN_NAMES
@@ -70,16 +80,15 @@ def apply_override(table: dict[str, Any], override: str) -> None:
         if place is None or (own and depth == 1 and place not in holder):
             several = isinstance(holder, list) and any(isinstance(i, dict) for i in holder)
             hint = f"; say which table, as in {keys[0]}.0.{keys[-1]}" * several
-            missing = ".".join(keys[: depth + 1])
-            raise InputError(f"--set {dotted}: the study has no {missing}{hint}")
+            raise InputError(f"{given}: the study has no {'.'.join(keys[: depth + 1])}{hint}")
         if depth + 1 < len(keys):
             holder = holder.setdefault(place, {}) if isinstance(holder, dict) else holder[place]
-        elif text:
-            holder[place] = _value(text, dotted)
+        elif value is not None:
+            holder[place] = value
         elif isinstance(holder, list) or place in holder:
             del holder[place]
         else:
-            raise InputError(f"--set {dotted}= has no value, and the study no such key to remove")
+            raise InputError(f"{given}= has no value, and the study no such key to remove")
 
 
 def _find(holder: object, key: str, exact: bool) -> str | int | None:
@@ -97,14 +106,14 @@ def _find(holder: object, key: str, exact: bool) -> str | int | None:
     return next((known for known in holder if fold(known) == fold(key)), key)
 
 
-def _value(text: str, key: str) -> Any:
+def _value(text: str, key: str, option: str) -> Any:
     try:
         return _parse(f"value = {text}")["value"]
     except (ValueError, RecursionError):
         if text[0] in "[{":
             raise InputError(
-                f"--set {key}: {shown(text)} is not a TOML list or table; "
-                f"quote it for the shell, as in --set '{key}=[\"a\", 1]'"
+                f"{option} {key}: {shown(text)} is not a TOML list or table; "
+                f"quote it for the shell, as in {option} '{key}=[\"a\", 1]'"
             ) from None
         return text  # the shell has taken the quotes away
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import glob
+import os
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -45,6 +47,10 @@ class ModelSpec:
     failure_values: tuple[float, ...] | None = None
     responses: Declared = None
     gradient: bool | str | None = None  # True, or the file in which a program leaves it
+    format: str | None = None  # of Dakota's parameters file, if the program reads one
+    parameters_file: str | None = None
+    copy_files: tuple[str, ...] | None = None  # patterns, from `folder`
+    link_files: tuple[str, ...] | None = None
     unused: tuple[str, ...] = ()
     print_limit: float = 256.0  # MiB: far above a solver's log, and seconds of a runaway one
     wait: float | None = None
@@ -56,9 +62,16 @@ class ModelSpec:
             f"template of {made}": fingerprint.of_file(self.folder / template)
             for made, template in self.templates.items()
         }
+        for path in self.files(self.copy_files):
+            for file in filter(Path.is_file, [path, *sorted(path.rglob("*"))]):
+                if "__pycache__" not in file.parts:
+                    digests[f"copy of {file.relative_to(path.parent)}"] = fingerprint.of_file(file)
         if self.python is not None:
             digests["code"] = fingerprint.of_python(self.python, self.folder, "model.python")
         return digests | fingerprint.of_command(self.command or (), self.folder)
+
+    def files(self, patterns: tuple[str, ...] | None) -> list[Path]:
+        return [path for pattern in patterns or () for path in _matching(self.folder, pattern)]
 
     @property
     def is_given(self) -> bool:
@@ -88,6 +101,7 @@ class ModelSpec:
 
 
 KEYS = tuple(entry.name for entry in fields(ModelSpec) if entry.name != "folder")
+FORMATS = ("dakota", "aprepro")
 PICKS = ("last", "first", "max", "min", "max_abs")
 
 _ONLY_FOR = {
@@ -98,6 +112,10 @@ _ONLY_FOR = {
     "keep_runs": "command",
     "pick": "command",
     "delimiters": "command",
+    "format": "command",
+    "parameters_file": "command",
+    "copy_files": "command",
+    "link_files": "command",
     "unused": "command",
     "print_limit": "command",
     "name": "umbridge",
@@ -129,12 +147,16 @@ def read_model(table: Table, folder: Path, needed: bool) -> ModelSpec:
         timeout=table.number("timeout", above=0),
         retries=table.integer("retries", 0, least=0, most=100),
         templates=_templates(table, folder),
-        output=_inside_run(table.text("output"), "model.output") if "output" in table else None,
+        output=_inside_run(table, "output"),
         pattern=_patterns(table, plain.response_names) if "pattern" in table else None,
         name=table.text("name"),
         keep_runs=table.flag("keep_runs"),
         pick=_pick(table) if "pick" in table else None,
         delimiters=_delimiters(table) if "delimiters" in table else None,
+        format=_format(table),
+        parameters_file=_inside_run(table, "parameters_file"),
+        copy_files=_file_patterns(table, "copy_files", folder),
+        link_files=_file_patterns(table, "link_files", folder),
         unused=_unused(table),
         print_limit=table.number("print_limit", ModelSpec.print_limit, above=0),
         wait=table.number("wait", above=0),
@@ -153,7 +175,7 @@ def _command(table: Table) -> tuple[str, ...]:
 
 def _gradient(table: Table, kind: str) -> bool | str | None:
     if kind == "command" and isinstance(table.entries.get("gradient"), str):
-        return _inside_run(table.text("gradient"), "model.gradient")
+        return _inside_run(table, "gradient")
     if table.flag("gradient") and (
         "pick" in table or isinstance(table.entries.get("pattern"), Mapping)
     ):
@@ -182,11 +204,41 @@ def _templates(table: Table, folder: Path) -> dict[str, str]:
             raise table.wrong("templates", 'a table such as { "input.dat" = "input.template" }')
         path = existing_file(folder, template, f"model.templates.{made}")
         name = path.relative_to(folder) if path.is_relative_to(folder) else path
-        templates[_inside_run(made, "model.templates")] = str(name)
+        templates[_own_file(made, "model.templates")] = str(name)
     return templates
 
 
-def _inside_run(name: str, key: str) -> str:
+def _format(table: Table) -> str | None:
+    if "format" not in table:
+        table.refuse(["parameters_file"], "is written only with model.format")
+        return None
+    unread = ["pattern", *["gradient"] * isinstance(table.entries.get("gradient"), str)]
+    table.refuse(unread, "has no part in reading a results file of Dakota's format")
+    return table.choice("format", FORMATS)
+
+
+def _file_patterns(table: Table, key: str, folder: Path) -> tuple[str, ...] | None:
+    if not all(isinstance(item, str | PurePath) for item in table.items(key)):
+        raise table.wrong(key, 'a list of files or folders, such as ["mesh.msh", "decks/*"]')
+    patterns = tuple(map(str, table.items(key)))
+    for pattern in patterns:
+        if not (found := _matching(folder, pattern)):
+            raise InputError(f"model.{key}: nothing is named {pattern!r}; paths start at {folder}")
+        if pattern in ("*", "./*") or any(folder.is_relative_to(path) for path in found):
+            raise table.wrong(key, "less than the study's whole folder, which holds results too")
+    return patterns or None
+
+
+def _matching(folder: Path, pattern: str) -> list[Path]:
+    found = glob.glob(os.path.expanduser(pattern), root_dir=folder)
+    return [Path(os.path.normpath(folder / name)) for name in sorted(found)]
+
+
+def _inside_run(table: Table, key: str) -> str | None:
+    return _own_file(table.text(key), f"model.{key}") if key in table else None
+
+
+def _own_file(name: str, key: str) -> str:
     path = PurePath(name)
     if path.is_absolute() or ".." in path.parts or not path.parts:
         raise InputError(

@@ -40,6 +40,18 @@ class Study:
     run: settings.Settings
     further_outputs: tuple[Output, ...] = ()
     cheap: CheapModel | None = None
+    file: Path | None = None  # that it was read from,
+    overrides: tuple[str, ...] = ()  # and what `--set` changed in that
+
+    @property
+    def origin(self) -> dict[str, list[str]]:
+        """How it was given, which a what-if needs. Unlike its description, this may change."""
+        found = {
+            "file": [str(self.file)] * bool(self.file),
+            "set": list(self.overrides),
+            "by_cov": [variable.name for variable in self.inputs.variables if variable.by_cov],
+        }
+        return {key: texts for key, texts in found.items() if texts}
 
     @property
     def outputs(self) -> tuple[Output, ...]:
@@ -81,7 +93,8 @@ def read_study(path: str | Path, overrides: Sequence[str] = (), needs_model: boo
     table = read_table(Path(path))
     for override in overrides:
         apply_override(table, override)
-    return build_study(table, Path(path).parent, needs_model)
+    study = build_study(table, Path(path).parent, needs_model)
+    return replace(study, file=Path(path).absolute(), overrides=tuple(overrides))
 
 
 def build_study(

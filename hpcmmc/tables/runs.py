@@ -20,6 +20,7 @@ from hpcmmc.tables.numbers import decimal_marks, read_number
 
 Row = tuple[int, list[str]]  # a line's number and its cells
 
+NO_TEXT = -1
 _DELIMITERS = ",;\t| "
 _MOST_TITLE_ROWS = 100
 _OUTPUT_NAMES = ("y", "output", "result", "response")
@@ -44,11 +45,13 @@ def read_csv(
     constants: Mapping[str, float] | None = None,
     output: str | None = None,
     responses: Wanted | None = None,
+    texts: Mapping[str, Sequence[str]] | None = None,
 ) -> tuple[np.ndarray, np.ndarray, str]:
     """The runs as x (n, len(names)) and y (n,), with NaN for a failed run, and y's heading.
 
     Columns are found by name. Those of `constants` may be absent. `output` heads y's.
-    With `responses` y has a column for each, and NaN where a run lacks one.
+    With `responses` y has a column for each, and NaN where a run lacks one. An input that has
+    `texts` gets a text's place among them, or NO_TEXT.
     """
     constants = constants or {}
     text = read_text(Path(path), "the table of runs", limits.CSV_BYTES)
@@ -67,7 +70,13 @@ def read_csv(
         else:
             outputs = [_output_column(header, places, output)]
         columns = [*places.values(), *outputs]
+        lists = {places[name]: each for name, each in (texts or {}).items()}
+        for _, cells in body:
+            for column in lists.keys() & range(len(cells) * (cells != header)):
+                cells[column] = _place(cells[column], lists[column])
         runs, numbered = _runs(body, header, columns, len(places), delimiter)
+        for (_, cells), at in itertools.product(runs, map(columns.index, lists)):
+            cells[at] = cells[at] if cells[at].isdecimal() else str(NO_TEXT)
         values = _numbers(runs, [header[column] for column in columns], len(places), delimiter)
         values = values[: len(values) - footer_rows(values, np.array(numbered))]
         if output is None and not responses:
@@ -83,6 +92,15 @@ def read_csv(
 
 class _Unreadable(Exception):
     """What is wrong with the file; the caller adds its name."""
+
+
+def _place(cell: str, texts: Sequence[str]) -> str:
+    """A text's place, in digits. Any other cell is left as it is, but never as digits."""
+    alike = [text for text in texts if fold(text) == fold(cell.removeprefix("'"))]
+    for text in (cell, cell.removeprefix("'"), *alike * (len(alike) == 1)):
+        if text in texts:
+            return str(texts.index(text))
+    return "?" if cell.isdecimal() else cell
 
 
 def _rows(lines: list[str], delimiter: str) -> Iterator[Row]:

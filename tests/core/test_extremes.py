@@ -105,7 +105,7 @@ def test_a_whole_number_y_is_all_atoms():
 def test_a_long_head_start_is_thinned_in_the_bulk_alone():
     z = np.random.default_rng(0).normal(size=(199_000, 1))
     y = np.where(z[:, 0] > 3.5, np.nan, z[:, 0])
-    runs = RunTable.of(z, z, "earlier", y).plus(RunTable.of(z[:50], z[:50], "refine", y[:50]))
+    runs = RunTable.of(z, z, "earlier", y).plus(RunTable.of(-z[:50], -z[:50], "refine", y[:50]))
     kept = training_runs(runs)
     assert abs(len(kept) - 50 - TUNING.most_earlier) <= 1
     assert np.sum(np.abs(kept.z) > 3) == np.sum(np.abs(runs.z) > 3)

@@ -1,0 +1,100 @@
+"""The changes of a "what if", as users give them: applied to the law, and written as `--set`."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+from hpcmmc.errors import InputError
+from hpcmmc.laws.moments import MOMENTS, by_moments
+from hpcmmc.laws.variable import scipy_law
+from hpcmmc.reading.keys import fold, is_list, is_number, nearest, shown
+from hpcmmc.study.file import read_override, set_key
+
+_EXAMPLE = "such as inputs.load.std=300"
+
+
+class Change(NamedTuple):
+    keys: list[str]  # from "inputs" or "correlation" down
+    value: Any  # None removes the key
+
+    def __str__(self) -> str:
+        return f"{'.'.join(self.keys)}={'' if self.value is None else as_toml(self.value)}"
+
+
+def read_changes(given: Iterable[Any], names: list[str]) -> Iterator[Change]:
+    """Of texts as for `--set`, and dicts whose keys are the same, or start at an input's name."""
+    for each in given:
+        if isinstance(each, str):
+            yield from _single(*read_override(each, "--what-if"), names)
+        elif isinstance(each, Mapping):
+            for key, value in each.items():
+                yield from _single([key] if key in names else str(key).split("."), value, names)
+        elif isinstance(each, list | tuple):
+            yield from read_changes(each, names)
+        else:
+            raise InputError(f"a what-if is a text {_EXAMPLE}, or a dict; not {shown(each)}")
+
+
+def _single(keys: list[str], value: Any, names: list[str]) -> Iterator[Change]:
+    own = keys[0] in names and (keys[0] != "inputs" or keys[1:2] == [])
+    keys = ["inputs", *keys] if own else [fold(keys[0]), *keys[1:]]
+    if keys[0] == "correlation":
+        yield Change(keys, value)
+    elif keys == ["inputs"] and (isinstance(value, Mapping) or is_list(value)):
+        columns = [name for name in names if f"{name}[0]" not in names]
+        if is_list(value) and len(value) != len(columns):
+            raise InputError(f"the what-if has {len(value)} laws for {len(columns)} inputs")
+        for name, law in value.items() if isinstance(value, Mapping) else zip(columns, value):  # noqa: B905
+            yield from _single(["inputs", name], law, names)
+    elif keys[0] != "inputs" or len(keys) < 2:
+        raise InputError(
+            f"a what-if cannot change {'.'.join(keys)}: only an input's law or a correlation, "
+            f"{_EXAMPLE}. {nearest(keys[0], names)}"
+        )
+    elif keys[1] not in names:
+        raise InputError(f"the result has no input {keys[1]!r}. {nearest(str(keys[1]), names)}")
+    elif len(keys) == 2 and isinstance(value, Mapping) and "distribution" not in value:
+        yield from (Change([*keys, key], each) for key, each in value.items())
+    elif len(keys) == 2 and value is None:
+        raise InputError(f"the what-if gives inputs.{keys[1]} no law")
+    else:
+        yield Change(keys, value)
+
+
+def changed_entry(entry: Any, change: Change) -> Any:
+    """One input's entry afterwards. Its mean and std may be set however its law was given."""
+    if len(change.keys) == 2:
+        whole = change.value
+        return {k: v for k, v in whole.items() if k != "size"} if isinstance(whole, dict) else whole
+    if not isinstance(entry, dict):
+        raise InputError(f"{'.'.join(change.keys[:2])} is given whole, and then changed: do one")
+    key, entry = fold(change.keys[2]), json.loads(json.dumps(entry))
+    if key in (*MOMENTS, "cov") and change.value is not None:
+        if "mean" not in entry or (key != "mean" and not entry.keys() & {"std", "cov"}):
+            entry = _with_moments(entry, key, ".".join(change.keys))
+        entry.pop({"std": "cov", "cov": "std"}.get(key), None)
+    set_key({"inputs": {change.keys[1]: entry}}, change.keys, change.value, "--what-if")
+    return entry
+
+
+def _with_moments(entry: dict[str, Any], key: str, dotted: str) -> dict[str, Any]:
+    try:
+        found = by_moments(entry)
+    except ValueError as error:
+        raise InputError(f"--what-if {dotted}: {error}") from None
+    if key == "mean" and found["distribution"] == "expon":  # its one parameter is its scale
+        cut = {name: found[name] for name in found.keys() & {"truncate"}}
+        return {"distribution": "exponential", "shift": scipy_law(entry).loc, **cut}
+    return found
+
+
+def as_toml(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key} = {as_toml(each)}" for key, each in value.items()) + "}"
+    if is_list(value):
+        return "[" + ", ".join(map(as_toml, value)) + "]"
+    if is_number(value):
+        return str(value)
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, str) else "..."

@@ -1,0 +1,71 @@
+"""The law of the inputs, made again from what a result says of it. No code of the user's is run."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hpcmmc.errors import InputError
+from hpcmmc.laws.copula import correlate
+from hpcmmc.laws.inputs import Inputs, Variable
+from hpcmmc.laws.variable import read_variables
+from hpcmmc.record import Record
+from hpcmmc.report.estimate import OutOfRange
+
+# Of a law of the user's own only the scores are known, so it is taken for a standard normal one.
+STAND_IN = {"distribution": "normal", "mean": 0.0, "std": 1.0}
+_CHECKED = 64  # samples, which a law must give again from their scores
+_SAME = 1e-4  # of the range of those
+
+
+def stored_law(record: Record) -> tuple[Inputs, set[str]]:
+    """The law, and the inputs that have a stand-in. OutOfRange if it cannot be had."""
+    laws, pairs = record.study.get("inputs"), record.study.get("correlation") or []
+    if record.samples is None:
+        raise OutOfRange("this result holds no input samples yet")
+    if record.study.get("log_density"):
+        raise OutOfRange("the inputs' law is a log-density, whose code a result does not hold")
+    if not isinstance(laws, dict) or tuple(laws) != record.names:
+        raise OutOfRange("this result does not hold the inputs' laws")
+    made = {name: _variable(record, name, law) for name, law in laws.items()}
+    variables = (
+        found or replace(read_variables(name, STAND_IN)[0], description=laws[name])
+        for name, found in made.items()
+    )
+    unknown = {name for name, found in made.items() if found is None}
+    inputs = joined(tuple(variables), pairs, unknown)
+    if inputs.random_names != record.random_names:
+        raise OutOfRange("this result does not hold the inputs' laws")
+    return inputs, unknown
+
+
+def joined(variables: tuple[Variable, ...], pairs: Any, unknown: set[str]) -> Inputs:
+    inputs = correlate(variables, pairs)
+    for pair in inputs.correlations:
+        for name in sorted(unknown & {*pair["between"]}) if "pearson" in pair else ():
+            raise OutOfRange(f"{name} has a Pearson correlation, and a law that was your own code")
+    return inputs
+
+
+def as_entry(stored: Any) -> Any:
+    """A description with its infinite numbers, which JSON holds as texts."""
+    if isinstance(stored, dict):
+        return {key: each if key == "values" else as_entry(each) for key, each in stored.items()}
+    if isinstance(stored, list):
+        return [as_entry(each) for each in stored]
+    return float(stored) if stored in ("inf", "-inf") else stored
+
+
+def _variable(record: Record, name: str, description: Any) -> Variable | None:
+    assert record.samples is not None
+    try:
+        (variable,) = read_variables(name, as_entry(description))
+    except (InputError, ValueError):
+        return None
+    if variable.marginal is None or name not in record.random_names:
+        return variable
+    x = record.samples.x[:_CHECKED, record.names.index(name)]
+    again = variable.marginal.value(record.samples.z[:_CHECKED, record.random_names.index(name)])
+    return variable if np.all(np.abs(again - x) <= _SAME * np.ptp(x) + 1e-12 * np.abs(x)) else None

@@ -1,0 +1,153 @@
+"""A result under another law of the inputs, with no model run; or the job that would give it."""
+
+from __future__ import annotations
+
+import copy
+import shlex
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from hpcmmc.errors import InputError
+from hpcmmc.laws.inputs import Inputs, Variable
+from hpcmmc.laws.ratio import leaves_support, log_ratio
+from hpcmmc.laws.variable import read_variables
+from hpcmmc.record import Record
+from hpcmmc.report.changes import Change, as_toml, changed_entry, read_changes
+from hpcmmc.report.estimate import OutOfRange
+from hpcmmc.report.reweighting import TooFar, reweighted
+from hpcmmc.report.stored_law import as_entry, joined, stored_law
+from hpcmmc.study.file import set_key
+
+NEGLIGIBLE = 1e-3  # of the rarest cell's probability may lie where the old law has none
+OF_THE_OLD_LAW = ("guarantee", "runs_needed")
+LARGEST_LOG_RATIO = 300.0  # its square must not overflow
+
+
+def what_if(record: Record, given: Sequence[Any], path: Path | None) -> Record:
+    """OutOfRange, with the command that goes on from the runs at `path`, if it cannot be known."""
+    if record.what_if:
+        raise InputError("this is a what-if already: give all the changes to the result itself")
+    changes = list(
+        read_changes(given, [*dict.fromkeys([*record.names, *map(_whole, record.names)])])
+    )
+    if not changes:
+        raise InputError("a what-if needs a change, such as inputs.load.std=300")
+    settings = changes
+    try:
+        old, unknown = stored_law(record)
+        new = _new_law(record, old, unknown, changes)
+        settings = _as_settings(old, new, changes)
+        changed = [a.name for a, b in zip(old.variables, new.variables, strict=True) if a is not b]
+        _check_support(record, old, new, changed)
+        advice = _way_on(record, settings, path)
+        first, *rest = (_under(each, old, new, changed) for each in (record, *record.further))
+    except (OutOfRange, TooFar) as refusal:
+        why = "the samples do not cover that law: " * isinstance(refusal, TooFar)
+        raise OutOfRange(
+            f"this what-if is not known: {why}{refusal}. {_way_on(record, settings, path)}"
+        ) from None
+    found = replace(first, further=tuple(rest))
+    return found.with_all(what_if={"changes": [*map(str, changes)], "advice": advice})
+
+
+def _whole(name: str) -> str:
+    """c for c[0]."""
+    return name.rpartition("[")[0] or name
+
+
+def _new_law(record: Record, old: Inputs, unknown: set[str], changes: list[Change]) -> Inputs:
+    """Each input whose law stays is the very same Variable."""
+    table, entries = {"correlation": copy.deepcopy(list(old.correlations))}, dict[str, Any]()
+    for change in changes:
+        if change.keys[0] == "correlation":
+            set_key(table, change.keys, change.value, "--what-if")
+            continue
+        if _whole(change.keys[1]) in (record.study.get("fields") or ()):
+            raise OutOfRange(f"{change.keys[1]} is a field, whose law is a part of the model")
+        for variable in old.variables:
+            if change.keys[1] in (name := variable.name, _whole(name)):
+                if name in unknown:
+                    raise OutOfRange(f"the law of {name} was your own code")
+                entries[name] = changed_entry(entries.get(name) or _given(record, variable), change)
+    made = {name: read_variables(name, entry)[0] for name, entry in entries.items()}
+    variables = (
+        made[v.name] if made.get(v.name, v).description != v.description else v
+        for v in old.variables
+    )
+    return joined(tuple(variables), table.get("correlation", []), unknown)
+
+
+def _given(record: Record, variable: Variable) -> dict[str, Any]:
+    """Its entry as the study had it: where that gave `cov`, the std follows the mean."""
+    entry: dict[str, Any] = as_entry(variable.description)
+    if variable.name in _origin(record, "by_cov") and entry.get("mean") and "std" in entry:
+        entry["cov"] = entry.pop("std") / abs(entry["mean"])
+    return entry
+
+
+def _origin(record: Record, key: str) -> list[str]:
+    found = record.origin.get(key)
+    return [str(each) for each in found] if isinstance(found, list) else []
+
+
+def _check_support(record: Record, old: Inputs, new: Inputs, changed: list[str]) -> None:
+    if record.distribution is None:
+        raise OutOfRange("the run has no estimate yet")
+    mass = record.distribution.mass
+    reach = -ndtri(NEGLIGIBLE * mass[mass > 0].min())
+    for before, after in zip(old.variables, new.variables, strict=True):
+        if before.name not in changed:
+            continue
+        if before.marginal is None or after.marginal is None:
+            raise OutOfRange(f"{before.name} is a constant in one of the two laws")
+        other_texts = old.texts.get(before.name) != new.texts.get(before.name)
+        if other_texts or leaves_support(before.marginal, after.marginal, min(reach, 30.0)):
+            raise OutOfRange(f"{before.name} takes values that its old law never did")
+
+
+def _under(record: Record, old: Inputs, new: Inputs, changed: list[str]) -> Record:
+    law, samples = record.distribution, record.samples
+    if law is None or samples is None:
+        raise OutOfRange(f"{record.name} has no samples yet")
+    logs, scores = log_ratio(old, new, changed, samples.z)
+    ratio = np.exp(np.minimum(logs, LARGEST_LOG_RATIO))
+    law, weight = reweighted(law, samples, ratio), samples.weight * ratio
+    return replace(
+        record,
+        study=record.study | new.describe(),
+        distribution=law,
+        samples=replace(samples, z=scores, weight=weight / weight.sum()),
+        diagnostics={k: v for k, v in record.diagnostics.items() if k not in OF_THE_OLD_LAW},
+        joint=(),
+        checkpoint={},
+    )
+
+
+def _as_settings(old: Inputs, new: Inputs, changes: list[Change]) -> list[Change]:
+    """Whole entries, which hold however the study's file gives its laws."""
+    settings = []
+    for name in dict.fromkeys(each.keys[1] for each in changes if each.keys[0] == "inputs"):
+        parts = [v for v in new.variables if name in (v.name, _whole(v.name))]
+        size = {} if parts[0].name == name else {"size": len(parts)}
+        settings.append(Change(["inputs", name], as_entry(parts[0].description) | size))
+    return settings + [Change(["correlation"], new.correlations)] * (
+        new.correlations != old.correlations
+    )
+
+
+def _way_on(record: Record, settings: list[Change], path: Path | None) -> str:
+    study, name = "".join(_origin(record, "file")) or "STUDY.toml", path or Path("RESULT.h5")
+    keys = [*_origin(record, "set"), *map(str, settings)]
+    reusable = len(record.evaluations.y) > 0
+    keys += [f"run.earlier={as_toml([str(name.absolute() if path else name)])}"] * reusable
+    command = ["hpcmmc", "run", study, "-o", str(name.with_stem(f"{name.stem}-what-if"))]
+    command += [word for key in keys for word in ("--set", key)]
+    start = "A new study" if not reusable else "A study that goes on from the same runs"
+    saved = ", once this result is saved" * (reusable and path is None)
+    python = "" if "file" in record.origin else " (in Python: the new inputs, and earlier=[...])"
+    return f"{start} gives it{saved}{python}:\n  {shlex.join(command)}"
