@@ -54,6 +54,10 @@ class Tuning:
     design_width: float = 1.5  # standard deviations: a wider design pins slopes better
     failures_to_give_up: int = 30  # beyond one an input: then nine runs in ten or more must fail
     short_list: int = 32  # numbers of a choice that each get a run: a longer list is a scale
+    plateau_crowd: int = 20  # y's local scale is the distance that holds one in so many of its runs
+    plateau_reach: float = 1e-3  # of that scale: far above an exact fit's miss, far below a bin
+    plateau_drift: float = 0.2  # of that reach: a fit that strays less about a run is flat there
+    plateau_probe: float = 0.3  # standard deviations about it: short, since a plateau has an edge
     repeats: int = 8  # times the budget may be asked for, where most asks find a known point
     first_reach: float = 6.0  # of the axes at most, since a first surrogate extrapolates wildly
     reach_slack: float = 0.7  # standard deviations: a smaller gain is not worth 2d more runs

@@ -54,8 +54,12 @@ class Context:
         return Space.of(inputs.dimension, inputs.mixing, inputs.marginals, inputs.stairs)
 
     def emulator(self, state: State) -> Emulator:
-        fit, runs = state.learning, state.runs.made[: state.learning.learned]
-        return Emulator(fit.surrogate, self.space, fit.residuals).knowing(runs.z, runs.y)
+        fit = state.learning
+        emulator = Emulator(fit.surrogate, self.space, fit.residuals)
+        if not (self.space.stairs and fit.learned):
+            return emulator
+        runs = state.runs.made[: fit.learned].distinct
+        return emulator.knowing(runs.z, runs.y)
 
     @property
     def log_density(self) -> Function | None:

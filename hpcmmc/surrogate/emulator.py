@@ -17,7 +17,7 @@ import numpy as np
 from hpcmmc.sampling.surrogate_error import Draws, gain_for
 from hpcmmc.sampling.weighted_sample import EmpiricalCdf, WeightedSample
 from hpcmmc.surrogate.boundary import BoundaryLaw
-from hpcmmc.surrogate.known import Known
+from hpcmmc.surrogate.known import Known, Plateaus
 from hpcmmc.surrogate.model import Branch, Surrogate
 from hpcmmc.surrogate.process import Node, Sampler, in_parts
 from hpcmmc.surrogate.residual import ResidualLaw
@@ -37,15 +37,24 @@ class Emulator:
     space: Space
     residuals: Residuals = ()  # with none it is the surrogate's mean
     known: Known | None = None  # where y is neither guessed nor in doubt
+    plateaus: Plateaus | None = None
 
     def knowing(self, z: np.ndarray, y: np.ndarray) -> Emulator:
-        """With these runs as they are, if all inputs are discrete."""
-        if len(self.space.stairs) < z.shape[1] or len(z) == 0:
-            return self
-        return replace(self, known=Known.of(self.space.coordinates(z, self.surrogate.physical), y))
+        """With what these distinct runs make exact, where some inputs are discrete."""
+        fit, others = self.surrogate, ~np.isin(range(z.shape[1]), list(self.space.stairs))
+        u = self.space.coordinates(z, fit.physical)
+        if not others.any():
+            return replace(self, known=Known.of(u, y), plateaus=Plateaus.of(y, np.zeros(len(y))))
+        ways = np.random.default_rng(0).uniform(-1, 1, (2, len(others))) * others
+        moved = [fit.node.mean(u + TUNING.plateau_probe * w / np.abs(w).max()) for w in ways]
+        drift = np.abs(fit.warp.backward(np.array(moved)) - y).max(axis=0)
+        return replace(self, plateaus=Plateaus.of(y, drift))
 
     def _exact(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
         """y (..., n), overwritten where it is known."""
+        if self.plateaus:
+            near = self.plateaus.nearest(y)
+            y = np.where(np.isnan(near), y, near)
         if self.known:
             rows, values = self.known.find(u)
             y[..., rows] = values
@@ -162,7 +171,7 @@ class Emulator:
             rows = members[number]
             if law and len(rows):
                 sampler, given = branch.node.sampler(u[rows], rng, pairs), (u, epsilon[0], factor)
-                moved = partial(_moved, branch, law, cdf, sampler, keep)
+                moved = partial(_moved, branch, law, self.plateaus, cdf, sampler, keep)
                 found = in_parts(moved, rows, *(each[rows] for each in given), rng=rng)
                 spread[rows] = np.concatenate([own for own, _ in found])
                 parts += [kept for _, kept in found]
@@ -177,6 +186,7 @@ class Emulator:
 def _moved(
     branch: Branch,
     law: ResidualLaw,
+    plateaus: Plateaus | None,
     cdf: EmpiricalCdf,
     sampler: Sampler,
     keep: Keep[T],
@@ -193,4 +203,8 @@ def _moved(
     spread = np.ptp(cdf.logit(ends), axis=0) / 2
     change = factor * (sampler(u, rng) - s) + np.repeat(law.resampled(s, epsilon), 2, axis=0)
     gain = gain_for(spread)
-    return spread, keep(rows, branch.warp.backward(t + gain * change), gain)
+    y = branch.warp.backward(t + gain * change)
+    if plateaus:
+        before, after = (plateaus.nearest(branch.warp.backward(t + c)) for c in (0.0, change))
+        y = np.where(before == after, before, y)
+    return spread, keep(rows, y, gain)
