@@ -7,8 +7,8 @@ SHELL := bash
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 
 .PHONY: run sram frame install tools petsc lint
-.PHONY: test test-long test-rough test-examples test-oldest test-slurm test-hosts test-root test-openmpi
-.PHONY: test-rough-brief test-oldest-brief test-openmpi-brief
+.PHONY: test test-long test-rough test-examples test-dakota test-oldest test-slurm test-hosts test-root
+.PHONY: test-openmpi test-rough-brief test-oldest-brief test-openmpi-brief
 .NOTPARALLEL:
 
 run: install
@@ -51,6 +51,9 @@ test-rough-brief: ONLY = -k "not (benchmark or sharp or dearest or printed or re
 
 test-examples: tools sram frame
 	.venv/bin/python -m pytest -rP tests/models/example_checks.py
+
+test-dakota: tools
+	.ci/test-dakota
 
 test-oldest: install
 	.ci/test-oldest

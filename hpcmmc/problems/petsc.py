@@ -11,9 +11,9 @@ from typing import Any
 from hpcmmc.errors import InputError
 
 HOW_TO_GET_IT = (
-    "In a clone of hpcmmc, `make petsc` builds it, or builds only petsc4py where PETSC_DIR names "
-    "a site's PETSc. Elsewhere, with BLAS, LAPACK and your MPI's mpicc installed: "
-    "`pip install petsc petsc4py`. See docs/pde.md."
+    "In a clone of hpcmmc, `make petsc` gets it. In a conda environment: `conda install -c "
+    "conda-forge petsc4py`. Elsewhere, with BLAS, LAPACK and your MPI's mpicc installed: "
+    "`pip install petsc petsc4py`. See docs/install.md."
 )
 
 

@@ -74,7 +74,15 @@ def reweighted(law: Distribution, samples: Samples, ratio: np.ndarray) -> Distri
         earlier = np.resize(law.sampling - law.mass, changes.shape)
         changes += signs[:, -1:] * earlier * factor[own]
 
-    # What the scatter cannot show: a rare sample of great weight, and a drift within a stratum.
+    # What the scatter cannot show. Ratios are skewed, so a stratum that has missed the large ones
+    # is both too low and too sure: it gets at least its neighbours' variance.
+    variance = np.sum(scatter**2, axis=0) * sizes
+    usual = strata.nearby(variance) / strata.nearby(np.ones(strata.count))
+    lacking = np.sqrt(np.maximum(usual - variance, 0) / np.maximum(sizes, 1))
+    free = signs[:, len(scatter) : -2]
+    changes += free[:, own % free.shape[1]] * lacking[own] * law.mass
+
+    # Nor can it show a rare sample of great weight, or a drift within a stratum.
     count, first, second = (
         strata.nearby(sizes * strata.sums(share * ratio**power)) + 1e-300 for power in range(3)
     )

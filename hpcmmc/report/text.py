@@ -218,7 +218,7 @@ def _what_if(asked: Row | None) -> list[str]:
         return []
     lines = _wrap(
         f"What if {' and '.join(asked['changes'])}. No run was made for this: the status and the "
-        "cost are the study's own, and the errors are above its precision. Is more needed?"
+        "cost are the study's own, and the errors may be far above its precision."
     )
     return [*lines, asked["advice"]]
 

@@ -147,7 +147,7 @@ def _way_on(record: Record, settings: list[Change], path: Path | None) -> str:
     keys += [f"run.earlier={as_toml([str(name.absolute() if path else name)])}"] * reusable
     command = ["hpcmmc", "run", study, "-o", str(name.with_stem(f"{name.stem}-what-if"))]
     command += [word for key in keys for word in ("--set", key)]
-    start = "A new study" if not reusable else "A study that goes on from the same runs"
+    start = "To go on from the same runs" if reusable else "To run a study of that law"
     saved = ", once this result is saved" * (reusable and path is None)
     python = "" if "file" in record.origin else " (in Python: the new inputs, and earlier=[...])"
-    return f"{start} gives it{saved}{python}:\n  {shlex.join(command)}"
+    return f"{start}{saved}{python}:\n  {shlex.join(command)}"

@@ -1,0 +1,225 @@
+"""Answers under another law of the inputs, against that law's exact ones."""
+
+import json
+import shlex
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from harness import assert_agrees, assert_estimates, assert_right
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import hpcmmc
+from hpcmmc.cli import main
+from hpcmmc.laws.copula import correlate
+from hpcmmc.laws.ratio import log_ratio
+from hpcmmc.laws.variable import read_variables
+
+DATA = Path(__file__).parents[1] / "data"
+STUDY = """
+[model]
+python = "model.py:total"
+[inputs]
+load = { distribution = "normal", mean = 10, cov = 0.2 }
+c = { distribution = "normal", mean = 0, std = 1, size = 2 }
+idle = { distribution = "uniform", low = 0, high = 1 }
+offset = 0
+[[correlation]]
+between = ["c"]
+pearson = 0.5
+[output]
+range = [-2, 24]
+bins = 13
+thresholds = [22]
+[run]
+precision = 0.02
+"""
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("what if")
+    (folder / "study.toml").write_text(STUDY)
+    (folder / "model.py").write_text("def total(x):\n    return x[:3].sum() + x[4]\n")
+    assert main(["run", str(folder / "study.toml"), "-o", str(folder / "out.h5"), "-q"]) == 0
+    (folder / "model.py").rename(folder / "away.py")  # so no what-if can run it
+    return folder / "out.h5"
+
+
+def assert_follows(result, law, within):
+    exact = np.diff(law.cdf(result.edges))
+    assert_estimates(result.probability, result.standard_error, exact, within=within)
+    for found, exact in [
+        (result.with_error.sf(22), law.sf(22)),
+        (result.with_error.isf(1e-4), law.isf(1e-4)),
+        (result.with_error.mean(), law.mean()),
+        (result.with_error.std(), law.std()),
+    ]:
+        assert_estimates(found.value, found.error, exact, within=within)
+
+
+@pytest.mark.parametrize(
+    ("changes", "mean", "variance"),
+    [
+        (["inputs.load.std=2.4"], 10, 2.4**2 + 3),
+        (["inputs.load.mean=11"], 11, 2.2**2 + 3),  # the study gave cov
+        (["inputs.load.std=2", "inputs.load.mean=8"], 8, 4 + 3),
+        (["inputs.c.mean=0.5"], 11, 4 + 3),
+        (["inputs.c[1].std=1.2"], 10, 4 + 1 + 1.44 + 1.2),
+        (["correlation.0.pearson=0.6"], 10, 4 + 3.2),
+        (["inputs.idle.high=0.5"], 10, 4 + 3),
+        ([{"load": stats.norm(11, 2)}], 11, 4 + 3),
+        ([{"inputs.load.cov": 0.22}], 10, 2.2**2 + 3),
+    ],
+)
+def test_it_gives_the_other_laws_answers(stored, changes, mean, variance):
+    found = hpcmmc.load(stored).what_if(*changes)
+    assert_follows(found, stats.norm(mean, variance**0.5), within=0.15)
+
+
+def test_errors_grow_from_the_studys_own_as_the_law_moves(stored):
+    result = hpcmmc.load(stored)
+    same, *moved = (result.what_if(c={"mean": shift}) for shift in (0, 0.2, 0.6, 1.0))
+    np.testing.assert_allclose(same.probability, result.probability, rtol=1e-9)
+    np.testing.assert_allclose(same.standard_error, result.standard_error, rtol=1e-3)
+    errors = [np.mean(each.standard_error / each.probability) for each in (same, *moved)]
+    assert np.all(np.diff(errors) > 0) and errors[-1] > 3 * errors[0]
+
+
+def test_a_tail_that_the_samples_no_longer_explain_is_not_claimed(stored):
+    narrow = hpcmmc.load(stored).what_if(load={"std": 0.6})
+    exact = np.diff(stats.norm(10, 3.36**0.5).cdf(narrow.edges))
+    assert_agrees(narrow.probability, narrow.standard_error, exact)
+    assert_estimates(narrow.probability[4:8], narrow.standard_error[4:8], exact[4:8], within=0.1)
+    assert narrow.standard_error[-1] > narrow.probability[-1]
+
+
+def test_the_command_line_gives_the_same_report(stored, capsys, tmp_path):
+    assert main(["report", str(stored), "--json", "--what-if", "inputs.load.std=2.4"]) == 0
+    report, own = (
+        json.loads(capsys.readouterr().out),
+        hpcmmc.load(stored).what_if(load={"std": 2.4}),
+    )
+    assert report["probability"] == own.probability.tolist()
+    assert report["what_if"]["changes"] == ["inputs.load.std=2.4"] and report["guarantee"] == 1
+    assert "What if inputs.load.std=2.4" in str(own)
+    (load,) = (each for each in own.derivatives("sf", 22) if each.name == "load")
+    assert_estimates(
+        load.by_mean, load.by_mean_error, stats.norm.pdf(22, 10, 8.76**0.5), within=0.2
+    )
+    figure = tmp_path / "both.png"
+    assert main(["plot", str(stored), "--what-if", "inputs.load.std=2.4", "-o", str(figure)]) == 0
+    assert figure.stat().st_size > 10_000
+
+
+def test_a_refusal_gives_the_command_that_goes_on(stored, capsys):
+    assert main(["report", str(stored), "--what-if", "inputs.load.mean=17"]) == 2
+    said = capsys.readouterr()
+    assert said.out == "" and "do not cover" in said.err
+    program, *words = shlex.split(said.err.splitlines()[-1])
+    (stored.parent / "model.py").write_text((stored.parent / "away.py").read_text())
+    try:
+        assert program == "hpcmmc" and main([*words, "-q"]) == 0
+    finally:
+        (stored.parent / "model.py").unlink()
+    new = hpcmmc.load(stored.with_name("out-what-if.h5"))
+    exact = np.diff(stats.norm(17, (3.4**2 + 3) ** 0.5).cdf(new.edges))
+    assert_right(new, exact, within=0.02, runs=40)
+    assert new.earlier_evaluations == hpcmmc.load(stored).true_evaluations
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("inputs.idle.high=1.001", "idle takes values that its old law never did"),
+        ("inputs.idle.std=0.3", "idle takes values"),
+        ('inputs.load={distribution="poisson", mu=10}', "load takes values"),
+        ("inputs.load=10", "load is a constant"),
+        ("inputs.offset=1", "offset is a constant"),
+        ("inputs.load.std=9", "do not cover"),
+    ],
+)
+def test_a_law_beyond_the_samples_is_refused(stored, change, message):
+    with pytest.raises(hpcmmc.OutOfRange, match=rf"{message}(.|\n)*hpcmmc run .*run\.earlier"):
+        hpcmmc.load(stored).what_if(change)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("inputs.lod.std=3", "Did you mean 'load'"),
+        ("inputs.load.sd=3", "Did you mean 'std'"),
+        ("inputs.load.std=-1", "must be above 0"),
+        ("inputs.load.std", "must read section.key=value"),
+        ("output.bins=3", "only an input's law or a correlation"),
+        ({}, "needs a change"),
+        (3, "a text such as"),
+    ],
+)
+def test_a_mistake_is_named(stored, change, message):
+    with pytest.raises(hpcmmc.InputError, match=message) as caught:
+        hpcmmc.load(stored).what_if(change)
+    assert not isinstance(caught.value, hpcmmc.OutOfRange)
+
+
+def test_counts_texts_failures_and_laws_of_the_users_own():
+    class Own(stats.rv_continuous):
+        def _pdf(self, x):
+            return np.exp(-x * x / 2) / np.sqrt(2 * np.pi)
+
+    def model(x):
+        return np.nan if x[1] == 2 else x[0] + 2 * x[1] + x[2]
+
+    def grades(*weights):
+        return {"distribution": "choice", "values": ["a", "b", "broken"], "weights": weights}
+
+    inputs = {"n": stats.poisson(3), "grade": grades(0.6, 0.3, 0.1), "own": Own()()}
+    keys = {"range": (-2, 16), "bins": 9, "precision": 0.05, "on_failure": "exclude"}
+    result = hpcmmc.run(model, inputs, progress=False, **keys)
+    found = result.what_if("inputs.n.mu=4", grade=grades(0.3, 0.5, 0.2))
+    counts = np.arange(40)[:, None]
+    below = sum(
+        weight * stats.poisson(4).pmf(counts).T @ stats.norm.cdf(found.edges - counts - shift)
+        for weight, shift in ((0.3, 0), (0.5, 2))
+    )
+    assert_estimates(found.probability, found.standard_error, np.diff(below[0]), within=0.15)
+    assert_estimates(found.failure_probability, found.failure_error, 0.2, within=0.25)
+    with pytest.raises(hpcmmc.OutOfRange, match="own was your own code"):
+        result.what_if(own=stats.norm(0.1))
+
+
+def test_results_of_the_released_format_answer(tmp_path):
+    found = hpcmmc.load(DATA / "format-1.h5").what_if("inputs.a.mean=0.3")
+    exact = np.diff(stats.norm(10.3, 1).cdf(found.edges))
+    assert_estimates(found.probability, found.standard_error, exact, within=0.5)
+    with tarfile.open(DATA / "94507ce" / "files.tar.xz") as files:
+        (tmp_path / "old.h5").write_bytes(files.extractfile("finished/out.h5").read())
+    old = hpcmmc.load(tmp_path / "old.h5")
+    first = old.derivatives("isf", 0.01)[0]
+    moved = old.what_if({first.name: {"mean": first.mean + first.std / 10}}).isf(0.01)
+    assert moved - old.isf(0.01) == pytest.approx(first.by_mean * first.std / 10, rel=0.25)
+
+
+LAWS = st.sampled_from([stats.norm, stats.gumbel_r, stats.logistic, stats.laplace])
+
+
+@settings(max_examples=15, deadline=None, derandomize=True)
+@given(LAWS, LAWS, st.sampled_from([-1.0, 0.5]), st.floats(-0.8, 0.8), st.floats(-0.8, 0.8))
+def test_the_ratio_is_that_of_the_joint_densities(before, after, shift, first, second):
+    def law(marginal, spearman):
+        variables = (*read_variables("a", marginal), *read_variables("b", stats.expon()))
+        return correlate(variables, {"between": ["a", "b"], "spearman": spearman})
+
+    def density(marginal, spearman, x):
+        w, rho = stats.norm.ppf([marginal.cdf(x[0]), stats.expon.cdf(x[1])]), spearman * np.pi / 6
+        joint = stats.multivariate_normal(cov=[[1, 2 * np.sin(rho)], [2 * np.sin(rho), 1]])
+        return marginal.logpdf(x[0]) + joint.logpdf(w.T) - stats.norm.logpdf(w).sum(axis=0)
+
+    old, new = (before(), first), (after(shift, 2), second)
+    w = np.random.default_rng(0).uniform(-2, 2, (20, 2))
+    x = law(*old).marginals(w).T
+    found = log_ratio(law(*old), law(*new), ["a"], w)[0]
+    np.testing.assert_allclose(found, density(*new, x) - density(*old, x), atol=2e-3)
