@@ -85,7 +85,7 @@ def draw(results: Sequence[Shown], panels: Sequence[str] | None = None) -> Figur
             axes.remove()
     if not drawn:
         raise InputError(f"{results[0].label} has no estimate yet, so there is nothing to draw")
-    rows = math.ceil(len(drawn) / 3)
+    rows = math.ceil(len(drawn) / (3 if len(drawn) <= 6 else 4))
     grid = figure.add_gridspec(rows, math.ceil(len(drawn) / rows))
     for i, axes in enumerate(drawn):
         axes.set_subplotspec(grid[i])

@@ -189,7 +189,7 @@ def audit(axes: Axes, results: Sequence[Shown]) -> bool:
         runs = shown.result.record.evaluations
         known = np.isfinite(runs.y + runs.predicted + runs.predicted_std)
         chosen = known & (runs.role == ROLES.index("audit"))
-        if chosen.any():
+        if chosen.any() and not (shown.result.record.what_if and results[1:]):  # the same runs
             y, predicted = runs.y[chosen], runs.predicted[chosen]
             reach = BAND * np.abs(runs.predicted_std[chosen])
             inside += (np.abs(predicted - y) <= reach).tolist()

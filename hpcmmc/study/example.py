@@ -21,8 +21,8 @@ python = "model.py:deflection"    # a function in a file beside this one
 # on_failure = "exclude"          # go on when a run fails; the default is "stop"
 
 # The model gets these as one array, in this order. Give std, or cov = std / mean.
-# Other laws: exponential, weibull, gamma, beta, triangular, truncated_normal, and any continuous
-# law of scipy.stats by its name.
+# Other laws: exponential, weibull, gamma, beta, triangular, histogram, choice, and any law of
+# scipy.stats by its name. truncate = [low, high] cuts any of them off.
 [inputs]
 load = { distribution = "gumbel", mean = 2000, std = 200 }            # N
 length = 2.0                                                          # m, a constant

@@ -40,8 +40,12 @@ def test_the_readmes_python(tmp_path, monkeypatch):
 
 def test_links_between_pages_lead_somewhere():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
-        for link in re.findall(r"\]\(([^)#:]+)[#)]", page.read_text(encoding="utf-8")):
-            assert (page.parent / link).exists(), f"{page.name} links to {link}"
+        for link, place in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text("utf-8")):
+            target = page.parent / link if link else page
+            assert target.exists(), f"{page.name} links to {link}"
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M) if place else [""]
+            places = [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
+            assert place in places, f"{page.name} links to {link}#{place}"
 
 
 def test_imports_follow_the_order_of_the_layout_page():
@@ -96,6 +100,10 @@ def test_every_tuning_constant_is_used_and_has_its_reason():
         (
             ["bench_rough.py", "--only", "crack", "--budgets", 30, "--seeds", 1, 1],
             r"crack \| 5 \| 30",
+        ),
+        (
+            ["bench_what_if.py", "--inputs", "--models", "crack", "--budget", 30],
+            r"crack( \| \d[^|]*){4} \|",
         ),
         (["bench_accuracy.py", "--only", "RP28", "--seeds", 1, 1], r"RP28( \| \d[^|]*){7} \|"),
     ],

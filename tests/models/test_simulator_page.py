@@ -1,19 +1,23 @@
 """docs/simulator.md and the worked examples, run as the page says."""
 
 import re
-import runpy
 import shlex
 import shutil
+import tomllib
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import pytest
+import tutorial
 from harness import assert_right
 from launch import hpcmmc as command_line
+from scipy import stats
 from serving import EXAMPLES, served
 
 import hpcmmc
-from hpcmmc.study import read_study
+from hpcmmc.models import open_model
+from hpcmmc.study import build_study, read_study
 
 PAGE = (Path(__file__).parents[2] / "docs" / "simulator.md").read_text(encoding="utf-8")
 SECTIONS = dict(re.findall(r"^## (.+)\n((?:(?!## ).*\n)*)", PAGE, re.MULTILINE))
@@ -36,6 +40,11 @@ def follow(section, folder, *more):
     return hpcmmc.load(path)
 
 
+def study_of(section, folder, **output):
+    rest = {"inputs": [stats.norm()], "output": {"tail": 0.01, **output}}
+    return build_study(tomllib.loads(*blocks(section, "toml")) | rest, folder)
+
+
 def assert_agrees_with_sampling(result, study, model):
     """Against plain Monte Carlo on `model`, which is the example's formula on whole arrays."""
     inputs = read_study(study).inputs
@@ -49,8 +58,6 @@ def assert_agrees_with_sampling(result, study, model):
 @pytest.mark.parametrize(
     ("section", "language", "file"),
     [
-        ("A program", "toml", "program/study.toml"),
-        ("A program", "text", "program/fin.inp.template"),
         ("A parallel solver", "python", "solver/bar.py"),
         ("A parallel solver", "toml", "solver/study.toml"),
         ("A UM-Bridge server", "toml", "umbridge/study.toml"),
@@ -70,23 +77,25 @@ def test_the_page_of_real_simulators_quotes_them():
 
 
 def test_a_python_function(tmp_path):
-    for name, language in (("shaft.py", "python"), ("study.toml", "toml")):
-        (tmp_path / name).write_text(*blocks("A Python function", language))
-    result = follow("A Python function", tmp_path)
-    stress = runpy.run_path(tmp_path / "shaft.py")["stress"]
-    assert_agrees_with_sampling(
-        result, tmp_path / "study.toml", np.vectorize(lambda *x: stress(x, 400))
-    )
-    assert (tmp_path / "shaft.png").read_bytes().startswith(b"\x89PNG")
+    (tmp_path / "shaft.py").write_text(*blocks("A Python function", "python"))
+    spec = study_of("A Python function", tmp_path).model
+    with closing(open_model(spec, ("a", "b", "c"), None, None)) as model:
+        assert model.evaluate(np.array([[40.0, 2000, 0]])).y == pytest.approx([400 / np.pi])
 
 
-def test_a_program(tmp_path):
-    def root_temperature(k, h, power):
-        decay = np.sqrt(4 * h / (k * 0.005))
-        return 20 + power / (k * np.pi * 0.0025**2 * decay * np.tanh(0.05 * decay))
+def test_a_dakota_driver(tmp_path):
+    (tmp_path / "beam.template").write_text("2 stress\n1 mass\n")
+    (tmp_path / "driver.sh").write_text('#!/bin/sh\ncp beam.template "$2"\n')
+    (tmp_path / "driver.sh").chmod(0o755)
+    spec = study_of("Dakota's files", tmp_path, of="stress").model
+    with closing(open_model(spec, ("a",), None, None)) as model:
+        assert model.evaluate(np.zeros((1, 1))).y.tolist() == [[1, 2]]
 
-    result = follow("A program", tmp_path)
-    assert_agrees_with_sampling(result, EXAMPLES / "program/study.toml", root_temperature)
+
+def test_the_tutorial(tmp_path):
+    for name, text in tutorial.FILES.items():
+        assert text == (EXAMPLES / "program" / name).read_text()
+    tutorial.follow(tmp_path)
     assert not list(tmp_path.glob("*.runs"))
 
 

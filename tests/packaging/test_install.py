@@ -1,12 +1,12 @@
 """hpcmmc as a user installs it: in an environment of its own, away from the checkout."""
 
-import json
 import os
 import shutil
 import sys
 from pathlib import Path
 
 import pytest
+import tutorial
 from launch import finish, started
 
 ROOT = Path(__file__).parents[2]
@@ -55,22 +55,14 @@ def user(tmp_path_factory, repository):
     call(sys.executable, "-m", "venv", programs.parent, cwd=home)
     (wheel,) = home.glob("*.whl")
     run(*PIP_INSTALL, f"{wheel}[mpich]")
+    run.env = env
     return run
 
 
-def run_the_example(user, folder, *settings):
-    user("hpcmmc", "init", cwd=folder)
-    job = ("hpcmmc", "run", "study.toml", "-o", "result.h5", *settings)
-    user("mpiexec", "-n", 2, *job, cwd=folder)
-    report = json.loads(user("hpcmmc", "report", "result.h5", "--json", cwd=folder).stdout)
-    assert sum(report["probability"]) + report["below"] + report["above"] == pytest.approx(1)
-    return report
-
-
 def test_from_a_wheel(user, tmp_path):
-    assert run_the_example(user, tmp_path)["status"] == "converged"
-    user("hpcmmc", "plot", "result.h5", "-o", "result.png", cwd=tmp_path)
-    assert (tmp_path / "result.png").read_bytes().startswith(b"\x89PNG")
+    tutorial.follow(tmp_path, user.env)
+    user("hpcmmc", "init", "other", cwd=tmp_path)
+    assert "gave y = " in user("hpcmmc", "check", "other/study.toml", "--call", cwd=tmp_path).stdout
 
 
 def test_without_petsc_the_pde_says_how_to_get_it(user, tmp_path):
@@ -89,6 +81,4 @@ def test_the_exact_answers_are_installed_and_need_no_petsc(user):
 def test_from_a_git_url(user, repository, tmp_path):
     user("pip", "uninstall", "--yes", "hpcmmc")
     user(*PIP_INSTALL, f"git+{repository.as_uri()}")
-    # Plain Monte Carlo, which spares compiling the surrogate a second time.
-    report = run_the_example(user, tmp_path, "--set", "run.method=mc")
-    assert 0 < report["true_evaluations"] <= 300
+    tutorial.follow(tmp_path, user.env)

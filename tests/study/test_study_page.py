@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from study_tables import inputs_of
 
-from hpcmmc.laws import density, named
+from hpcmmc.laws import density, listed, named
 from hpcmmc.study import build_study, model, output, read_study, settings
 from hpcmmc.study.example import write_example
 from hpcmmc.tables.runs import read_csv
@@ -50,6 +50,7 @@ def test_the_overrides_and_the_csv_example_fit_the_starting_example(tmp_path):
 
 def test_every_key_is_listed():
     keys = {*model.KEYS, *output.KEYS, *settings.KEYS, *density.KEYS, *named.FORMS}
+    keys |= {*listed.READERS, *(key for own, _ in listed.READERS.values() for key in own)}
     for forms in named.FORMS.values():
         keys |= {key for form in forms for key in inspect.signature(form).parameters}
     assert {key for key in keys if f"`{key}`" not in PAGE} == set()

@@ -1,0 +1,48 @@
+"""docs/tutorial.md, followed to the letter."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+from harness import assert_right
+from launch import finish, started
+from scipy import stats
+
+import hpcmmc
+
+PAGE = (Path(__file__).parents[1] / "docs" / "tutorial.md").read_text(encoding="utf-8")
+
+
+def blocks(language):
+    return "".join(re.findall(rf"^```{language}\n(.*?)^```", PAGE, re.MULTILINE | re.DOTALL))
+
+
+FILES = {
+    "fin.py": blocks("python"),
+    "fin.inp.template": blocks("text"),
+    "study.toml": blocks("toml"),
+}
+
+
+def hotter_than(temperatures):
+    """The power enters linearly, so only the other two inputs need a quadrature."""
+    scores, weights = np.polynomial.hermite_e.hermegauss(40)
+    variance = np.log1p(0.15**2)
+    k, h = 200 + 10 * scores[:, None], 50 * np.exp(np.sqrt(variance) * scores - variance / 2)
+    decay = np.sqrt(4 * h / (k * 0.005))
+    conductance = k * np.pi * 0.0025**2 * decay * np.tanh(0.05 * decay)
+    chances = stats.norm(1.5, 0.1).sf(np.multiply.outer(temperatures - 20, conductance))
+    return chances @ weights @ weights / weights.sum() ** 2
+
+
+def follow(folder, env=None):
+    for name, text in FILES.items():
+        (folder / name).write_text(text)
+    with started(["bash", "-ec", blocks("sh")], folder, env) as job:
+        done = finish(job, timeout=600)
+    assert done.returncode == 0, done.stderr
+    result = hpcmmc.load(folder / "fin.h5")
+    assert_right(result, -np.diff(hotter_than(result.edges)), within=0.05, runs=60)
+    assert f"near {hotter_than(np.array(110.0)):.1e}".replace("e-0", "e-") in PAGE
+    assert "What if inputs.h.mean=55" in done.stdout and "Warning" not in done.stdout
+    assert (folder / "fin.png").read_bytes().startswith(b"\x89PNG")
