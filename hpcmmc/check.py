@@ -54,7 +54,11 @@ def check_study(
         for source in sources:
             changes = f"; since then {', '.join(source.changes)} changed" if source.changes else ""
             impossible = np.isnan(study.inputs.to_normal(source.x)).any(axis=1).sum()
-            unused = f"; {impossible:,} are impossible under these inputs" if impossible else ""
+            unused = (
+                f"; {impossible:,} are impossible under these inputs, or all but"
+                if impossible
+                else ""
+            )
             columns = f"; the responses are {source.headings}" if source.headings else ""
             say(f"Earlier: {len(source.y):,} runs in {source.path}{columns}{changes}{unused}")
             for warning in source.warnings(study.model.response_names):

@@ -10,7 +10,9 @@ import numpy as np
 from hpcmmc.errors import InputError
 from hpcmmc.laws.inputs import Variable
 from hpcmmc.laws.listed import READERS
+from hpcmmc.laws.marginal import make_marginal
 from hpcmmc.laws.variable import read_variables, scipy_law, shape_names
+from hpcmmc.reading.keys import listed
 
 MOMENTS = ("mean", "std")
 # These keep their ends and change their shape. Any other law is moved and stretched.
@@ -24,11 +26,13 @@ def by_moments(description: dict[str, Any]) -> dict[str, Any]:
     if {*MOMENTS} <= description.keys():
         return dict(description)
     if kind in (*READERS, "constant") or hasattr((law := scipy_law(description)).family, "pmf"):
-        raise InputError(f"a {kind} law has no keys mean and std: change its own")
+        own = [key for key in description if key != "distribution"]
+        raise InputError(f"a {kind} law is not given by a mean and a std; it has {listed(own)}")
     name, ends = law.family.name, law.loc + law.scale * np.array(law.family.support(*law.shapes))
     entry = {key: description[key] for key in description.keys() & {"truncate"}}
     centre, variance = (0.0, 1.0) if name == "truncnorm" else law.family.stats(*law.shapes)
-    if not np.isfinite(centre + variance):
+    # Where the integrals diverge, some of scipy's formulas still give numbers.
+    if not (0 < variance < np.inf and np.isfinite(make_marginal(law).moments[1])):
         raise InputError(f"a {kind} law has no finite variance")
     if name in ("beta", "truncnorm"):
         entry |= {"low": float(ends[0]), "high": float(ends[1])}
@@ -47,6 +51,8 @@ def motion(variable: Variable) -> tuple[float, float, Callable[[np.ndarray], np.
     """Its mean and std, and the derivatives (2, n) by those of its values at any scores."""
     marginal, kind = variable.marginal, variable.description["distribution"]
     assert marginal is not None
+    if kind == "histogram" and ("truncate" in (law := variable.description) or 0 in law["weights"]):
+        raise InputError("a histogram with a cut or a gap has bounds that no sample stands for")
     entry = {} if kind == "histogram" else by_moments(variable.description)
     mean, std = (entry["mean"], entry["std"]) if entry else marginal.moments
     fixed_ends = entry.get("distribution") in _RESHAPED.values()

@@ -31,8 +31,9 @@ def _built_with(folder: Path) -> str:
     """The MPI that the PETSc in `folder` was compiled against, from its configuration header."""
     try:
         header = (folder / "include" / "petscconf.h").read_text()
-    except OSError:
-        return "unknown"
+    except OSError:  # Debian keeps the header in another package, but the bindings name their MPI
+        bindings = Path(_load().__file__).read_bytes()
+        return "Open MPI" if b"ompi_mpi_" in bindings else "unknown"
     names = {
         "MPIUNI": "none",
         "I_MPI": "Intel MPI",

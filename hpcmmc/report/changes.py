@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 from hpcmmc.errors import InputError
 from hpcmmc.laws.moments import MOMENTS, by_moments
-from hpcmmc.laws.variable import scipy_law
+from hpcmmc.laws.variable import read_variables, scipy_law
 from hpcmmc.reading.keys import fold, is_list, is_number, nearest, shown
+from hpcmmc.report.stored_law import as_entry
 from hpcmmc.study.file import read_override, set_key
 
 _EXAMPLE = "such as inputs.load.std=300"
@@ -65,28 +66,33 @@ def _single(keys: list[str], value: Any, names: list[str]) -> Iterator[Change]:
 
 def changed_entry(entry: Any, change: Change) -> Any:
     """One input's entry afterwards. Its mean and std may be set however its law was given."""
+    name = ".".join(change.keys[:2])
     if len(change.keys) == 2:
         whole = change.value
+        if isinstance(whole, str) and isinstance(entry, dict) and "values" in entry:
+            raise InputError(f"to fix {name} at one value, leave the others tiny {name}.weights")
         return {k: v for k, v in whole.items() if k != "size"} if isinstance(whole, dict) else whole
     if not isinstance(entry, dict):
-        raise InputError(f"{'.'.join(change.keys[:2])} is given whole, and then changed: do one")
-    key, entry = fold(change.keys[2]), json.loads(json.dumps(entry))
+        raise InputError(f"{name} is given whole, and then changed: do one")
+    key = fold(change.keys[2])
+    entry = {k: list(v) if isinstance(v, list) else v for k, v in entry.items()}
     if key in (*MOMENTS, "cov") and change.value is not None:
         if "mean" not in entry or (key != "mean" and not entry.keys() & {"std", "cov"}):
-            entry = _with_moments(entry, key, ".".join(change.keys))
-        entry.pop({"std": "cov", "cov": "std"}.get(key), None)
+            entry = _with_moments(entry, key, change.keys[1])
+        entry.pop({"std": "cov", "cov": "std"}.get(key, ""), None)
     set_key({"inputs": {change.keys[1]: entry}}, change.keys, change.value, "--what-if")
     return entry
 
 
-def _with_moments(entry: dict[str, Any], key: str, dotted: str) -> dict[str, Any]:
+def _with_moments(entry: dict[str, Any], key: str, name: str) -> dict[str, Any]:
+    description = as_entry(read_variables(name, entry)[0].description)
     try:
-        found = by_moments(entry)
-    except ValueError as error:
-        raise InputError(f"--what-if {dotted}: {error}") from None
+        found = by_moments(description)
+    except InputError as error:
+        raise InputError(f"--what-if inputs.{name}.{key}: {error}") from None
     if key == "mean" and found["distribution"] == "expon":  # its one parameter is its scale
         cut = {name: found[name] for name in found.keys() & {"truncate"}}
-        return {"distribution": "exponential", "shift": scipy_law(entry).loc, **cut}
+        return {"distribution": "exponential", "shift": scipy_law(description).loc, **cut}
     return found
 
 

@@ -13,13 +13,15 @@ from scipy.linalg import hadamard
 from scipy.ndimage import convolve1d, maximum_filter1d
 
 from hpcmmc.record import Distribution, Samples
+from hpcmmc.report.scouting import Scouts
 
 STRATUM = 24  # samples: many strata then make up a bin, so none need end at its edges
 WINDOW = 21  # strata: some 500 samples, about as many as a level has
 FEWEST_EFFECTIVE = 16  # of a window's samples; with fewer, the largest ratios may all be unseen
 UNSEEN_RATIO = 3.0  # times the largest seen, is what such a sample may have
+SAME_RATIO = 0.1  # in the logarithm: a ratio that is no further above those seen is one of them
 REPLICATES = 128  # twice the groups of chains: the other signs are for doubts
-MOST_TOTAL_ERROR = 0.1  # of the new law's total probability, as the samples find it
+MOST_TOTAL_ERROR = 0.2  # of the new law's total probability, as the samples find it
 
 
 class TooFar(Exception):
@@ -36,7 +38,7 @@ class _Strata:
 
     @staticmethod
     def of(grid: np.ndarray, y: np.ndarray) -> _Strata:
-        column = np.where(np.isnan(y), len(grid) + 1, np.searchsorted(grid, y, side="right"))
+        column = _columns(grid, y)
         counts = np.bincount(column, minlength=len(grid) + 2)[:-1]
         left, strata, at, held = np.cumsum(counts[::-1])[::-1], [], 0, 0
         for count, rest in zip(counts.tolist(), left.tolist(), strict=True):
@@ -56,20 +58,29 @@ class _Strata:
         return np.append(convolve1d(values[:-1], np.ones(WINDOW), mode="constant"), values[-1])
 
 
-def reweighted(law: Distribution, samples: Samples, ratio: np.ndarray) -> Distribution:
-    """Raises TooFar."""
+def reweighted(
+    law: Distribution, samples: Samples, ratio: np.ndarray, scouts: Scouts
+) -> tuple[Distribution, np.ndarray]:
+    """The new law, and the part of each column that only the scouts have found. Raises TooFar."""
     strata = _Strata.of(law.grid, samples.y)
     own, sizes = strata.of_column, strata.sums(np.ones(len(ratio)))
     share = samples.weight / np.maximum(strata.sums(samples.weight), 1e-300)[strata.of_sample]
     factor = np.where(sizes > 0, strata.sums(share * ratio), 1.0)
-    mass = law.mass * factor[own]
+    largest = np.zeros(strata.count)
+    np.maximum.at(largest, strata.of_sample, ratio)
+    largest[:-1] = maximum_filter1d(largest[:-1], WINDOW)
+    scouted = _beyond_samples(law, scouts, largest[own])
+    mass = law.mass * factor[own] + scouted
 
     signs = hadamard(REPLICATES)[:, 1:]
     scatter = _scatter(strata, samples.group, share * (ratio - factor[strata.of_sample]))
-    changes = (signs[:, : len(scatter)] @ scatter)[:, own] * law.mass
+    changes = (signs[:, : len(scatter)] @ scatter)[:, own] * law.mass + signs[:, -3:-2] * scouted
     total, error = mass.sum(), np.sqrt(np.mean(changes.sum(axis=1) ** 2))
-    if error > MOST_TOTAL_ERROR or not abs(total - 1) < MOST_TOTAL_ERROR + 2 * error:
-        raise TooFar(f"they find {total:.2g} +- {error:.1g} of its probability, not 1")
+    if not (doubt := max(error, abs(total - 1) - 2 * error)) <= MOST_TOTAL_ERROR:
+        raise TooFar(
+            f"the change is too large for the stored samples, which leave {min(doubt, 1):.1%} of "
+            f"the new law's probability in doubt; the limit is {MOST_TOTAL_ERROR:.0%}"
+        )
     if len(law.sampling):
         earlier = np.resize(law.sampling - law.mass, changes.shape)
         changes += signs[:, -1:] * earlier * factor[own]
@@ -79,16 +90,13 @@ def reweighted(law: Distribution, samples: Samples, ratio: np.ndarray) -> Distri
     variance = np.sum(scatter**2, axis=0) * sizes
     usual = strata.nearby(variance) / strata.nearby(np.ones(strata.count))
     lacking = np.sqrt(np.maximum(usual - variance, 0) / np.maximum(sizes, 1))
-    free = signs[:, len(scatter) : -2]
+    free = signs[:, len(scatter) : -3]
     changes += free[:, own % free.shape[1]] * lacking[own] * law.mass
 
     # Nor can it show a rare sample of great weight, or a drift within a stratum.
     count, first, second = (
         strata.nearby(sizes * strata.sums(share * ratio**power)) + 1e-300 for power in range(3)
     )
-    largest = np.zeros(strata.count)
-    np.maximum.at(largest, strata.of_sample, ratio)
-    largest[:-1] = maximum_filter1d(largest[:-1], WINDOW)
     starved = first**2 < np.minimum(FEWEST_EFFECTIVE, count / 2) * second
     unseen = np.where(starved | (factor == 0), np.maximum(UNSEEN_RATIO * largest, 1.0), largest)
     lumps = np.where(starved, unseen, np.abs(unseen - first / count)) / np.maximum(count, 1)
@@ -107,7 +115,18 @@ def reweighted(law: Distribution, samples: Samples, ratio: np.ndarray) -> Distri
     weights = np.bincount(own, mass)[own] / total
     rows = _summing_to_one(np.vstack([mass, mass + changes, surrogate]), weights)
     parts = np.split(rows[1:], [REPLICATES])
-    return Distribution(law.grid, rows[0], parts[0], parts[1], np.minimum(bound, 1.0))
+    return Distribution(law.grid, rows[0], parts[0], parts[1], np.minimum(bound, 1.0)), scouted
+
+
+def _beyond_samples(law: Distribution, scouts: Scouts, largest: np.ndarray) -> np.ndarray:
+    """By column: the new law's mass at larger ratios than any sample near that y has had."""
+    column = _columns(law.grid, scouts.y)
+    beyond = scouts.log_ratio > np.log(largest + 1e-300)[column] + SAME_RATIO
+    return np.bincount(column[beyond], scouts.weight[beyond], len(largest))
+
+
+def _columns(grid: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(y), len(grid) + 1, np.searchsorted(grid, y, side="right"))
 
 
 def _scatter(strata: _Strata, group: np.ndarray, residual: np.ndarray) -> np.ndarray:

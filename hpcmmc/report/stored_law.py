@@ -42,11 +42,12 @@ def stored_law(record: Record) -> tuple[Inputs, set[str]]:
 
 
 def joined(variables: tuple[Variable, ...], pairs: Any, unknown: set[str]) -> Inputs:
-    inputs = correlate(variables, pairs)
-    for pair in inputs.correlations:
+    # Between standard normal laws any correlation can be had, so this only reads the pairs.
+    plain = (read_variables(v.name, STAND_IN)[0] if v.marginal else v for v in variables)
+    for pair in correlate(tuple(plain), pairs).correlations if unknown else ():
         for name in sorted(unknown & {*pair["between"]}) if "pearson" in pair else ():
             raise OutOfRange(f"{name} has a Pearson correlation, and a law that was your own code")
-    return inputs
+    return correlate(variables, pairs)
 
 
 def as_entry(stored: Any) -> Any:
@@ -66,6 +67,7 @@ def _variable(record: Record, name: str, description: Any) -> Variable | None:
         return None
     if variable.marginal is None or name not in record.random_names:
         return variable
-    x = record.samples.x[:_CHECKED, record.names.index(name)]
-    again = variable.marginal.value(record.samples.z[:_CHECKED, record.random_names.index(name)])
+    rows = np.argsort(record.samples.weight)[-_CHECKED:]  # a what-if's others may have no score
+    x = record.samples.x[rows, record.names.index(name)]
+    again = variable.marginal.value(record.samples.z[rows, record.random_names.index(name)])
     return variable if np.all(np.abs(again - x) <= _SAME * np.ptp(x) + 1e-12 * np.abs(x)) else None

@@ -165,10 +165,15 @@ def _derivatives(result: Findings, answers: list[Row], side: str | None) -> list
     quantiles = [row for row in known if row["quantity"] in ("ppf", "isf")]
     rows: list[Row] = []
     for answer in (*tails[-MOST_TAILS:], *quantiles[-MOST_TAILS:]):  # the questions come last
-        rows.append({key: answer[key] for key in ("quantity", "at", "note")} | {"inputs": []})
+        rows.append(
+            {key: answer[key] for key in ("quantity", "at", "note")} | {"inputs": [], "without": []}
+        )
         try:
             found = result.derivatives(answer["quantity"], answer["at"])
             rows[-1]["inputs"] = [vars(each) for each in found]
+            had = {each.name for each in found}
+            rest = (name for name in result.record.random_names if name not in had)
+            rows[-1]["without"] = [*dict.fromkeys(name.split("[")[0] for name in rest)]
         except InputError as refusal:
             rows[-1]["note"] = str(refusal)
     return rows

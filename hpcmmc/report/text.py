@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hpcmmc.reading.keys import listed
 from hpcmmc.report.estimate import bound_text, plus_minus, significant
 from hpcmmc.report.summary import Row
 
@@ -15,6 +16,7 @@ WIDTH = 100
 MOST_BINS = 200  # rows of the table; the CSV and the JSON have them all
 MOST_CAUSES = 12
 MOST_DERIVATIVES = 5
+UNKNOWN = 999  # with an error of so many times its value, a probability is only a bound
 BAR = 24
 MUCH_IDLING = 0.15  # of the time: rolling runs idle nearly as much at their end
 
@@ -116,12 +118,14 @@ def _bins(summary: Row) -> list[str]:
     if len(probability) == 0:
         return ["The range of y is still being found."]
     labels = _edge_labels(summary["edges"])
-    decades = np.log10(probability[probability > 0])
+    decades = np.log10(probability[probability * UNKNOWN > error])
     floor = decades.min(initial=0.0) - 0.5
 
     def row(low: str, high: str, mass: float, whole: float, *parts: float) -> list[str]:
         if mass == 0:
             return [low, high, f"< {whole:.1e}", "", "", "", "not reached"]
+        if mass * UNKNOWN <= whole:
+            return [low, high, f"< {2 * whole:.1e}", "", "", "", "not known"]
         cells = [low, high, f"{mass:.4e}", *(_percent(e / mass) for e in (whole, *parts))]
         return cells + ["#" * math.ceil(BAR * (1 - math.log10(mass) / floor))] * bool(parts)
 
@@ -194,17 +198,16 @@ def _causes(ranking: Row) -> list[str]:
 def _derivatives(of: Row) -> list[str]:
     if of["note"]:
         return []
-    rows = [["input", "by its mean", "error", "by its std", "error"]]
+    rows = [["input", "by its mean", "error", "by its std", "error", "each times its std"]]
     for each in of["inputs"][:MOST_DERIVATIVES]:
         rows.append([each["name"]])
         for value, error in ((each[key], each[f"{key}_error"]) for key in ("by_mean", "by_std")):
             rows[-1] += [significant(value, error), f"{error:.2g}"]
-    lines = [
-        f"Derivatives of {answer_label(of)}, the largest effects first",
-        *table(rows, left=[0]),
-    ]
-    more = len(of["inputs"]) - MOST_DERIVATIVES
-    return lines + [f"--json and --csv --answers give {more} more."] * (more > 0)
+        rows[-1].append(f"{each['by_mean'] * each['std']:.2g}, {each['by_std'] * each['std']:.2g}")
+    lines = [f"Derivatives of {answer_label(of)}", *table(rows, left=[0])]
+    if (more := len(of["inputs"]) - MOST_DERIVATIVES) > 0:
+        lines.append(f"{more} more have less effect; --json and --csv --answers give all.")
+    return lines + [f"There are none by {listed(of['without'])}."] * bool(of["without"])
 
 
 def answer_label(answer: Row) -> str:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import copy
+import os
 import shlex
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +17,22 @@ from scipy.special import ndtri
 from hpcmmc.errors import InputError
 from hpcmmc.laws.inputs import Inputs, Variable
 from hpcmmc.laws.ratio import leaves_support, log_ratio
+from hpcmmc.laws.scores import log_between
 from hpcmmc.laws.variable import read_variables
 from hpcmmc.record import Record
 from hpcmmc.report.changes import Change, as_toml, changed_entry, read_changes
 from hpcmmc.report.estimate import OutOfRange
 from hpcmmc.report.reweighting import TooFar, reweighted
+from hpcmmc.report.scouting import scout
 from hpcmmc.report.stored_law import as_entry, joined, stored_law
 from hpcmmc.study.file import set_key
 
 NEGLIGIBLE = 1e-3  # of the rarest cell's probability may lie where the old law has none
 OF_THE_OLD_LAW = ("guarantee", "runs_needed")
+SCOUTED = (
+    "Under the new law some bins are mostly due to inputs that no stored sample had. Their figures "
+    "are a surrogate's guess, with errors of their own size, and the causes leave those inputs out."
+)
 LARGEST_LOG_RATIO = 300.0  # its square must not overflow
 
 
@@ -47,9 +55,8 @@ def what_if(record: Record, given: Sequence[Any], path: Path | None) -> Record:
         advice = _way_on(record, settings, path)
         first, *rest = (_under(each, old, new, changed) for each in (record, *record.further))
     except (OutOfRange, TooFar) as refusal:
-        why = "the samples do not cover that law: " * isinstance(refusal, TooFar)
         raise OutOfRange(
-            f"this what-if is not known: {why}{refusal}. {_way_on(record, settings, path)}"
+            f"this what-if is not known: {refusal}. {_way_on(record, settings, path)}"
         ) from None
     found = replace(first, further=tuple(rest))
     return found.with_all(what_if={"changes": [*map(str, changes)], "advice": advice})
@@ -108,6 +115,25 @@ def _check_support(record: Record, old: Inputs, new: Inputs, changed: list[str])
         other_texts = old.texts.get(before.name) != new.texts.get(before.name)
         if other_texts or leaves_support(before.marginal, after.marginal, min(reach, 30.0)):
             raise OutOfRange(f"{before.name} takes values that its old law never did")
+        if _is_untried(record, before, after):
+            raise OutOfRange(
+                f"a value of {before.name} gets likelier that no run or sample has had"
+            )
+
+
+def _is_untried(record: Record, before: Variable, after: Variable) -> bool:
+    """No surrogate can guess at a text that it has not met, or at a count that has never moved."""
+    if not (before.steps and after.steps and record.samples):
+        return False
+    column = record.names.index(before.name)
+    met = np.union1d(record.evaluations.x[:, column], record.samples.x[:, column])
+    if len(met) > 1 and not before.steps.texts:
+        return False
+    unmet = []
+    for steps in (before.steps, after.steps):
+        ends = (steps.cumulative_score(each) for each in (np.nextafter(met, -np.inf), met))
+        unmet.append(1 - np.exp(log_between(*ends)).sum())
+    return bool(unmet[1] > 2 * unmet[0] + 1e-14)
 
 
 def _under(record: Record, old: Inputs, new: Inputs, changed: list[str]) -> Record:
@@ -116,11 +142,15 @@ def _under(record: Record, old: Inputs, new: Inputs, changed: list[str]) -> Reco
         raise OutOfRange(f"{record.name} has no samples yet")
     logs, scores = log_ratio(old, new, changed, samples.z)
     ratio = np.exp(np.minimum(logs, LARGEST_LOG_RATIO))
-    law, weight = reweighted(law, samples, ratio), samples.weight * ratio
+    law, scouted = reweighted(law, samples, ratio, scout(record, old, new, changed))
+    weight, asked = samples.weight * ratio, np.union1d(record.edges, record.thresholds)
+    stretch = np.searchsorted(asked, np.append(-np.inf, law.grid), side="right")
+    guessed, whole = (np.bincount(stretch, each[:-1])[1:-1] for each in (scouted, law.mass))
     return replace(
         record,
         study=record.study | new.describe(),
         distribution=law,
+        warnings=record.warnings + (SCOUTED,) * bool(np.any(guessed > whole / 2)),
         samples=replace(samples, z=scores, weight=weight / weight.sum()),
         diagnostics={k: v for k, v in record.diagnostics.items() if k not in OF_THE_OLD_LAW},
         joint=(),
@@ -141,13 +171,29 @@ def _as_settings(old: Inputs, new: Inputs, changes: list[Change]) -> list[Change
 
 
 def _way_on(record: Record, settings: list[Change], path: Path | None) -> str:
-    study, name = "".join(_origin(record, "file")) or "STUDY.toml", path or Path("RESULT.h5")
-    keys = [*_origin(record, "set"), *map(str, settings)]
-    reusable = len(record.evaluations.y) > 0
-    keys += [f"run.earlier={as_toml([str(name.absolute() if path else name)])}"] * reusable
-    command = ["hpcmmc", "run", study, "-o", str(name.with_stem(f"{name.stem}-what-if"))]
-    command += [word for key in keys for word in ("--set", key)]
+    model, run = (record.study.get(key) or {} for key in ("model", "run"))
+    reusable = len(record.evaluations.y) > 0 and str(run.get("method")).startswith("gp")
     start = "To go on from the same runs" if reusable else "To run a study of that law"
-    saved = ", once this result is saved" * (reusable and path is None)
-    python = "" if "file" in record.origin else " (in Python: the new inputs, and earlier=[...])"
-    return f"{start}{saved}{python}:\n  {shlex.join(command)}"
+    start += ", once this result is saved" * (reusable and path is None)
+    in_python = "the new inputs" + ", and earlier=[this result's file]" * reusable
+    name, keys = path or Path("RESULT.h5"), [*_origin(record, "set")]
+    for change in settings:
+        if isinstance(change.value, dict) and "quantiles" in change.value:  # the user's own code
+            return f"{start}, call hpcmmc.run with {in_python}."
+        if (
+            _whole(part := "".join(change.keys[1:2])) != part
+            and f"{_whole(part)}[0]" in record.names
+        ):
+            start += f", give {part} an entry of its own in the study, with the new law. Then"
+        else:
+            keys.append(str(change))
+    keys += [f"run.earlier={as_toml([str(name.absolute() if path else name)])}"] * reusable
+    outputs = (name.with_stem(f"{name.stem}-what-if{n if n > 1 else ''}") for n in count(1))
+    output = next(each for each in outputs if not os.path.lexists(each))
+    given = any(model.get(key) for key in ("python", "command", "umbridge"))
+    study = "".join(_origin(record, "file")) or "STUDY.toml"
+    command = ["hpcmmc", "run" if given else "ask", study, "-o", str(output)]
+    command += [word for key in keys for word in ("--set", key)]
+    how = "the study file unchanged" if "file" in record.origin else f"in Python: {in_python}"
+    how += "; under mpiexec, as before" * (record.versions.get("ranks", "1") != "1")
+    return f"{start} ({how}):\n  {shlex.join(command)}"

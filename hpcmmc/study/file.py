@@ -29,6 +29,10 @@ _CAUSES = (
     (r"[\u201c\u201d\u201e\u2018\u2019]", 'Use straight quotes ("), not typographic ones.'),
     (r'"[^"]*\\', "In a path write / for \\, or put the text in single quotes."),
     (r"=\s*[-+]?\d+,\d", "Write numbers with a decimal point, not a comma, and no digit groups."),
+    (
+        r'^[^"=]*[^\x00-\x7f][^"=]*=',
+        'Put a name with other than English letters in quotes: "压力" = ...',
+    ),
     (r"^```", "Remove the lines of backquotes that came with the copied text."),
     (r";", "Separate values with commas, not semicolons, and start comments with #."),
     (r"^[^=\[\]{}]*$", "A title or a remark needs a # before it; a setting is key = value."),

@@ -89,7 +89,7 @@ def _with_quantity(
     of = table.entries.get("of", name if name in places else 0 if len(places) == 1 else None)
     if of is None:
         raise InputError(
-            f"{table.name} needs the key of, since a run gives {len(places):,} responses: one's "
+            f"{table.name} needs the key 'of', since a run gives {len(places):,} responses: one's "
             'name, its index from 0, or "max", "min" or "max_abs"'
         )
     if not (isinstance(of, str) and of not in places and fold(of) in COMBINATIONS):

@@ -3,7 +3,6 @@
 Each is far longer than a test's time limit, so nothing here is timed.
 """
 
-import os
 import re
 import shutil
 import signal
@@ -124,14 +123,14 @@ def test_the_accuracy_benchmark_keeps_no_stopped_run(tmp_path):
 
 
 def test_an_mpi_library_without_its_launcher_runs_or_names_the_cure(folder):
-    """Open MPI cannot start then, and `make test-openmpi` meets that. MPICH can."""
+    """Open MPI 4 cannot start then, and `make test-openmpi` meets that. MPICH can."""
     from hpcmmc.parallel.launcher import library
 
     bare = {"PATH": str(folder), "OPAL_BINDIR": str(folder)}
     command = [sys.executable, *HPCMMC, "check", "study.toml"]
     with started(command, folder, bare) as job:
         done = finish(job)
-    if library().startswith("Open MPI") and os.environ.get("OPAL_BINDIR"):
+    if library().startswith("Open MPI v4"):
         assert done.returncode == 2 and "apt install openmpi-bin" in done.stderr, done.stderr
     else:
         assert done.returncode == 0, done.stderr

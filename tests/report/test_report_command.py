@@ -19,7 +19,8 @@ from matplotlib.image import imread
 from scipy import stats
 
 from hpcmmc import InputError, Result, load
-from hpcmmc.cli import main, seconds
+from hpcmmc.arguments import seconds
+from hpcmmc.cli import main
 from hpcmmc.record import Progress
 from hpcmmc.report.figure import draw
 from hpcmmc.report.panels import Shown
