@@ -116,7 +116,7 @@ def read_variables(name: str, entry: Any) -> list[Variable]:
 
 def scipy_law(description: dict[str, Any]) -> ScipyLaw:
     """The law that a variable's description names, before any cut. Not for a listed one."""
-    return _named_law(_forms(description["distribution"], "inputs"), description)
+    return _checked(_named_law(_forms(description["distribution"], "inputs"), description))
 
 
 def _table(key: str, entry: Mapping[str, Any], forms: list[_Form]) -> Table:

@@ -17,6 +17,7 @@ from hpcmmc.sampling.chains import Function, Levels
 from hpcmmc.sampling.weighted_sample import WeightedSample
 from hpcmmc.surrogate import nearest
 from hpcmmc.surrogate.design import latin
+from hpcmmc.surrogate.known import Known, Plateaus
 from hpcmmc.tuning import TUNING
 
 SAME_POINT = 1e-7  # in z: above the error of mapping to x and back
@@ -52,13 +53,31 @@ class LocalLearner:
     def tell(self, state: State, runs: RunTable) -> None:
         """Fit the lengths, once, and start the chains from draws of the input law."""
         require_a_value(runs.y)
-        state.lengths = nearest.fit_lengths(runs.z, runs.y, self.settings.kernel_power)
+        state.lengths = nearest.fit_lengths(*self._learned(runs), self.settings.kernel_power)
         z = self.inputs.draw(self.context.rng(state), state.chain_count)
         state.sample = WeightedSample.of_starts(z, self._predict(z, runs, state)[0])
 
     def _predict(self, z: np.ndarray, runs: RunTable, state: State) -> tuple[np.ndarray, ...]:
         count = self.settings.neighbours or nearest.default_neighbours(self.inputs.dimension)
-        return nearest.predict(z, runs.z, runs.y, state.lengths, self.settings.kernel_power, count)
+        at, learned = self._places(z), self._learned(runs)
+        y, std = nearest.predict(at, *learned, state.lengths, self.settings.kernel_power, count)
+        if not self.inputs.stairs:
+            return y, std
+        only = len(self.inputs.stairs) == self.inputs.dimension
+        if plateaus := Plateaus.of(learned[1], np.full(len(learned[1]), 0.0 if only else np.inf)):
+            y = plateaus.snapped(y)
+        if only:
+            rows, values = Known.of(*learned).find(at)
+            y[rows], std[rows] = values, 0.0
+        return y, std
+
+    def _places(self, z: np.ndarray) -> np.ndarray:
+        """One point stands for all the scores of a discrete input's value."""
+        return self.context.space.coordinates(z, True) if self.inputs.stairs else z
+
+    def _learned(self, runs: RunTable) -> tuple[np.ndarray, np.ndarray]:
+        runs = runs.distinct if self.inputs.stairs else runs
+        return self._places(runs.z), runs.y
 
     def response(self, state: State) -> Function:
         world, settings = self.context.world, self.settings

@@ -13,6 +13,7 @@ from hpcmmc.reading.keys import fold, is_list, is_number, nearest, shown
 from hpcmmc.report.stored_law import as_entry
 from hpcmmc.study.file import read_override, set_key
 
+_NEVER = 1e-18  # the weight of the other values of a choice that is held at one
 _EXAMPLE = "such as inputs.load.std=300"
 
 
@@ -69,12 +70,14 @@ def changed_entry(entry: Any, change: Change) -> Any:
     name = ".".join(change.keys[:2])
     if len(change.keys) == 2:
         whole = change.value
-        if isinstance(whole, str) and isinstance(entry, dict) and "values" in entry:
-            raise InputError(f"to fix {name} at one value, leave the others tiny {name}.weights")
+        values = entry.get("values", []) if isinstance(entry, dict) else []
+        if (isinstance(whole, str) or is_number(whole)) and whole in values:
+            return entry | {"weights": [1.0 if each == whole else _NEVER for each in values]}
         return {k: v for k, v in whole.items() if k != "size"} if isinstance(whole, dict) else whole
     if not isinstance(entry, dict):
         raise InputError(f"{name} is given whole, and then changed: do one")
-    key = fold(change.keys[2])
+    if (key := fold(change.keys[2])) == "size":
+        raise InputError(f"a what-if cannot change {name}.size, which is a part of the model")
     entry = {k: list(v) if isinstance(v, list) else v for k, v in entry.items()}
     if key in (*MOMENTS, "cov") and change.value is not None:
         if "mean" not in entry or (key != "mean" and not entry.keys() & {"std", "cov"}):

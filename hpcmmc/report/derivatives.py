@@ -13,7 +13,6 @@ import numpy as np
 from scipy.linalg import cho_solve
 from scipy.special import ndtr
 
-from hpcmmc.errors import InputError
 from hpcmmc.laws.inputs import Variable
 from hpcmmc.laws.moments import motion
 from hpcmmc.laws.quantile_table import LARGEST_SCORE
@@ -64,7 +63,7 @@ class Derivatives:
             if (found := _motion(variable))
         }
         if not self._motions:
-            raise OutOfRange("no input has a continuous law with a mean and a standard deviation")
+            raise OutOfRange("no input has a continuous law whose mean and std can be moved")
 
     def of_tail(self, threshold: float, side: str, size: Estimate) -> list[Derivative]:
         """The derivatives of log P, times `size`. Those of most effect come first."""
@@ -93,7 +92,7 @@ def _motion(variable: Variable) -> _Motion | None:
     assert marginal is not None
     try:
         mean, std, speeds = motion(variable)
-    except InputError:
+    except (ValueError, ArithmeticError):  # it has no moments, or they cannot be moved
         return None
     knots = np.arange(1 - LARGEST_SCORE, LARGEST_SCORE - 1, KNOT_GAP)
     with np.errstate(all="ignore"):

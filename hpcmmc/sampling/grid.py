@@ -17,7 +17,7 @@ from hpcmmc.tuning import TUNING
 def build_grid(sample: WeightedSample, levels: Levels, events: Events) -> np.ndarray:
     """Every edge that an answer or a level needs, subdivided, and run on far past both ends."""
     limits = np.array([limit for limit in events.limits if np.isfinite(limit)])
-    atoms = np.concatenate([sample.atoms(), limits])
+    atoms = np.concatenate([_atoms(sample, events.edges), limits])
     needed = np.concatenate([*events.marks, events.edges, levels.edges, atoms])
     needed = np.concatenate([needed, np.nextafter(atoms, np.inf)])
     seen = sample.cdf.value(np.arange(-5, 5.1, 0.5)) if len(sample.cdf.values) else needed
@@ -37,6 +37,15 @@ def build_grid(sample: WeightedSample, levels: Levels, events: Events) -> np.nda
         parts += [events.edges[:-1] + graze, events.edges[1:] - graze]
     grid = np.unique(np.concatenate(parts))
     return grid[np.isfinite(grid)]
+
+
+def _atoms(sample: WeightedSample, edges: np.ndarray) -> np.ndarray:
+    """A y that counts has atoms in its tails too, where a first sample has not been."""
+    atoms, values = sample.atoms(), sample.cdf.values
+    few = len(edges) and edges[-1] - edges[0] <= TUNING.cells_in_bins
+    if few and len(atoms) > 1 and np.all(values == np.rint(values)):
+        return np.union1d(atoms, np.arange(np.ceil(edges[0]), np.floor(edges[-1]) + 1))
+    return atoms
 
 
 def _subdivided(edges: np.ndarray, parts: int) -> np.ndarray:

@@ -31,7 +31,7 @@ _CAUSES = (
     (r"=\s*[-+]?\d+,\d", "Write numbers with a decimal point, not a comma, and no digit groups."),
     (
         r'^[^"=]*[^\x00-\x7f][^"=]*=',
-        'Put a name with other than English letters in quotes: "压力" = ...',
+        'A name with other than English letters needs quotes: "name" = ...',
     ),
     (r"^```", "Remove the lines of backquotes that came with the copied text."),
     (r";", "Separate values with commas, not semicolons, and start comments with #."),

@@ -52,9 +52,7 @@ class Emulator:
 
     def _exact(self, u: np.ndarray, y: np.ndarray) -> np.ndarray:
         """y (..., n), overwritten where it is known."""
-        if self.plateaus:
-            near = self.plateaus.nearest(y)
-            y = np.where(np.isnan(near), y, near)
+        y = self.plateaus.snapped(y) if self.plateaus else y
         if self.known:
             rows, values = self.known.find(u)
             y[..., rows] = values

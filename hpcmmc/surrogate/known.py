@@ -46,6 +46,9 @@ class Plateaus:
         found = (flat | (counts > 1)) & (_room(values, 1) > 2 * reach)
         return Plateaus(values[found], reach[found]) if found.any() else None
 
+    def snapped(self, y: np.ndarray) -> np.ndarray:
+        return np.where(np.isnan(near := self.nearest(y)), y, near)
+
     def nearest(self, y: np.ndarray) -> np.ndarray:
         """The value within reach of each y, or NaN."""
         at = np.searchsorted((self.values[1:] + self.values[:-1]) / 2, y)

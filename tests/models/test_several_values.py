@@ -145,7 +145,7 @@ def one(**keys):
         ({"responses": ["a", "s"]}, None, "an input and a response are both named a"),
         ({}, one(of="max"), "output.of chooses among model.responses"),
         ({}, [one(), one()], "several outputs need model.responses"),
-        ({"responses": NAMES}, one(), "needs the key of"),
+        ({"responses": NAMES}, one(), "needs the key 'of'"),
         ({"responses": NAMES}, one(of="stres"), "Did you mean 'stress'"),
         ({"responses": NAMES}, one(of=3), "index from 0 to 2"),
         ({"responses": NAMES}, one(of=-1), "index from 0 to 2"),

@@ -40,9 +40,9 @@ def follow(section, folder, *more):
     return hpcmmc.load(path)
 
 
-def study_of(section, folder, **output):
-    rest = {"inputs": [stats.norm()], "output": {"tail": 0.01, **output}}
-    return build_study(tomllib.loads(*blocks(section, "toml")) | rest, folder)
+def study_of(section, folder):
+    rest = {"inputs": [stats.norm()], "output": {"tail": 0.01}}
+    return build_study(rest | tomllib.loads(*blocks(section, "toml")), folder)
 
 
 def assert_agrees_with_sampling(result, study, model):
@@ -87,7 +87,7 @@ def test_a_dakota_driver(tmp_path):
     (tmp_path / "beam.template").write_text("2 stress\n1 mass\n")
     (tmp_path / "driver.sh").write_text('#!/bin/sh\ncp beam.template "$2"\n')
     (tmp_path / "driver.sh").chmod(0o755)
-    spec = study_of("Dakota's files", tmp_path, of="stress").model
+    spec = study_of("Dakota's files", tmp_path).model
     with closing(open_model(spec, ("a",), None, None)) as model:
         assert model.evaluate(np.zeros((1, 1))).y.tolist() == [[1, 2]]
 

@@ -128,6 +128,18 @@ def test_the_report_and_the_plot_give_them(linear, capsys):
     np.testing.assert_allclose(lengths, exact, rtol=0.15)
 
 
+def test_inputs_with_none_are_named_and_spoil_nothing(tmp_path):
+    bars = stats.rv_histogram(([9, 3, 1], [0, 1, 2, 9]), density=False)
+    inputs = {"a": stats.norm(), "wild": stats.invweibull(1.5), "own": bars, "n": stats.poisson(1)}
+    inputs["gap"] = {"distribution": "histogram", "edges": [0, 1, 2, 3], "weights": [9, 0, 1]}
+    keys = {"range": (-2, 2), "thresholds": [1], "method": "mc", "budget": 2000, "progress": False}
+    result = hpcmmc.run(lambda x: x[0], inputs | {"turn": stats.vonmises(2)}, **keys)
+    assert "There are none by wild, own, n, gap." in str(result)
+    pair = {"own": bars, "b": stats.lognorm(1)}
+    hpcmmc.run(np.diff, pair, correlation=[[1, 0.85], [0.85, 1]], **keys).plot(tmp_path / "f.png")
+    assert (tmp_path / "f.png").exists()
+
+
 def test_what_has_no_derivative_is_refused(linear):
     result = hpcmmc.load(linear)
     with pytest.raises(hpcmmc.InputError, match='"sf", "cdf"'):

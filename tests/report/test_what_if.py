@@ -118,7 +118,7 @@ def test_the_command_line_gives_the_same_report(stored, capsys, tmp_path):
 def test_a_refusal_gives_the_command_that_goes_on(stored, capsys):
     assert main(["report", str(stored), "--what-if", "inputs.load.mean=17"]) == 2
     said = capsys.readouterr()
-    assert said.out == "" and "do not cover" in said.err
+    assert said.out == "" and "too large" in said.err
     program, *words = shlex.split(said.err.splitlines()[-1])
     (stored.parent / "model.py").write_text((stored.parent / "away.py").read_text())
     try:
@@ -128,6 +128,7 @@ def test_a_refusal_gives_the_command_that_goes_on(stored, capsys):
     new = hpcmmc.load(stored.with_name("out-what-if.h5"))
     exact = np.diff(stats.norm(17, (3.4**2 + 3) ** 0.5).cdf(new.edges))
     assert_right(new, exact, within=0.02, runs=40)
+    assert "out-what-if2.h5" in str(hpcmmc.load(stored).what_if("inputs.load.mean=11"))
     assert new.earlier_evaluations == hpcmmc.load(stored).true_evaluations
 
 
@@ -139,7 +140,7 @@ def test_a_refusal_gives_the_command_that_goes_on(stored, capsys):
         ('inputs.load={distribution="poisson", mu=10}', "load takes values"),
         ("inputs.load=10", "load is a constant"),
         ("inputs.offset=1", "offset is a constant"),
-        ("inputs.load.std=9", "do not cover"),
+        ("inputs.c.mean=9", "too large"),
     ],
 )
 def test_a_law_beyond_the_samples_is_refused(stored, change, message):
@@ -155,6 +156,8 @@ def test_a_law_beyond_the_samples_is_refused(stored, change, message):
         ("inputs.load.std=-1", "must be above 0"),
         ("inputs.load.std", "must read section.key=value"),
         ("output.bins=3", "only an input's law or a correlation"),
+        ("inputs.c.size=3", "a part of the model"),
+        (["inputs.load.distribution=", "inputs.load.mean=2"], "no 'distribution'"),
         ({}, "needs a change"),
         (3, "a text such as"),
     ],
@@ -187,8 +190,31 @@ def test_counts_texts_failures_and_laws_of_the_users_own():
     )
     assert_estimates(found.probability, found.standard_error, np.diff(below[0]), within=0.15)
     assert_estimates(found.failure_probability, found.failure_error, 0.2, within=0.25)
+    held = result.what_if("inputs.grade=a").with_error.mean()
+    assert_estimates(held.value, held.error, 3.0, within=0.05)
     with pytest.raises(hpcmmc.OutOfRange, match="own was your own code"):
         result.what_if(own=stats.norm(0.1))
+
+
+@pytest.mark.parametrize("method", ["gp-mmc", "mmc"])
+def test_a_mode_that_no_sample_has_met(method):
+    keys = {"range": (-2, 5), "precision": 0.03, "method": method, "vectorized": True}
+    laws = {"a": stats.norm(), "b": stats.norm()}
+    result = hpcmmc.run(lambda x: np.maximum(x[:, 0], 0.7 * x[:, 1]), laws, progress=False, **keys)
+    for law in (stats.norm(0, 1.5), stats.t(5, scale=0.6**0.5)):
+        found, exact = result.what_if(b=law), stats.norm.sf(4) + law.sf(4 / 0.7)
+        tail = found.with_error.sf(4)
+        assert exact > 3 * result.sf(4) and "no stored sample had" in found.warnings[-1]
+        assert 0.6 * exact < tail.value < 1.6 * exact and abs(tail.value - exact) < tail.error
+        assert tail.error < 1.2 * tail.value
+
+
+def test_a_value_that_no_run_has_had_is_refused():
+    keys = {"range": (-3, 3), "method": "mmc", "precision": 0.1, "keep_evaluations": True}
+    result = hpcmmc.run(np.sum, [stats.norm(), stats.bernoulli(1e-12)], progress=False, **keys)
+    with pytest.raises(hpcmmc.OutOfRange, match="no run or sample has had") as refusal:
+        result.what_if("inputs.x1.p=0.01")
+    assert "earlier" not in str(refusal.value)  # mmc takes none
 
 
 def test_results_of_the_released_format_answer(tmp_path):

@@ -151,6 +151,13 @@ def test_a_y_of_counts_alone_is_exact_between_them(idle):
     assert len(set(seen)) == len(seen) == result.true_evaluations
 
 
+def test_the_papers_method_too_keeps_whole_numbers_whole():
+    keys = {"range": (0, 14), "bins": 14, "iterations": 4, "samples": 10_000, "progress": False}
+    result = hpcmmc.run(np.sum, [stats.poisson(3)] * 2, method="gp-mmc-2016", **keys)
+    found = result.with_error.sf([6, 12])
+    assert_estimates(found.value, found.error, stats.poisson(6).sf([6, 12]), within=0.15)
+
+
 @pytest.mark.parametrize("method", ["gp-mmc", "mc", "mmc", "gp-mmc-2016"])
 def test_a_few_texts_in_no_order(method):
     factors, weights, size = (

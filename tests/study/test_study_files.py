@@ -63,6 +63,7 @@ def test_other_ways_to_save_give_the_same_study(read, saved):
         (CLEAN.replace("std = 0.5", "std = 0,5"), r"(?s)line 5.*decimal point"),
         (CLEAN.replace("[0, 1]", "[0; 1]"), "not semicolons"),
         (CLEAN.replace('"mmc"', "\u201cmmc\u201d"), "straight quotes"),
+        (CLEAN + "\n\u538b\u529b = 3", "needs quotes"),
         (CLEAN.replace('"mmc"', "mmc"), "Put text in quotes"),
         (CLEAN.replace("model.py", r"C:\Users\model.py"), "In a path write /"),
         ("My beam study\n" + CLEAN, "needs a # before it"),

@@ -24,6 +24,8 @@ def blocks(language):
 @pytest.mark.parametrize("block", blocks("toml"), ids=lambda block: block.split()[0])
 def test_each_toml_example_fits_into_the_first(block, tmp_path):
     (tmp_path / "banana.py").write_text(blocks("python")[0])
+    for name in ("old.h5", "runs.csv"):
+        (tmp_path / name).touch()
     table = tomllib.loads(blocks("toml")[0]) | tomllib.loads(block)
     names = build_study(table, tmp_path).inputs.names
     assert {name.split("[")[0] for name in names} == set(table["inputs"])
