@@ -93,6 +93,7 @@ def tail_of_sum(laws, threshold):
     return mass @ stats.norm.sf(threshold - values)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("names", [("lognormal", "gumbel", "uniform"), tuple(OTHERS)[3:]])
 def test_a_sum_of_other_laws(names):
     inputs = {name: OTHERS[name][0] for name in names} | {"normal": stats.norm()}

@@ -168,6 +168,7 @@ def test_a_mistake_is_named(stored, change, message):
     assert not isinstance(caught.value, hpcmmc.OutOfRange)
 
 
+@pytest.mark.long
 def test_counts_texts_failures_and_laws_of_the_users_own():
     class Own(stats.rv_continuous):
         def _pdf(self, x):
@@ -196,6 +197,7 @@ def test_counts_texts_failures_and_laws_of_the_users_own():
         result.what_if(own=stats.norm(0.1))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["gp-mmc", "mmc"])
 def test_a_mode_that_no_sample_has_met(method):
     keys = {"range": (-2, 5), "precision": 0.03, "method": method, "vectorized": True}

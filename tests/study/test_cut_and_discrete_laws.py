@@ -139,6 +139,7 @@ def test_a_count_times_a_lognormal_reaches_its_tail():
     assert atom["value"] == 0 and set(seen) <= set(range(40))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("idle", [[], [NORMAL]])
 def test_a_y_of_counts_alone_is_exact_between_them(idle):
     inputs, seen = [stats.poisson(3), stats.binom(8, 0.4), *idle], []
@@ -158,6 +159,7 @@ def test_the_papers_method_too_keeps_whole_numbers_whole():
     assert_estimates(found.value, found.error, stats.poisson(6).sf([6, 12]), within=0.15)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["gp-mmc", "mc", "mmc", "gp-mmc-2016"])
 def test_a_few_texts_in_no_order(method):
     factors, weights, size = (

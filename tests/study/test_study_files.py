@@ -51,7 +51,7 @@ def read(tmp_path):
         CLEAN.replace("ä", "a\u0308"),
         re.sub(r"mmc|true|normal|mean|run|method", lambda word: word[0].upper(), CLEAN),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_other_ways_to_save_give_the_same_study(read, saved):
     assert read(saved).describe() == read(CLEAN).describe()
@@ -74,7 +74,7 @@ def test_other_ways_to_save_give_the_same_study(read, saved):
         (b"\x89HDF\r\n", "an HDF5 file"),
         (CLEAN.encode("utf-16")[:-1], "broken utf-16"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_file_that_cannot_be_read_names_the_cause(read, saved, message):
     with pytest.raises(InputError, match=message):
