@@ -18,7 +18,7 @@ from hpcmmc.errors import InputError
 from hpcmmc.fields.field import Field, count_with_values, pulled_back
 from hpcmmc.laws.inputs import Variable
 from hpcmmc.models.answer import encoding_of, last_lines, read_values, read_with_gradient
-from hpcmmc.models.dakota import DakotaFiles
+from hpcmmc.models.dakota import DakotaFiles, driver_environment
 from hpcmmc.models.failure import RunFailed, Unavailable, no_room_in, storage_fault
 from hpcmmc.models.launcher import STDERR, STDOUT, Launcher
 from hpcmmc.models.placeholders import check_placeholders
@@ -93,8 +93,8 @@ class Command:
             for name, source in spec.templates.items()
         }
         self._copies, self._links = spec.files(spec.copy_files), spec.files(spec.link_files)
-        if self._runs_folder and any(map(self._runs_folder.is_relative_to, self._copies)):
-            raise InputError("model.copy_files names a folder that holds the output; move one")
+        self._answers = [self._output, *[Path(str(spec.gradient))] * isinstance(spec.gradient, str)]
+        self._check_furniture()
         program, *rest = spec.command or ("",)
         self._dakota, variables = None, {}
         if spec.format:
@@ -104,11 +104,7 @@ class Command:
             self._dakota = DakotaFiles(spec, names, [name for name in names if name not in still])
             both = [str(self._parameters), str(self._output)]
             rest += both * (not {*both} <= {*rest})
-            variables = {
-                "DAKOTA_PARAMETERS_FILE": both[0],
-                "DAKOTA_RESULTS_FILE": both[1],
-                "PATH": os.pathsep.join([".", str(self._home), os.environ.get("PATH", "")]),
-            }
+            variables = driver_environment(self._home, *both)
         first = Template(program, self._fixed, "model.command", marks)
         self._program = self._find_program(first)
         self._arguments = [
@@ -119,10 +115,6 @@ class Command:
             () if spec.format else check_placeholders(templates, names, spec, bool(fields))
         )
         self._launcher = Launcher(hosts, variables)
-        self._answers = [self._output, *[Path(str(spec.gradient))] * isinstance(spec.gradient, str)]
-        for name in (*self._answers, self._parameters, *self._files):
-            if name.parts[1:] and name.parts[0] in (path.name for path in self._links):
-                raise InputError(f"model.link_files: all runs would share {name}; use copy_files")
 
     def __call__(self, x: np.ndarray) -> Any:
         values = {"seed": seed_of(x)} | self._fixed | self._inputs(x[self._plain].tolist())
@@ -161,6 +153,13 @@ class Command:
         if self._runs_folder is not None:
             with suppress(OSError):
                 self._runs_folder.rmdir()  # only if nothing was kept
+
+    def _check_furniture(self) -> None:
+        if self._runs_folder and any(map(self._runs_folder.is_relative_to, self._copies)):
+            raise InputError("model.copy_files names a folder that holds the output; move one")
+        for name in (*self._answers, self._parameters, *self._files):
+            if name.parts[1:] and name.parts[0] in (path.name for path in self._links):
+                raise InputError(f"model.link_files: all runs would share {name}; use copy_files")
 
     def _inputs(self, x: list[float]) -> dict[str, Any]:
         written = [

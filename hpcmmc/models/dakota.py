@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -109,6 +110,15 @@ class DakotaFiles:
         columns = slice(None) if sizes == {inputs} else self._varied
         found[:, columns] = np.array([[*map(parse_number, row)] for row in rows], float)
         return found
+
+
+def driver_environment(home: Path, parameters: str, results: str) -> dict[str, str]:
+    """What Dakota sets for a driver, if it was started in `home`."""
+    return {
+        "DAKOTA_PARAMETERS_FILE": parameters,
+        "DAKOTA_RESULTS_FILE": results,
+        "PATH": os.pathsep.join([".", str(home), os.environ.get("PATH", "")]),
+    }
 
 
 def _line(name: str, value: Any, aprepro: bool) -> str:

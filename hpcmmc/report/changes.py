@@ -45,10 +45,12 @@ def _single(keys: list[str], value: Any, names: list[str]) -> Iterator[Change]:
     if keys[0] == "correlation":
         yield Change(keys, value)
     elif keys == ["inputs"] and (isinstance(value, Mapping) or is_list(value)):
-        columns = [name for name in names if f"{name}[0]" not in names]
-        if is_list(value) and len(value) != len(columns):
-            raise InputError(f"the what-if has {len(value)} laws for {len(columns)} inputs")
-        for name, law in value.items() if isinstance(value, Mapping) else zip(columns, value):  # noqa: B905
+        if not isinstance(value, Mapping):
+            columns = [name for name in names if f"{name}[0]" not in names]
+            if len(value) != len(columns):
+                raise InputError(f"the what-if has {len(value)} laws for {len(columns)} inputs")
+            value = dict(zip(columns, value, strict=True))
+        for name, law in value.items():
             yield from _single(["inputs", name], law, names)
     elif keys[0] != "inputs" or len(keys) < 2:
         raise InputError(

@@ -109,9 +109,8 @@ def reweighted(
     gain = np.sqrt(second / count)[own]
     surrogate = mass + _carried(law.surrogate - law.mass, law.mass, gain)
     emptied = law.mass * (mass == 0) * (UNSEEN_RATIO / np.maximum(count, 1))[own]
-    bound = law.unseen * np.maximum(unseen, 1.0)[own] * (law.mass == 0) + emptied.sum() * (
-        mass == 0
-    )
+    bound = law.unseen * np.maximum(unseen, 1.0)[own] * (law.mass == 0)
+    bound += emptied.sum() * (mass == 0)
     weights = np.bincount(own, mass)[own] / total
     rows = _summing_to_one(np.vstack([mass, mass + changes, surrogate]), weights)
     parts = np.split(rows[1:], [REPLICATES])

@@ -38,7 +38,7 @@ def scout(record: Record, old: Inputs, new: Inputs, changed: list[str]) -> Scout
     with one_blas_thread():
         drawn, weight = _draws(_anchors(z, samples.y), _directions(old, new, changed, samples), rng)
         logs, scores = log_ratio(new, old, changed, new.scores(drawn))
-        y = _predicted(old, *_learned(record, old, z), old.from_scores(scores), rng)
+        y = _predicted(old, *_learned(record, old, z, changed), old.from_scores(scores), rng)
     return Scouts(y, weight, -logs)
 
 
@@ -72,25 +72,31 @@ def _draws(
     return z, np.exp(-logsumexp(logs, axis=0)) / count
 
 
-def _learned(record: Record, old: Inputs, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """z and y of the runs furthest out along each input, and of others from all levels of y."""
+def _learned(
+    record: Record, old: Inputs, z: np.ndarray, changed: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """z and y of the runs furthest out along each change, and of others from all levels of y."""
     runs, samples = record.evaluations, record.samples
     assert samples is not None
-    own = old.to_normal(runs.x)
+    own, columns = old.to_normal(runs.x), np.isin(old.random_names, changed)
     # A stand-in for a law of the user's own cannot tell where a run was.
     known = np.isfinite(own).all(axis=1) & np.allclose(old.to_physical(z[:9]), samples.x[:9])
     own, y = own[known], runs.y[known]
     if len(y) < FEWEST_LEARNED * old.dimension:
-        rows = _spread(samples.z, samples.y, max(MOST_LEARNED - len(y), MOST_LEARNED // 2))
+        rows = _spread(
+            samples.z[:, columns], samples.y, max(MOST_LEARNED - len(y), MOST_LEARNED // 2)
+        )
         own, y = np.vstack([own, z[rows]]), np.append(y, samples.y[rows])
-    rows = _spread(old.scores(own), y, max(MOST_LEARNED, FEWEST_LEARNED * old.dimension))
+    rows = _spread(
+        old.scores(own)[:, columns], y, max(MOST_LEARNED, FEWEST_LEARNED * old.dimension)
+    )
     rows = rows[np.unique(old.to_physical(own[rows]), axis=0, return_index=True)[1]]
     return own[rows], y[rows]
 
 
 def _spread(scores: np.ndarray, y: np.ndarray, count: int) -> np.ndarray:
-    ends = np.union1d(scores.argmin(axis=0), scores.argmax(axis=0))
-    places = np.linspace(0, len(y) - 1, max(count - len(ends), count // 2)).astype(int)
+    ends = np.union1d(scores.argmin(axis=0), scores.argmax(axis=0))[: count // 2]
+    places = np.linspace(0, len(y) - 1, count - len(ends)).astype(int)
     return np.union1d(ends, np.argsort(y)[places])
 
 

@@ -40,10 +40,8 @@ def what_if(record: Record, given: Sequence[Any], path: Path | None) -> Record:
     """OutOfRange, with the command that goes on from the runs at `path`, if it cannot be known."""
     if record.what_if:
         raise InputError("this is a what-if already: give all the changes to the result itself")
-    changes = list(
-        read_changes(given, [*dict.fromkeys([*record.names, *map(_whole, record.names)])])
-    )
-    if not changes:
+    names = [*dict.fromkeys([*record.names, *map(_whole, record.names)])]
+    if not (changes := list(read_changes(given, names))):
         raise InputError("a what-if needs a change, such as inputs.load.std=300")
     settings = changes
     try:
@@ -165,9 +163,9 @@ def _as_settings(old: Inputs, new: Inputs, changes: list[Change]) -> list[Change
         parts = [v for v in new.variables if name in (v.name, _whole(v.name))]
         size = {} if parts[0].name == name else {"size": len(parts)}
         settings.append(Change(["inputs", name], as_entry(parts[0].description) | size))
-    return settings + [Change(["correlation"], new.correlations)] * (
-        new.correlations != old.correlations
-    )
+    if new.correlations != old.correlations:
+        settings.append(Change(["correlation"], new.correlations))
+    return settings
 
 
 def _way_on(record: Record, settings: list[Change], path: Path | None) -> str:
@@ -180,10 +178,8 @@ def _way_on(record: Record, settings: list[Change], path: Path | None) -> str:
     for change in settings:
         if isinstance(change.value, dict) and "quantiles" in change.value:  # the user's own code
             return f"{start}, call hpcmmc.run with {in_python}."
-        if (
-            _whole(part := "".join(change.keys[1:2])) != part
-            and f"{_whole(part)}[0]" in record.names
-        ):
+        part = "".join(change.keys[1:2])
+        if _whole(part) != part:  # `--set` cannot reach one input of several with a size
             start += f", give {part} an entry of its own in the study, with the new law. Then"
         else:
             keys.append(str(change))

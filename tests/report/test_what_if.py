@@ -211,6 +211,23 @@ def test_a_mode_that_no_sample_has_met(method):
         assert tail.error < 1.2 * tail.value
 
 
+@pytest.mark.long
+def test_every_output_answers_beside_a_field():
+    field = {"distribution": "normal", "mean": 0, "std": 1, "covariance": "exponential"}
+    field |= {"length": 1.0, "points": {"cells": [8]}, "modes": 3}
+    outputs = [{"of": of, "range": (-3, 3), "bins": 6, "thresholds": [2]} for of in "uv"]
+    keys = {"responses": ["u", "v"], "outputs": outputs, "precision": 0.03, "progress": False}
+    result = hpcmmc.run(lambda x, k: (x[0], x[1] - x[0]), {"a": stats.norm(), "k": field}, **keys)
+    found = result.what_if(a={"mean": 0.5})
+    for name, law in (("u", stats.norm(0.5)), ("v", stats.norm(-0.5, 2**0.5))):
+        for own in (found[name], result[name].what_if(a={"mean": 0.5})):
+            exact = np.diff(law.cdf(own.edges))
+            assert_estimates(own.probability, own.standard_error, exact, within=0.05)
+    assert result.joint and not found.joint and "There are none by k." in str(found)
+    with pytest.raises(hpcmmc.OutOfRange, match="k is a field"):
+        result.what_if("inputs.k.std=1.1")
+
+
 def test_a_value_that_no_run_has_had_is_refused():
     keys = {"range": (-3, 3), "method": "mmc", "precision": 0.1, "keep_evaluations": True}
     result = hpcmmc.run(np.sum, [stats.norm(), stats.bernoulli(1e-12)], progress=False, **keys)

@@ -51,7 +51,7 @@ def read(tmp_path):
         CLEAN.replace("ä", "a\u0308"),
         re.sub(r"mmc|true|normal|mean|run|method", lambda word: word[0].upper(), CLEAN),
     ],
-    ids=range(13),
+    ids=range(12),
 )
 def test_other_ways_to_save_give_the_same_study(read, saved):
     assert read(saved).describe() == read(CLEAN).describe()
