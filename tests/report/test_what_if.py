@@ -197,14 +197,27 @@ def test_counts_texts_failures_and_laws_of_the_users_own():
         result.what_if(own=stats.norm(0.1))
 
 
+def two_modes(slope, **keys):
+    keys |= {"range": (-2, 5), "precision": 0.03, "vectorized": True, "progress": False}
+    laws = {"a": stats.norm(), "b": stats.norm()}
+    return hpcmmc.run(lambda x: np.maximum(x[:, 0], slope * x[:, 1]), laws, **keys)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_mode_that_a_lone_sample_of_great_weight_may_have_met(seed):
+    law = stats.norm(0, 1.5)
+    tail = two_modes(0.7, seed=seed).what_if(b=law).with_error.sf(4)
+    assert abs(tail.value - stats.norm.sf(4) - law.sf(4 / 0.7)) < tail.error < 2 * tail.value
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("method", ["gp-mmc", "mmc"])
 def test_a_mode_that_no_sample_has_met(method):
-    keys = {"range": (-2, 5), "precision": 0.03, "method": method, "vectorized": True}
-    laws = {"a": stats.norm(), "b": stats.norm()}
-    result = hpcmmc.run(lambda x: np.maximum(x[:, 0], 0.7 * x[:, 1]), laws, progress=False, **keys)
-    for law in (stats.norm(0, 1.5), stats.t(5, scale=0.6**0.5)):
-        found, exact = result.what_if(b=law), stats.norm.sf(4) + law.sf(4 / 0.7)
+    result = two_modes(0.6, method=method)
+    assert 0.6 * result.record.samples.x[:, 1].max() < 4
+    for law in (stats.norm(0, 1.75), stats.t(5, scale=0.6**0.5)):
+        found, exact = result.what_if(b=law), stats.norm.sf(4) + law.sf(4 / 0.6)
         tail = found.with_error.sf(4)
         assert exact > 3 * result.sf(4) and "no stored sample had" in found.warnings[-1]
         assert 0.6 * exact < tail.value < 1.6 * exact and abs(tail.value - exact) < tail.error
