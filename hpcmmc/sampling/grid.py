@@ -40,12 +40,13 @@ def build_grid(sample: WeightedSample, levels: Levels, events: Events) -> np.nda
 
 
 def _atoms(sample: WeightedSample, edges: np.ndarray) -> np.ndarray:
-    """A y that counts has atoms in its tails too, where a first sample has not been."""
-    atoms, values = sample.atoms(), sample.cdf.values
-    few = len(edges) and edges[-1] - edges[0] <= TUNING.cells_in_bins
-    if few and len(atoms) > 1 and np.all(values == np.rint(values)):
-        return np.union1d(atoms, np.arange(np.ceil(edges[0]), np.floor(edges[-1]) + 1))
-    return atoms
+    """A y that moves in steps has atoms in its tails too, where a first sample has not been."""
+    atoms = sample.atoms()
+    if len(atoms) <= 2 or not len(edges):  # two may be the ends of a y that is clipped
+        return atoms
+    if edges[-1] - edges[0] <= TUNING.cells_in_bins and np.all(atoms == np.rint(atoms)):
+        atoms = np.union1d(atoms, np.arange(np.ceil(edges[0]), np.floor(edges[-1]) + 1))
+    return np.union1d(atoms, edges)
 
 
 def _subdivided(edges: np.ndarray, parts: int) -> np.ndarray:

@@ -152,10 +152,12 @@ def test_a_y_of_counts_alone_is_exact_between_them(idle):
     assert len(set(seen)) == len(seen) == result.true_evaluations
 
 
-def test_the_papers_method_too_keeps_whole_numbers_whole():
-    keys = {"range": (0, 14), "bins": 14, "iterations": 4, "samples": 10_000, "progress": False}
-    result = hpcmmc.run(np.sum, [stats.poisson(3)] * 2, method="gp-mmc-2016", **keys)
-    found = result.with_error.sf([6, 12])
+@pytest.mark.parametrize(("method", "unit"), [("gp-mmc-2016", 1), ("gp-mmc-2016", 0.5), ("mmc", 1)])
+def test_a_fixed_schedule_too_keeps_the_atoms_of_a_tail(method, unit):
+    keys = {"range": (0, 14 * unit), "bins": 14, "iterations": 4, "samples": 10_000}
+    inputs = [stats.poisson(3)] * 2
+    result = hpcmmc.run(lambda x: unit * x.sum(), inputs, method=method, progress=False, **keys)
+    found = result.with_error.sf([6 * unit, 12 * unit])
     assert_estimates(found.value, found.error, stats.poisson(6).sf([6, 12]), within=0.15)
 
 
