@@ -95,7 +95,7 @@ def build_levels(sample: WeightedSample, events: Events, ends: tuple[End, End]) 
     hungry = np.isin(home, starved) & (mass > 0)
     share[hungry] = fair * mass[hungry] / cut_masses[home[hungry]]
     seen = np.flatnonzero(mass)
-    log_theta = np.log(mass[seen] / share[seen])
+    log_theta = np.log(np.maximum(mass, _least_masses(edges, events, ends))[seen] / share[seen])
     after = np.minimum(np.searchsorted(seen, np.arange(len(mass))), len(seen) - 1)
     guess = np.minimum(log_theta[after], log_theta[(after - 1).clip(0)]) - TUNING.unseen_level[0]
     guess[[0, -1]] -= TUNING.unseen_level[1]
@@ -103,6 +103,23 @@ def build_levels(sample: WeightedSample, events: Events, ends: tuple[End, End]) 
     failing = sample.weight[np.isnan(sample.y)].sum()
     failed = np.log(failing / (TUNING.failure_share * share.sum())) if failing else guess.min()
     return Levels(edges, np.append(guess, failed))
+
+
+def _least_masses(edges: np.ndarray, events: Events, ends: tuple[End, End]) -> np.ndarray:
+    """What each level is taken to hold at least.
+
+    Past an atom, an outer level may lie far deeper than its end, and no chain would leave it.
+    """
+    bins, thresholds = events.edges, events.thresholds
+    unasked = (
+        np.all(edges[0] <= bins) and np.all(edges[0] < thresholds),
+        np.all(edges[-1] >= bins) and np.all(edges[-1] > np.nextafter(thresholds, np.inf)),
+    )
+    least = np.zeros(len(edges) + 1)
+    for level, end, idle in zip((0, -1), ends, unasked, strict=True):
+        if end.finished and idle:
+            least[level] = np.exp(-max(end.depth, TUNING.least_depth) - 2 * TUNING.spacing)
+    return least
 
 
 def _logit_widths(mass: np.ndarray) -> np.ndarray:

@@ -208,7 +208,8 @@ def two_modes(slope, **keys):
 def test_a_mode_that_a_lone_sample_of_great_weight_may_have_met(seed):
     law = stats.norm(0, 1.5)
     tail = two_modes(0.7, seed=seed).what_if(b=law).with_error.sf(4)
-    assert abs(tail.value - stats.norm.sf(4) - law.sf(4 / 0.7)) < tail.error < 2 * tail.value
+    exact = stats.norm.sf(4) + law.sf(4 / 0.7)
+    assert abs(tail.value - exact) < tail.error < 30 * exact  # such a sample may weigh 10 times it
 
 
 @pytest.mark.long
