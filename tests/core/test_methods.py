@@ -50,6 +50,7 @@ HARD = {
 
 
 @pytest.mark.parametrize(("name", "most"), HARD.items())
+@pytest.mark.long
 def test_hard_problems_are_right_within_their_errors(name, most):
     assert_matches(solve(name, precision=0.05), PROBLEMS[name], within=0.05, runs=most)
 
@@ -115,6 +116,7 @@ def test_a_short_budget_widens_the_errors_and_a_larger_one_goes_on(tmp_path):
     np.testing.assert_array_equal(full.record.evaluations.x[:14], short.record.evaluations.x)
 
 
+@pytest.mark.long
 def test_new_bins_cost_a_quarter_of_the_first_runs_evaluations(tmp_path):
     first, beam = solve("beam", tmp_path / "first.h5"), PROBLEMS["beam"]
     keys = {"range": (0.565, 0.655), "bins": 27, "precision": 0.01}
@@ -129,6 +131,7 @@ def test_bins_that_y_cannot_reach_are_empty():
     assert_has_law(result, stats.chi2(2).cdf, runs=60)
 
 
+@pytest.mark.long
 def test_a_mode_hidden_along_no_axis_is_found():
     def model(x):
         return np.maximum(diagonal(x * [1, -1, 1, -1]), 3 * (diagonal(x) - 3))
@@ -157,6 +160,7 @@ def test_a_model_that_moves_in_steps_keeps_its_uneven_bins():
     assert_has_law(result, lambda y: stats.norm.cdf(np.floor(y / 0.02) * 0.02), runs=70)
 
 
+@pytest.mark.long
 def test_a_mode_that_the_audit_finds_is_audited_in_its_turn():
     result = run(lambda x: np.maximum(x.min(axis=1) - 2.5, 0), range=(0, 1.5), bins=5, budget=400)
     runs = result.record.evaluations

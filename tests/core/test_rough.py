@@ -37,6 +37,7 @@ def test_noise_is_part_of_the_answer_and_is_named(tmp_path):
     assert result.runs_needed > 150 and f"About {result.runs_needed:,} more runs" in text
 
 
+@pytest.mark.long
 def test_a_dummy_is_pointed_out_and_can_be_declared_a_failure(tmp_path):
     def model(x):
         return np.where(x[:, 0] > 2, 9999, x[:, 1])
