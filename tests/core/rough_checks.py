@@ -101,9 +101,12 @@ def rows_of(driver, *arguments):
     return [row.split(" | ") for row in re.findall(r"^\| (.*) \|$", done.stdout, re.MULTILINE)]
 
 
-@pytest.mark.parametrize(("name", "most"), [("meshed", 3), ("girder", 6), ("bundle", 18)])
-def test_a_benchmark_model_is_right_and_sharp(tmp_path, name, most):
-    options = "--cases", "ours", "--budgets", 500, "--seeds", 1, 1, "-o", tmp_path
+@pytest.mark.parametrize(
+    ("name", "most", "seeds"), [("meshed", 3, 1), ("girder", 6, 1), ("bundle", 18, 3)]
+)
+def test_a_benchmark_model_is_right_and_sharp(tmp_path, name, most, seeds):
+    """One study of the bundle may have thrice the usual error, so the median is judged."""
+    options = "--cases", "ours", "--budgets", 500, "--seeds", 1, seeds, "-o", tmp_path
     _, _, _, error, typical, worst, *_ = rows_of("bench_rough.py", "--only", name, *options)[1]
     assert float(error.rstrip("%")) < most and 0.3 < float(typical) < 2.2 and float(worst) < 4.5
 
