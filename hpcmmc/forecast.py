@@ -48,7 +48,7 @@ def _waves(study: Study, groups: int, rough: bool) -> list[int]:
     """The first design, the axes, refinements and, if it gets that far, an audit."""
     d, budget = study.inputs.dimension, budget_of(study) or 0
     fixed = None if study.run.rolling else study.run.wave
-    guided = bool(study.model.gradient or study.cheap)
+    guided = study.has_guide
     audit, first = 0 if rough else sum(audit_size(d, guided)), d + TUNING.design_extra
     d = axis_groups(d, guided)
     enough = budget if rough else min(SMOOTH_RUNS[0] + SMOOTH_RUNS[1] * d - audit, budget)

@@ -205,7 +205,8 @@ class ActiveLearner:
         if len(sample):
             means = tail_directions(sample, find_ends(sample, state.events))
             anchors = np.vstack([anchors, means, TUNING.beyond_tail_means * means])
-            anchors = np.vstack([anchors, self._feet(state)]) if state.learning.guided else anchors
+            if self.context.study.has_guide:
+                anchors = np.vstack([anchors, self._feet(state)])
         law = self._shared(state), self.context.log_density
         return widen(sample, levels, *law, anchors, state.events.floor, self.rng(state, 3))
 
@@ -213,7 +214,7 @@ class ActiveLearner:
         """The likeliest point of the tangent plane at each run that has probed a tail.
 
         A guided study's probes go out in many inputs at once, so they are far too unlikely to
-        anchor a mode themselves.
+        anchor a mode themselves. They remain its most extreme runs after a guide is given up.
         """
         runs, emulator = state.runs.made, self.emulator(state)
         deep = np.abs(np.nan_to_num(state.sample.cdf.logit(runs.y))) > TUNING.tail_start

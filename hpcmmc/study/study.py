@@ -54,6 +54,11 @@ class Study:
         return {key: texts for key, texts in found.items() if texts}
 
     @property
+    def has_guide(self) -> bool:
+        """Whether it has gradients or a cheap model, of whatever use they prove."""
+        return bool(self.model.gradient or self.cheap)
+
+    @property
     def outputs(self) -> tuple[Output, ...]:
         return self.output, *self.further_outputs
 
