@@ -40,6 +40,9 @@ class Tuning:
     overshoot: float = 1.1  # on the steps thought needed: cheaper than one more iteration
     growth: Pair = (0.15, 4.0)  # of the pooled steps: worth a turn, yet safe from a noisy error
     round_trips: int = 8  # a chain: till then their common start is an error that none shows
+    drift_errors: float = 4.0  # in any level: by chance once in some hundred iterations
+    drift_known: float = 0.5  # a level with a larger relative error is too skewed for that test
+    gross_drift: float = 0.3  # in log-mass: a mode has turned up that Θ and the moves do not know
     steps_to_forget: int = 25_000  # of each chain, after which slow trips are waited for no more
     most_steps: float = 3e8  # at a precision of 0.01: minutes, beyond which more seldom helps
     most_steps_unsure: float = 8e6  # if the surrogate's error rules out convergence: seconds

@@ -20,7 +20,7 @@ from hpcmmc.sampling.chains import (
     least_acceptance,
     tuned_smallest,
 )
-from hpcmmc.sampling.estimate import CellMasses
+from hpcmmc.sampling.estimate import CellMasses, drift
 from hpcmmc.sampling.grid import build_grid, distribution, found_edges
 from hpcmmc.sampling.levels import build_levels, find_ends, is_settled, tail_directions
 from hpcmmc.sampling.step import PCN, SHIFT, STRETCH
@@ -48,14 +48,19 @@ class AdaptiveLevels:
             target = replace(ended.target, levels=Levels(edges, np.zeros(len(edges) + 2)))
             counts = state.sample.as_counts(target)
             ended = replace(ended, target=target, counts=counts, sample=state.sample)
-        return estimate_masses(state, ended, self.context.final_sample, flows=True)
+        early = state.pooled
+        moved = drift(early, ended.counts, ended.target) if early else 0.0
+        if early and moved and 2 * ended.counts.steps >= early.steps:
+            state.pooled = None  # those were still burn-in. A short iteration cannot replace them.
+        found = estimate_masses(state, ended, self.context.final_sample, flows=True)
+        return replace(found, drift=moved)
 
     def assess(
         self, state: State, ended: Iteration, found: CellMasses
     ) -> tuple[Figures, Errors | None]:
         """Publish the estimate. The Errors come once it is time for the learner to choose runs."""
         learner, levels, draws = self.learner, ended.target.levels, None
-        figures = self.context.figures(state)
+        figures, moved = self.context.figures(state), found.drift
         if state.stage is Stage.LEARNING:
             if learner:
                 state.sample = learner.widened(state, state.sample, levels)
@@ -82,15 +87,20 @@ class AdaptiveLevels:
 
         if state.stage is Stage.SAMPLING and state.pooled:
             notable = masses > np.exp(TUNING.stray_depth - events.floor)
-            faults[Reason.UNMIXED] = not has_mixed(state.pooled, levels, state.chain_count)
+            mixed = has_mixed(state.pooled, levels, state.chain_count)
+            faults[Reason.UNMIXED] = moved > 0 or not mixed
             faults[Reason.STRAYS] = (~wanted & notable & (scatter > self.goal.precision))[:-1].any()
             enough = TUNING.steps_to_forget * max(state.chain_count, self.usual_chains)
             wants_runs = bool(learner and learner.must_learn_more(state, surrogate))
             trusted = not learner or (state.learning.sure and state.learning.audited)
             trips = TUNING.round_trips if trusted else TUNING.unsure_round_trips
             travelled = has_mixed(state.pooled, levels, trips * state.chain_count)
+            can_repeat = state.steps < min(figures.affordable, TUNING.most_steps)
+            taken = sum(each.counts.sum() for each in state.history[-state.iterations :])
             figures = figures._replace(
-                travelled=travelled or figures.steps > enough,
+                discarded=int(taken) - figures.steps,
+                travelled=not moved and (travelled or figures.steps > enough),
+                outdated=moved > TUNING.gross_drift and can_repeat,
                 wants_runs=wants_runs,
                 trusted=trusted,
             )

@@ -22,7 +22,7 @@ class Stage(StrEnum):
 
     @property
     def successors(self) -> tuple[Stage, ...]:
-        """Learning starts again if the surrogate proves too poor, or a resume asks for more."""
+        """Learning starts again if the surrogate or Θ proves poor, or a resume asks for more."""
         return {
             Stage.START: (Stage.LEARNING, Stage.SAMPLING),
             Stage.LEARNING: (Stage.LEARNING, Stage.BURN_IN, Stage.DONE),
@@ -62,7 +62,7 @@ WARNINGS = {
     Reason.UNBALANCED: "Newton's iteration for the flows between levels did not converge, so the "
     "estimate is the plain histogram. That is biased until the chains have covered the levels.",
     Reason.UNMIXED: "The chains have not mixed: too few travelled between the bulk and the far end "
-    "of a tail. The error bars may be too small.",
+    "of a tail, or their estimate was still drifting. The error bars may be too small.",
     Reason.STRAYS: "Chains met values of y beyond what seemed to be its bound, and too seldom for "
     "the precision. The bins and thresholds out there are rough, and those not reached may not be "
     "empty.",
@@ -116,6 +116,8 @@ class Figures(NamedTuple):
     travelled: bool = True  # whether they have forgotten their common start
     trusted: bool = True  # whether the surrogate, if any, is accurate and has passed its audit
     wants_runs: bool = False
+    outdated: bool = False  # whether they have drifted far from Θ, and steps remain to learn anew
+    discarded: int = 0  # steps since the burn-in that proved to be more of it
 
 
 class Verdict(NamedTuple):
@@ -129,7 +131,7 @@ Rule = Callable[[Goal, Figures], Verdict]
 
 def until_precise(goal: Goal, now: Figures) -> Verdict:
     """For `gp-mmc`, and `mmc` with no schedule: seek levels, burn in, and sample."""
-    if now.wants_runs:
+    if now.wants_runs or (now.outdated and not goal.iterations):
         return Verdict(Stage.LEARNING)
     if now.stage is Stage.SAMPLING:
         return _while_sampling(goal, now)
@@ -171,7 +173,7 @@ def _while_sampling(goal: Goal, now: Figures) -> Verdict:
         reasons = now.faults or (Reason.PRECISION,)
     elif steps < min(goal.learning_steps // 2, growth * now.steps - 1):
         reasons = (Reason.BUDGET, *now.faults)
-    elif now.steps > most:
+    elif now.steps + now.discarded > most:
         reasons = (Reason.STEPS if now.trusted else Reason.BUDGET, *now.faults)
     if reasons and not now.trusted:
         reasons = tuple(dict.fromkeys((Reason.BUDGET, *reasons)))

@@ -11,6 +11,8 @@ from hpcmmc.sampling.chains import Counts, Levels, Target
 from hpcmmc.sampling.step import FLOW_UNIT
 from hpcmmc.tuning import TUNING
 
+_ROUNDING = 1e-9  # in the log-mass of a level that holds all, and so has no scatter
+
 
 @dataclass(frozen=True)
 class CellMasses:
@@ -21,6 +23,7 @@ class CellMasses:
     replicates: np.ndarray
     visit: np.ndarray  # the mass that one visit to each cell stands for
     solved: bool = True  # False if the flows were not balanced, and the histogram stands alone
+    drift: float = 0.0  # the `drift` of the last iteration from those before it
 
 
 def transition_estimate(flow: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
@@ -86,6 +89,26 @@ def estimate(counts: Counts, target: Target, transitions: bool) -> CellMasses:
     replicates /= replicates.sum(axis=1, keepdims=True)
     solved = solution is not None or not transitions
     return CellMasses(target.grid, visits * weight, replicates, weight, solved)
+
+
+def drift(early: Counts, late: Counts, target: Target) -> float:
+    """The largest change in a level's log-mass that fails Geweke's test; 0 if none does.
+
+    All groups share a start, so their scatter cannot show what is left of it.
+    """
+    if min(counts.visits.any(axis=1).sum() for counts in (early, late)) < TUNING.few_chains:
+        return 0.0
+    level, logs = target.levels.cell_levels(target.grid), []
+    variance = np.full(level.max() + 1, _ROUNDING**2)
+    for counts in (early, late):
+        found = estimate(counts, target, transitions=True)
+        rows = np.array([np.bincount(level, row) for row in (found.mass, *found.replicates)])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logs.append(np.log(rows[0]))
+            variance += np.mean((rows[1:] / rows[0] - 1) ** 2, axis=0)
+    known = np.sqrt(variance) < TUNING.drift_known
+    gaps = np.abs(logs[1][known] - logs[0][known])
+    return float(gaps[gaps > TUNING.drift_errors * np.sqrt(variance[known])].max(initial=0))
 
 
 def level_masses(found: CellMasses, levels: Levels) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from guided_models import late_mode_bins
 from harness import assert_agrees, assert_estimates, assert_matches, assert_right
 from scipy import stats
 
@@ -166,6 +167,14 @@ def test_a_mode_that_the_audit_finds_is_audited_in_its_turn():
     runs = result.record.evaluations
     assert np.any(runs.predicted[runs.role == ROLES.index("audit")] > 0)
     assert_has_law(result, lambda y: (y > 0) * (1 - stats.norm.sf(y + 2.5) ** 2), runs=300)
+
+
+@pytest.mark.parametrize("seed", [2, 23])
+def test_a_mode_that_the_chains_enter_only_once_they_are_counted_gets_its_whole_mass(seed):
+    """With these seeds, all the counts together give only 59% and 78% of the last bin."""
+    keys = {"method": "mmc", "range": (0, 6), "bins": 6, "precision": 0.05, "seed": seed}
+    result = run(lambda x: np.maximum(x[:, 0], 3 * (x[:, -1] - 3)), [stats.norm()] * 20, **keys)
+    assert_right(result, late_mode_bins()[1], within=0.05, runs=8_000_000)
 
 
 def test_monte_carlo_with_no_hit_has_not_converged():

@@ -9,7 +9,7 @@ from scipy import stats
 
 from hpcmmc.sampling import step
 from hpcmmc.sampling.chains import Chains, Counts, Levels, Moves, Target, advance, has_mixed
-from hpcmmc.sampling.estimate import estimate, histogram_update, transition_estimate
+from hpcmmc.sampling.estimate import drift, estimate, histogram_update, transition_estimate
 from hpcmmc.sampling.lookup import bin_places, interpolate
 
 QUICK = settings(derandomize=True, deadline=None, max_examples=40)
@@ -40,6 +40,25 @@ def assert_normal(counts, target, transitions=True):
     found = estimate(counts, target, transitions)
     error = np.sqrt(np.mean((found.replicates - found.mass) ** 2, axis=0))
     assert_estimates(found.mass[:-1], error[:-1], EXACT, within=0.15)
+
+
+@pytest.mark.parametrize("drifts", [True, False])
+def test_a_drift_shows_only_where_one_of_two_modes_opens_late(drifts):
+    def model(z):
+        return np.maximum(z[:, 0], z[:, 1])
+
+    cdf = stats.norm.cdf([-np.inf, 1, 2, 3, 4, np.inf]) ** 2
+    levels = Levels(np.arange(1.0, 5.0), np.log(np.append(np.diff(cdf), 1)))
+    target = Target(levels, levels.edges, Moves((step.PCN,), 0.1, LINE))
+    z = np.random.default_rng(0).standard_normal((1024, 3))
+    chains, counts = Chains.at(z, model(z)), [Counts.empty(levels, levels.edges) for _ in "abc"]
+    first = (lambda z: np.where(z[:, 1] > 3, z[:, 0], model(z))) if drifts else model
+    for k, (own, function) in enumerate(zip(counts, (first, first, model), strict=True)):
+        chains.y[:] = function(chains.z)
+        advance(chains, target, function, None, 5, range(1000 * k, 1000 * (k + 1)), 1024, own)
+    found = drift(*counts[1:], target)
+    assert found == (pytest.approx(np.log(2), abs=0.2) if drifts else 0)
+    assert drift(counts[1], Counts.empty(levels, levels.edges), target) == 0
 
 
 def test_the_random_numbers_are_normal_and_uniform_into_the_tails():
