@@ -37,6 +37,13 @@ class Distribution:
     surrogate: np.ndarray  # (replicates, C + 3)
     unseen: np.ndarray  # the most that a stretch of empty cells may hold is its largest entry here
 
+    def on_grid(self, edges: np.ndarray) -> np.ndarray:
+        """The nearest edges that it has: while `tail` seeks the bins, they run ahead of it."""
+        if np.isin(edges, self.grid).all():
+            return edges
+        nearest = np.unique(np.searchsorted(self.grid[:-1] / 2 + self.grid[1:] / 2, edges))
+        return self.grid[nearest if len(nearest) > 1 else [0, -1]]
+
 
 @dataclass(frozen=True)
 class Samples:

@@ -54,7 +54,7 @@ def _of_output(state: State, study: Study, failed: int, seconds: dict[str, float
     outline = {"version": VERSION} | {k: v for k, v in entries.items() if k not in arrays}
     text = json.dumps(outline, default=lambda scalar: scalar.item())
     seconds = {phase: time + state.seconds.get(phase, 0.0) for phase, time in seconds.items()}
-    idle = seconds.pop("idle")
+    idle, edges = seconds.pop("idle"), state.events.edges
     return Record(
         study=study.describe(),
         names=study.inputs.names,
@@ -62,7 +62,7 @@ def _of_output(state: State, study: Study, failed: int, seconds: dict[str, float
         status=state.reason.status,
         reason=str(state.reason),
         warnings=state.warnings,
-        edges=state.events.edges,
+        edges=state.distribution.on_grid(edges) if state.distribution else edges,
         thresholds=state.events.thresholds,
         on_failure=study.model.on_failure,
         distribution=state.distribution,

@@ -159,7 +159,9 @@ def _record(contents: _Contents, responses: int = 0) -> Record:
     thresholds = contents.numbers("thresholds", None, finite=True)
     distribution = _distribution(contents) if contents.group("distribution") else None
     if distribution is not None and not np.isin(edges, distribution.grid).all():
-        raise Malformed("its 'edges' are not among those of 'distribution/grid'")
+        if header["status"] != "stopped":
+            raise Malformed("its 'edges' are not among those of 'distribution/grid'")
+        edges = distribution.on_grid(edges)
     return Record(
         **header,
         edges=edges,
