@@ -20,7 +20,7 @@ from pathlib import Path
 
 import numpy as np
 from benchmarking import WORKING_TREE, print_table, printed_in, tree_of, whole
-from scoring import GROSS, QUESTIONS, pool, score_study
+from scoring import GROSS, QUESTIONS, Z95, pool, score_study
 from simulators.population import KINDS, draw
 from simulators.population_references import reference
 from threadpoolctl import threadpool_limits
@@ -38,7 +38,7 @@ print(json.dumps(answers_of(seed, budget, precision)))
 
 
 def answers_of(seed, budget, precision, study_seed=None):
-    """What hpcmmc makes of this simulator: a `value` and an `error` for each bin and tail."""
+    """What hpcmmc makes of this simulator: a `value` and an `interval` for each bin and tail."""
     simulator = draw(seed)
     asked = {key: reference(seed)[key] for key in ("edges", "thresholds")}
     keys = asked | {"budget": budget, "precision": precision}
@@ -47,11 +47,12 @@ def answers_of(seed, budget, precision, study_seed=None):
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
         result = hpcmmc.run(simulator, simulator.laws, vectorized=True, progress=False, **keys)
     seconds = time.process_time() - start - whole(result).seconds["model"]
-    values, errors = zip(*(tail_of(result, y) for y in asked["thresholds"]), strict=True)
+    values, intervals = zip(*(tail_of(result, y) for y in asked["thresholds"]), strict=True)
+    bins = interval_of(result, result.probability, result.standard_error)
     runs = np.column_stack([result.evaluations.x, result.evaluations.y])
     return {
         "value": [*result.probability.tolist(), *values],
-        "error": [*result.standard_error.tolist(), *errors],
+        "interval": np.vstack([bins, *intervals]).tolist(),
         "converged": result.status == "converged",
         "runs": result.true_evaluations,
         "digest_of_runs": hashlib.sha256(runs.tobytes()).hexdigest(),
@@ -64,8 +65,13 @@ def tail_of(result, threshold):
     try:
         found = result.with_error.sf(threshold)
     except hpcmmc.OutOfRange as refusal:
-        return 0.0, min(refusal.at_most, 1.0) / 1.96
-    return float(found.value), float(found.error)
+        return 0.0, (0.0, min(refusal.at_most, 1.0))
+    return float(found.value), interval_of(found, found.value, found.error)
+
+
+def interval_of(answer, value, error):
+    """Releases up to 08294d4 give standard errors alone."""
+    return getattr(answer, "interval", np.transpose([value - Z95 * error, value + Z95 * error]))
 
 
 def digest_of(tree):
@@ -149,7 +155,7 @@ def print_costs(answers, scores):
 
 
 def is_same(first, second):
-    return all(first[key] == second[key] for key in ("value", "error", "digest_of_runs"))
+    return all(first[key] == second[key] for key in ("value", "interval", "digest_of_runs"))
 
 
 def main():

@@ -17,29 +17,33 @@ class Scores(NamedTuple):
     """Of each probability that a study gave for one question."""
 
     error: np.ndarray  # |estimate / exact - 1|
-    miss: np.ndarray  # in half-widths of its interval: held if at most 1
+    miss: np.ndarray  # in lengths of its interval's half on that side: held if at most 1
     interval_score: np.ndarray
 
 
-def score(value, error, exact, exact_error):
-    """The interval score is that of Gneiting and Raftery, JASA 102 (2007), on log P."""
-    half_width = Z95 * np.hypot(error, exact_error)
-    ends = np.array([value - half_width, value + half_width]) / exact
+def score(value, low, high, exact, exact_error):
+    """The interval score is that of Gneiting and Raftery, JASA 102 (2007), on log P.
+
+    The reference's own error is first added to each side of the interval, in squares.
+    """
+    down, up = np.hypot([value - low, high - value], Z95 * exact_error)
+    ends = np.array([value - down, value + up]) / exact
     low, high = np.log(ends.clip(1 / USELESS, USELESS))
     outside = np.maximum(low, 0) + np.maximum(-high, 0)
     gap = np.abs(value - exact)
+    half_width = np.where(exact > value, up, down)
     return Scores(gap / exact, gap / half_width, high - low + MISS_PENALTY * outside)
 
 
 def score_study(answers, reference):
-    """Scores for each of QUESTIONS. `answers` has a value and an error for each bin and tail."""
+    """Scores for each of QUESTIONS. `answers` has a value and an interval for each bin and tail."""
     counts = np.array(reference["counts"])
     exact = np.append(counts / reference["n"], reference["above"])
     exact_error = np.append(np.sqrt(counts) / reference["n"], reference["above_error"])
     exact_error[len(counts) :] *= reference["above"]
     bins = np.flatnonzero(exact[: len(counts)] >= RAREST)
     tails = [[len(counts) + place] for place in range(len(TAILS))]
-    columns = np.array([answers["value"], answers["error"], exact, exact_error])
+    columns = np.array([answers["value"], *np.transpose(answers["interval"]), exact, exact_error])
     return [score(*columns[:, rows]) for rows in (bins, *tails)]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcmmc.estimator.flows import CellMasses, histogram_update
 from hpcmmc.estimator.grid import build_grid, distribution
+from hpcmmc.estimator.interval import relative_errors
 from hpcmmc.sampling.chains import Chains, Levels, Moves, Target, has_mixed
 from hpcmmc.sampling.levels import find_ends, tail_directions
 from hpcmmc.sampling.step import FRESH, PCN, SHIFT, STRETCH, WALK
@@ -54,7 +55,8 @@ class BinLevels:
         self, state: State, ended: Iteration, found: CellMasses
     ) -> tuple[State, Figures, None]:
         events = state.events
-        errors = events.errors(found.grid, found.mass, found.replicates)
+        sampled = found.replicates
+        errors = relative_errors(events, found.grid, found.mass, sampled, sampled[:0])[0]
         law = distribution(found, events)
         state = state.with_outcome(distribution=law, error=float(errors.max()))
         bins, sides = np.split(events.masses(found.grid, found.mass)[:-1], [len(events.edges) - 1])

@@ -9,6 +9,7 @@ import numpy as np
 from hpcmmc.design.acquisition import draws_to_search
 from hpcmmc.estimator.flows import CellMasses, drift
 from hpcmmc.estimator.grid import build_grid, distribution, found_edges
+from hpcmmc.estimator.interval import relative_errors
 from hpcmmc.planner.active import ActiveLearner
 from hpcmmc.sampling.chains import (
     Counts,
@@ -91,12 +92,14 @@ class AdaptiveLevels:
             limits = state.learning.surrogate.limits
             unseen = learner.unseen(state, masses, error.stray)
         wanted = events.within_reach(found.grid, found.mass, levels.edges[[0, -1]])
-        scatter = events.errors(found.grid, found.mass, found.replicates)
+        scatter, surrogate, whole = relative_errors(
+            events, found.grid, found.mass, found.replicates, rows
+        )
         sampling = wanted * scatter
-        surrogate = wanted * events.errors(found.grid, found.mass, rows)
+        surrogate = wanted * surrogate
         state = state.with_outcome(
             distribution=distribution(found, events, rows, limits, unseen),
-            error=float(np.hypot(sampling, surrogate).max()),
+            error=float(np.max(wanted * whole)),
         )
 
         if state.stage is Stage.SAMPLING and (pooled := state.sampling.pooled):

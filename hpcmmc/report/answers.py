@@ -63,10 +63,8 @@ class Answers:
                 f"{shares[wrong][0]:g}; for the 99% level give 0.01"
             )
         each = [expectations.conditional_value_at_risk(self._law, s, side) for s in shares.flat]
-        fields = Estimate.__dataclass_fields__
-        return Estimate(
-            *(np.reshape([getattr(e, f) for e in each], shares.shape)[()] for f in fields)
-        )
+        rows = np.transpose([estimate.rows for estimate in each])
+        return Estimate.of_rows(rows.reshape(Estimate.ROWS, *shares.shape))
 
     def reliability_index(self, threshold: ArrayLike, side: str = "above") -> Estimate:
         check_side(side)
@@ -84,16 +82,25 @@ class Answers:
         unknown = np.isinf(index) | (y < curve.grid[0]) | (y > curve.grid[-1])
         if np.any(unknown):
             raise self._index_bound(y[unknown][0], side, np.asarray(event.value)[unknown][0])
-        return event.carried(index, np.sqrt(2 * np.pi) * np.exp(np.minimum(index**2 / 2, 700)))
+        slope = np.sqrt(2 * np.pi) * np.exp(np.minimum(index**2 / 2, 700))
+        other = probabilities.tail(self._law, y, _opposite(side), bound=True)
+        ends = np.array(other.interval) + (rest - other.value)
+        low, high = np.where(
+            event.value < 0.5, -ndtri(event.interval[::-1]), ndtri(ends.clip(0, 1))
+        )
+        return event.carried(index, slope, (low, high))
 
     def _index_bound(self, y: float, side: str, probability: float) -> OutOfRange:
         unreached = f"no sample got as far as y = {y:g}, so its reliability index"
         if probability < 0.5:
             least = -ndtri(min(probability + self._law.outer(side), 1.0))
             return OutOfRange(f"{unreached} is only known to be at least {least:.3g}", least)
-        other = "below" if side == "above" else "above"
-        most = ndtri(min(1 - probability + self._law.outer(other), 1.0))
+        most = ndtri(min(1 - probability + self._law.outer(_opposite(side)), 1.0))
         return OutOfRange(f"{unreached} is only known to be at most {most:.3g}", at_most=most)
+
+
+def _opposite(side: str) -> str:
+    return "below" if side == "above" else "above"
 
 
 def _numbers(values: ArrayLike) -> np.ndarray:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
+from hpcmmc.estimator.interval import Interval, around
 from hpcmmc.record import Record, Samples
 from hpcmmc.report.estimate import OutOfRange
 
@@ -31,6 +33,7 @@ class Cause:
     low: float  # the 5%, 50% and 95% points of the input itself, in the tail
     median: float
     high: float
+    importance_interval: Interval
 
 
 def tail_samples(record: Record, threshold: float, side: str) -> Samples:
@@ -100,7 +103,8 @@ def rank_inputs(record: Record, threshold: float, side: str) -> list[Cause]:
         texts = record.texts.get(name, ("",))
         places = values.clip(0, len(texts) - 1).astype(int)
         likeliest = texts[np.bincount(places, tail.weight).argmax()]
-        causes.append(Cause(name, likeliest, *map(float, figures)))
+        fields: list[Any] = [*map(float, figures), around(shares[0, i], errors[i])]
+        causes.append(Cause(name, likeliest, *fields))
     return sorted(causes, key=lambda cause: -cause.importance)
 
 

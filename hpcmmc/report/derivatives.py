@@ -13,12 +13,13 @@ import numpy as np
 from scipy.linalg import cho_solve
 from scipy.special import ndtr
 
+from hpcmmc.estimator.interval import Z95, Interval
 from hpcmmc.laws.inputs import Variable
 from hpcmmc.laws.moments import motion
 from hpcmmc.laws.quantile_table import LARGEST_SCORE
 from hpcmmc.record import Record
 from hpcmmc.report.causes import tail_in_blocks
-from hpcmmc.report.estimate import Estimate, OutOfRange
+from hpcmmc.report.estimate import OutOfRange
 from hpcmmc.report.stored_law import stored_law
 
 KNOT_GAP = 0.05  # in the score: V is straight between knots, which blurs a histogram's steps
@@ -37,6 +38,8 @@ class Derivative:
     by_mean_error: float
     by_std: float
     by_std_error: float
+    by_mean_interval: Interval
+    by_std_interval: Interval
 
 
 @dataclass(frozen=True)
@@ -65,12 +68,14 @@ class Derivatives:
         if not self._motions:
             raise OutOfRange("no input has a continuous law whose mean and std can be moved")
 
-    def of_tail(self, threshold: float, side: str, size: Estimate) -> list[Derivative]:
-        """The derivatives of log P, times `size`. Those of most effect come first."""
+    def of_tail(self, threshold: float, side: str, size: float, unsure: float) -> list[Derivative]:
+        """The derivatives of log P, times a `size` whose relative error is `unsure`.
+
+        Those of most effect come first.
+        """
         tail, weights = tail_in_blocks(self._record, threshold, side, "the derivatives")
         mixing, found = self._inputs.mixing, []
         pulls = tail.z if mixing is None else cho_solve((mixing, True), tail.z.T).T
-        unsure = size.error / abs(size.value)
         for name, moving in self._motions.items():
             column = self._inputs.random_names.index(name)
             w, pull = tail.z[:, column], pulls[:, column]
@@ -80,11 +85,16 @@ class Derivatives:
             variance += sum((each @ weights[0] - means[:, 0]) ** 2 for each in narrower)
             # As far as the probability is in doubt, so is the place of the inputs that give it.
             variance += unsure**2 * (scores**2 @ weights[0])
-            figures = np.column_stack(
-                [means[:, 0] * size.value, np.sqrt(variance) * abs(size.value)]
-            )
-            found.append(Derivative(name, moving.mean, moving.std, *figures.ravel().tolist()))
+            by_mean, by_std = (means[:, 0] * size).tolist()
+            mean_error, std_error = (np.sqrt(variance) * abs(size)).tolist()
+            figures = by_mean, mean_error, by_std, std_error
+            intervals = _interval(by_mean, mean_error), _interval(by_std, std_error)
+            found.append(Derivative(name, moving.mean, moving.std, *figures, *intervals))
         return sorted(found, key=lambda each: -each.std * np.hypot(each.by_mean, each.by_std))
+
+
+def _interval(value: float, error: float) -> Interval:
+    return value - Z95 * error, value + Z95 * error
 
 
 def _motion(variable: Variable) -> _Motion | None:

@@ -1,15 +1,16 @@
-"""An answer with its error, and the refusal that stands in for one."""
+"""An answer with its error and its interval, and the refusal that stands in for one."""
 
 from __future__ import annotations
 
 import decimal
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from hpcmmc.errors import InputError
+from hpcmmc.estimator.interval import Interval
 
 
 @dataclass(frozen=True)
@@ -20,16 +21,36 @@ class Estimate:
     sampling_error: Any
     surrogate_error: Any
     resolution_error: Any  # from between the grid's edges, beyond its ends, or where no sample got
+    interval: Interval  # (low, high), which holds the truth with a probability of 95%
+
+    ROWS: ClassVar[int] = 6
+
+    @staticmethod
+    def of_rows(figures: Any) -> Estimate:
+        """The inverse of `rows`."""
+        value, sampling, surrogate, resolution, low, high = figures
+        return Estimate(value, sampling, surrogate, resolution, (low, high))
+
+    @staticmethod
+    def unknown(size: int) -> Estimate:
+        return Estimate.of_rows(np.full((Estimate.ROWS, size), np.nan))
+
+    @property
+    def rows(self) -> np.ndarray:
+        """All its figures as one array, for what is done to each of them alike."""
+        parts = self.sampling_error, self.surrogate_error, self.resolution_error
+        return np.array([self.value, *parts, *self.interval])
 
     @property
     def error(self) -> Any:
         """The whole standard error."""
         return np.hypot(np.hypot(self.sampling_error, self.surrogate_error), self.resolution_error)
 
-    def carried(self, value: Any, slope: Any) -> Estimate:
+    def carried(self, value: Any, slope: Any, interval: Interval) -> Estimate:
         """A function of this estimate, with the errors carried over by the function's slope."""
         parts = (self.sampling_error, self.surrogate_error, self.resolution_error)
-        return Estimate(value, *(part * slope for part in parts))
+        sampling, surrogate, resolution = (part * slope for part in parts)
+        return Estimate(value, sampling, surrogate, resolution, interval)
 
     def __str__(self) -> str:
         pairs = map(plus_minus, np.ravel(self.value), np.ravel(self.error))
@@ -64,3 +85,9 @@ def bound_text(bound: float, up: bool, digits: int = 6) -> str:
 
 def plus_minus(value: float, error: float) -> str:
     return f"{significant(value, error)} +- {error:.2g}"
+
+
+def from_to(low: float, high: float) -> str:
+    """An interval, with digits enough to tell its ends apart."""
+    ends = (significant(end, min(high - low, abs(end))) for end in (low, high))
+    return " to ".join(ends)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import roots_laguerre
@@ -117,7 +117,7 @@ def moment(law: OutputLaw, order: int, central: bool) -> Estimate:
     what = "the mean" if order == 1 and not central else f"the moment of order {order}"
     scaled, exponent = _scaled_moment(law, order, central, what)
     with np.errstate(over="ignore"):
-        answer = Estimate(*np.ldexp(astuple(scaled), order * exponent))
+        answer = Estimate.of_rows(np.ldexp(scaled.rows, order * exponent))
         size = np.hypot(answer.value, answer.error)
     if not np.isfinite(size):
         raise OutOfRange(f"{what} is too large for a floating-point number")
@@ -130,8 +130,9 @@ def standard_deviation(law: OutputLaw) -> Estimate:
     """It is known even where its square is too large or too small for a floating-point number."""
     variance, exponent = _scaled_moment(law, 2, True, "the standard deviation")
     value = np.sqrt(max(variance.value, 0.0))
-    scaled = variance.carried(value, 0.5 / value if value else 0.0)
-    return Estimate(*np.ldexp(astuple(scaled), exponent))
+    low, high = np.sqrt(np.maximum(variance.interval, 0.0))
+    scaled = variance.carried(value, 0.5 / value if value else 0.0, (low, high))
+    return Estimate.of_rows(np.ldexp(scaled.rows, exponent))
 
 
 def _scaled_moment(law: OutputLaw, order: int, central: bool, what: str) -> tuple[Estimate, int]:

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcmmc.errors import InputError
+from hpcmmc.estimator.interval import around, of_probability
 from hpcmmc.record import ROLES, Record, Samples
 from hpcmmc.report import causes, probabilities
 from hpcmmc.report.answers import Answers
@@ -25,6 +26,12 @@ from hpcmmc.surrogate.rounding import Rounding
 USUAL_TAIL = 1e-3  # whose causes are shown, where the study names no other
 
 
+def _each(found: Estimate) -> list[tuple[float, float, tuple[float, float]]]:
+    """The value, the error and the interval of each number in an array."""
+    rows = np.column_stack([found.value, found.error, *found.interval]).tolist()
+    return [(value, error, (low, high)) for value, error, low, high in rows]
+
+
 class Findings:
     def __init__(self, record: Record):
         self.record = record
@@ -33,7 +40,10 @@ class Findings:
         self.warnings = list(record.warnings)
         self.name, self.names = record.name, record.names
         self.response_names = record.response_names
-        self.joint = [dict(vars(joint)) for joint in record.joint]
+        self.joint = [
+            vars(joint) | {"interval": around(joint.probability, joint.error)}
+            for joint in record.joint
+        ]
         self.idle_inputs = list(record.idle_inputs)
         known = record.diagnostics
         self.guarantee = known.get("guarantee", 1.0)
@@ -57,14 +67,18 @@ class Findings:
         self.standard_error: np.ndarray = masses.error[1:-2]
         self.sampling_error: np.ndarray = masses.sampling_error[1:-2]
         self.surrogate_error: np.ndarray = masses.surrogate_error[1:-2]
+        intervals = np.column_stack(masses.interval)
+        self.interval: np.ndarray = intervals[1:-2]
         self.not_reached = np.flatnonzero(self.probability == 0)
         outer = [0, -2, -1]
         self.below, self.above, self.failure_probability = masses.value[outer].tolist()
         self.below_error, self.above_error, self.failure_error = masses.error[outer].tolist()
+        ends = map(tuple, intervals[outer].tolist())
+        self.below_interval, self.above_interval, self.failure_interval = ends
 
     def _binned(self) -> Estimate:
         if self.record.distribution is None or len(self.edges) == 0:
-            return Estimate(*np.full((4, max(len(self.edges), 1) + 2), np.nan))
+            return Estimate.unknown(max(len(self.edges), 1) + 2)
         return probabilities.binned(self._law, self.edges)
 
     @property
@@ -91,27 +105,31 @@ class Findings:
         return Answers(OutputLaw(law.distribution, law.on_failure, law.rounding, errors=False))
 
     @cached_property
-    def thresholds(self) -> list[dict[str, float]]:
-        """For each threshold of the study: value, above, above_error, below, below_error."""
-        rows = [{"value": value} for value in self.record.thresholds.tolist()]
+    def thresholds(self) -> list[dict[str, Any]]:
+        """For each threshold of the study: its value, and each side with its error and interval."""
+        rows: list[dict[str, Any]] = [{"value": value} for value in self.record.thresholds.tolist()]
         for side in reversed(SIDES):
-            found = Estimate(*np.full((4, len(rows)), np.nan))
+            found = Estimate.unknown(len(rows))
             if self.record.distribution is not None and rows:
                 found = probabilities.tail(self._law, self.record.thresholds, side, bound=True)
-            for row, value, error in zip(rows, found.value, found.error, strict=True):
-                row |= {side: float(value), f"{side}_error": float(error)}
+            for row, (value, error, interval) in zip(rows, _each(found), strict=True):
+                row |= {side: value, f"{side}_error": error, f"{side}_interval": interval}
         return rows
 
     @cached_property
-    def atoms(self) -> list[dict[str, float]]:
+    def atoms(self) -> list[dict[str, Any]]:
         """The values that y takes exactly, with a probability of their own."""
         if self.record.distribution is None:
             return []
         law = self._law
         cells = np.flatnonzero(law.is_atom & (law.curve.mass > 0))
-        found = law.estimate(lambda curve: curve.mass[cells])
-        rows = np.column_stack([law.grid[cells], found.value, found.error]).tolist()
-        return [dict(zip(("value", "probability", "error"), row, strict=True)) for row in rows]
+        found = law.estimate(lambda curve: curve.mass[cells], rule=of_probability)
+        return [
+            {"value": y, "probability": value, "error": error, "interval": interval}
+            for y, (value, error, interval) in zip(
+                law.grid[cells].tolist(), _each(found), strict=True
+            )
+        ]
 
     def pdf(self, y: ArrayLike) -> Any:
         """The density at y. Atoms are left out: see `atoms`."""
@@ -186,15 +204,15 @@ class Findings:
         tail = probabilities.tail(self._law, np.array(y), side, bound=True)
         if tail.value == 0:
             raise OutOfRange(f"no sample has y {side} {y:g}")
-        size = Estimate(tail.value * (1 if side == asked else -1), tail.error, 0.0, 0.0)
+        size = tail.value * (1 if side == asked else -1)
+        unsure = tail.error / tail.value
         if quantity in ("ppf", "isf"):
             density = self.with_error.pdf(y)
             if density.value <= 2 * density.error or any(a["value"] == y for a in self.atoms):
                 raise OutOfRange(f"y has no known density at that quantile, {y:g}")
-            value = tail.value / density.value * (1 if side == "above" else -1)
-            error = np.hypot(tail.error / tail.value, density.error / density.value) * abs(value)
-            size = Estimate(value, error, 0.0, 0.0)
-        return self._derivatives.of_tail(y, side, size)
+            size = tail.value / density.value * (1 if side == "above" else -1)
+            unsure = np.hypot(unsure, density.error / density.value)
+        return self._derivatives.of_tail(y, side, size, unsure)
 
     @cached_property
     def _derivatives(self) -> Derivatives:

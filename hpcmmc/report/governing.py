@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcmmc.estimator.interval import Interval, around
 from hpcmmc.record import Record
 from hpcmmc.report.causes import tail_in_blocks
 from hpcmmc.report.estimate import Estimate, OutOfRange
@@ -21,6 +22,8 @@ class Governing:
     share_error: float
     probability: float  # that y is in the tail, and is this response
     error: float
+    share_interval: Interval
+    interval: Interval
 
 
 def rank_responses(record: Record, threshold: float, side: str, whole: Estimate) -> list[Governing]:
@@ -42,7 +45,8 @@ def rank_responses(record: Record, threshold: float, side: str, whole: Estimate)
     error = np.sqrt(variance + (tail.weight @ tail.weight) ** 2)
     absolute = share * whole.value, np.hypot(share * whole.error, error * whole.value)
     figures = np.column_stack([share, error, *absolute]).tolist()
+    rows = [[*row, around(*row[:2]), around(*row[2:])] for row in figures]
     return [
-        Governing(record.response_names[numbers[at]], int(numbers[at]), *figures[at])
+        Governing(record.response_names[numbers[at]], int(numbers[at]), *rows[at])
         for at in np.argsort(-share, kind="stable")[: np.count_nonzero(share)]
     ]

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from hpcmmc.errors import InputError
+from hpcmmc.estimator.interval import Rule, of_number
 from hpcmmc.record import Distribution
 from hpcmmc.report.curve import Curve
 from hpcmmc.report.estimate import Estimate
@@ -47,16 +48,22 @@ class OutputLaw:
         sources = (self.distribution.sampling, self.distribution.surrogate)
         return [[Curve(self.grid, row) for row in rows] if self.errors else [] for rows in sources]
 
-    def estimate(self, statistic: Callable[[Curve], Any], resolution: Any = 0.0) -> Estimate:
+    def estimate(
+        self, statistic: Callable[[Curve], Any], resolution: Any = 0.0, rule: Rule = of_number
+    ) -> Estimate:
         """The statistic of the estimate, with its root mean square change over the replicates."""
         value = np.asarray(statistic(self.curve), dtype=float)
-        zero = np.zeros_like(value)
-        sampling, surrogate = (
-            reduce(np.hypot, (statistic(c) - value for c in curves), zero)
-            / max(len(curves), 1) ** 0.5
+        sampled, drawn = (
+            np.reshape([statistic(curve) for curve in curves], (len(curves), *value.shape))
             for curves in self._replicates
         )
-        return Estimate(value[()], sampling, surrogate, resolution + zero)
+        sampling, surrogate = (
+            np.hypot.reduce(rows - value, initial=0) / max(len(rows), 1) ** 0.5
+            for rows in (sampled, drawn)
+        )
+        resolution = resolution + np.zeros_like(value)
+        low, high = np.array(rule(value, drawn, sampling, resolution))
+        return Estimate(value[()], sampling, surrogate, resolution, (low, high))
 
     def failed(self, curve: Curve, side: str) -> float:
         """The failed runs' mass that counts as lying beyond every y on this side."""

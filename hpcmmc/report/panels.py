@@ -14,6 +14,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
+from hpcmmc.estimator.interval import Z95, Interval
 from hpcmmc.fields.lattice import sample_of
 from hpcmmc.record import ROLES, Record, Samples
 from hpcmmc.report.causes import Cause
@@ -23,7 +24,6 @@ from hpcmmc.report.output_law import OutputLaw
 from hpcmmc.report.text import printable
 
 POINTS = 400  # on a curve
-BAND = 1.96  # standard errors
 DOTS = 1500
 MOST_POINTS = 70_000  # of a field
 DOT_AREA = 90_000  # square points that they share: twice a panel, so that they overlap
@@ -98,12 +98,15 @@ def literal(text: str) -> str:
 def _curve(axes: Axes, shown: Shown, answer: Estimate, style: str = "-") -> float:
     """Draw a line with its band, and return its least value."""
     value = np.where(answer.value > answer.resolution_error, answer.value, np.nan)
-    factor = 1 + BAND * answer.error / value  # the same both ways, as the axis is logarithmic
+    low, high = np.where(np.isnan(value), np.nan, answer.interval)
     axes.plot(shown.y, value, style, color=shown.colour, linewidth=1.3)
-    axes.fill_between(
-        shown.y, value / factor, value * factor, color=shown.colour, alpha=0.25, linewidth=0
-    )
+    axes.fill_between(shown.y, low, high, color=shown.colour, alpha=0.25, linewidth=0)
     return float(np.nanmin(value, initial=np.inf))
+
+
+def _bars(answers: list[tuple[float, Interval]]) -> np.ndarray:
+    """(2, n): how far each interval reaches to either side of its value."""
+    return np.abs([np.subtract(interval, value) for value, interval in answers]).T
 
 
 def _finish_curves(axes: Axes, results: Sequence[Shown], least: float) -> bool:
@@ -191,7 +194,7 @@ def audit(axes: Axes, results: Sequence[Shown]) -> bool:
         chosen = known & (runs.role == ROLES.index("audit"))
         if chosen.any() and not (shown.result.record.what_if and results[1:]):  # the same runs
             y, predicted = runs.y[chosen], runs.predicted[chosen]
-            reach = BAND * np.abs(runs.predicted_std[chosen])
+            reach = Z95 * np.abs(runs.predicted_std[chosen])
             inside += (np.abs(predicted - y) <= reach).tolist()
             axes.errorbar(y, predicted, reach, fmt="o", color=shown.colour, markersize=3, alpha=0.7)
     if not inside:
@@ -215,7 +218,7 @@ def causes(axes: Axes, results: Sequence[Shown]) -> bool:
     axes.barh(
         range(len(top)),
         [cause.importance for cause in top],
-        xerr=[BAND * cause.importance_error for cause in top],
+        xerr=_bars([(cause.importance, cause.importance_interval) for cause in top]),
         tick_label=[literal(cause.name) for cause in top],
         color=results[0].colour,
     )
@@ -266,7 +269,7 @@ def derivatives(axes: Axes, results: Sequence[Shown]) -> bool:
             unit * [getattr(each, f"by_{key}{part}") for each in top] for part in ("", "_error")
         )
         places = np.arange(len(top)) + offset
-        axes.barh(places, value, 0.4, xerr=BAND * error, color=colour, label=f"its {key}")
+        axes.barh(places, value, 0.4, xerr=Z95 * error, color=colour, label=f"its {key}")
     axes.set_yticks(range(len(top)), [literal(each.name) for each in top])
     axes.invert_yaxis()
     axes.set_xlabel("change of ln P per standard deviation")
@@ -324,7 +327,7 @@ def governing(axes: Axes, results: Sequence[Shown]) -> bool:
         axes.barh(
             range(len(ranking)),
             shares,
-            xerr=[BAND * response.share_error for response in ranking],
+            xerr=_bars([(response.share, response.share_interval) for response in ranking]),
             tick_label=[literal(response.name) for response in ranking],
             color=first.colour,
         )

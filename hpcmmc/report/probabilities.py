@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import astuple, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from hpcmmc.estimator.interval import Z95, of_mass, of_probability
 from hpcmmc.report.curve import Curve
 from hpcmmc.report.estimate import Estimate, OutOfRange, bound_text
 from hpcmmc.report.output_law import SIDES, OutputLaw
@@ -34,7 +35,7 @@ def binned(law: OutputLaw, edges: np.ndarray) -> Estimate:
     np.maximum.at(unseen, column, law.unseen)
     if law.on_failure != "stop":
         unseen[-1] = law.distribution.unseen[-1]
-    return law.estimate(masses, np.where(masses(law.curve) == 0, unseen, 0.0))
+    return law.estimate(masses, np.where(masses(law.curve) == 0, unseen, 0.0), of_probability)
 
 
 def tail(law: OutputLaw, y: np.ndarray, side: str, bound: bool = False) -> Estimate:
@@ -73,7 +74,7 @@ def tail(law: OutputLaw, y: np.ndarray, side: str, bound: bool = False) -> Estim
                 least,
                 most,
             )
-    return law.estimate(probability, np.where(np.isinf(y), 0.0, resolution))
+    return law.estimate(probability, np.where(np.isinf(y), 0.0, resolution), of_probability)
 
 
 def _not_covered(law: OutputLaw, y: float) -> str:
@@ -123,10 +124,9 @@ def density(law: OutputLaw, y: np.ndarray) -> Estimate:
     rough = maximum_filter1d((curve.roughness + curve.mass) * curve.width, 3)[cell] / reach
     resolution = np.hypot(narrow - wide, narrow * rough**2) / 2
     unseen = np.where(np.isfinite(y), law.unseen[cell + 1] / (2 * reach), 0.0)
-    found = law.estimate(
-        extrapolated, np.where(narrow == 0, np.hypot(resolution, unseen), resolution)
-    )
-    return Estimate(*np.where(np.maximum(narrow, wide) > LARGEST, np.inf, astuple(found)))
+    resolution = np.where(narrow == 0, np.hypot(resolution, unseen), resolution)
+    found = law.estimate(extrapolated, resolution, of_mass)
+    return Estimate.of_rows(np.where(np.maximum(narrow, wide) > LARGEST, np.inf, found.rows))
 
 
 def quantile(law: OutputLaw, share: np.ndarray, side: str) -> Estimate:
@@ -167,7 +167,10 @@ def quantile(law: OutputLaw, share: np.ndarray, side: str) -> Estimate:
     shift = np.where(error > np.minimum(below, above), np.minimum(error, 0.5), 0.0)
     shift = np.where(lower, shift, -shift)
     inward = np.abs(curve.quantile(below + shift, above - shift) - found.value)
-    return replace(found, surrogate_error=np.fmax(found.surrogate_error, inward))
+    low = np.fmin(found.interval[0], found.value - Z95 * inward * lower)
+    high = np.fmax(found.interval[1], found.value + Z95 * inward * ~lower)
+    error = np.fmax(found.surrogate_error, inward)
+    return replace(found, surrogate_error=error, interval=(low, high))
 
 
 def _beyond_the_end(law: OutputLaw, asked: str, end: str) -> OutOfRange:

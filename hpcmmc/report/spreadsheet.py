@@ -30,24 +30,24 @@ _DAKOTA_CONTINUOUS = (
 )
 _DAKOTA_COUNTS = (("poisson",), ("binom",), ("nbinom",), ("geom", "geometric"), ("hypergeom",))
 
+INTERVAL = ("interval_low", "interval_high")
+
 
 def bins_csv(summary: Row) -> str:
     """One row a bin, numbers only."""
     names = ("probability", "standard_error", "sampling_error", "surrogate_error")
     edges = summary["edges"]
-    columns = [edges[:-1], edges[1:], *(summary[name] for name in names)]
-    return csv_text(("low", "high", *names), np.column_stack(columns).tolist())
+    columns = [edges[:-1], edges[1:], *(summary[name] for name in names), summary["interval"]]
+    return csv_text(("low", "high", *names, *INTERVAL), np.column_stack(columns).tolist())
 
 
 def answers_csv(summary: Row) -> str:
     """One row an answer: moments, masses outside the bins, questions, and the inputs' ranking."""
     rows = [*summary["moments"].values()]
-    for name, error in (
-        ("below", "below_error"),
-        ("above", "above_error"),
-        ("failure_probability", "failure_error"),
-    ):
-        rows.append({"quantity": name, "value": summary[name], "error": summary[error]})
+    for name in ("below", "above", "failure_probability"):
+        stem = name.removesuffix("_probability")
+        figures = {key: summary[f"{stem}_{key}"] for key in ("error", "interval")}
+        rows.append({"quantity": name, "value": summary[name]} | figures)
     for atom in summary["atoms"]:
         rows.append(atom | {"quantity": "atom", "at": atom["value"], "value": atom["probability"]})
     rows += summary["answers"]
@@ -64,14 +64,17 @@ def answers_csv(summary: Row) -> str:
         note = " and ".join(f"{name} {side} {at:.12g}" for name, side, at in events)
         rows.append(joint | {"quantity": "joint", "value": joint["probability"], "note": note})
     header = ("quantity", "at", "side", "input", *FIGURES, "at_least", "at_most", "note")
-    return csv_text(header, ([row.get(key) for key in header] for row in rows))
+    cells = ([*map(row.get, header), *row.get("interval", (None, None))] for row in rows)
+    return csv_text((*header, *INTERVAL), cells)
 
 
 def _ranked(ranking: Row, quantity: str, items: list[Row], figure: str) -> list[Row]:
     """A row for each item; or, for a ranking that was refused, one that says why."""
     asked = ranking | {"quantity": quantity, "at": ranking["threshold"]}
     return [
-        asked | {"input": item["name"], "value": item[figure], "error": item[f"{figure}_error"]}
+        asked
+        | {"input": item["name"], "value": item[figure]}
+        | {key: item[f"{figure}_{key}"] for key in ("error", "interval")}
         for item in items
     ] or [asked]
 

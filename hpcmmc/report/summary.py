@@ -25,6 +25,7 @@ MOMENTS = ("mean", "variance", "third_central", "fourth_central", "fifth_central
 FIGURES = ("value", "error", "sampling_error", "surrogate_error", "resolution_error")
 ATTRIBUTES = (
     *("edges", "probability", "standard_error", "sampling_error", "surrogate_error", "not_reached"),
+    *("interval", "below_interval", "above_interval", "failure_interval"),
     *("below", "below_error", "above", "above_error", "thresholds", "atoms"),
     *("failure_probability", "failure_error", "true_evaluations", "failed_evaluations"),
     *("earlier_evaluations", "idle_inputs", "guarantee", "explained", "noise", "runs_needed"),
@@ -128,9 +129,10 @@ def _ask(
 
 def _rows(quantity: str, points: Sequence[Any], side: str | None, answer: Estimate) -> list[Row]:
     figures = np.column_stack([getattr(answer, name) for name in FIGURES]).tolist()
+    intervals = np.column_stack(answer.interval).tolist()
     return [
-        _blank(quantity, at, side) | dict(zip(FIGURES, found, strict=True))
-        for at, found in zip(points, figures, strict=True)
+        _blank(quantity, at, side) | dict(zip(FIGURES, found, strict=True), interval=interval)
+        for at, found, interval in zip(points, figures, intervals, strict=True)
     ]
 
 
@@ -141,7 +143,8 @@ def _refused(quantity: str, at: float | None, side: str | None, refusal: OutOfRa
 
 def _blank(quantity: str, at: float | None, side: str | None) -> Row:
     unknown = dict.fromkeys([*FIGURES, "at_least", "at_most"], math.nan)
-    return {"quantity": quantity, "at": at, "side": side, **unknown, "note": ""}
+    asked = {"quantity": quantity, "at": at, "side": side}
+    return asked | unknown | {"interval": [math.nan, math.nan], "note": ""}
 
 
 def _causes(result: Findings, y: float, side: str | None) -> Row:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcmmc.reading.keys import listed
-from hpcmmc.report.estimate import bound_text, plus_minus, significant
+from hpcmmc.report.estimate import bound_text, from_to, significant
 from hpcmmc.report.summary import Row
 
 WIDTH = 100
@@ -17,7 +17,8 @@ MOST_BINS = 200  # rows of the table; the CSV and the JSON have them all
 MOST_CAUSES = 12
 MOST_DERIVATIVES = 5
 UNKNOWN = 999  # with an error of so many times its value, a probability is only a bound
-BAR = 24
+BAR = 16
+INTERVAL = "95% interval"
 MUCH_IDLING = 0.15  # of the time: rolling runs idle nearly as much at their end
 
 REASONS = {
@@ -121,24 +122,29 @@ def _bins(summary: Row) -> list[str]:
     decades = np.log10(probability[probability * UNKNOWN > error])
     floor = decades.min(initial=0.0) - 0.5
 
-    def row(low: str, high: str, mass: float, whole: float, *parts: float) -> list[str]:
-        if mass == 0:
-            return [low, high, f"< {whole:.1e}", "", "", "", "not reached"]
-        if mass * UNKNOWN <= whole:
-            return [low, high, f"< {2 * whole:.1e}", "", "", "", "not known"]
-        cells = [low, high, f"{mass:.4e}", *(_percent(e / mass) for e in (whole, *parts))]
+    def row(
+        low: str, high: str, mass: float, interval: Sequence[float], whole: float, *parts: float
+    ) -> list[str]:
+        if mass == 0 or mass * UNKNOWN <= whole:
+            remark = "not known" if mass else "not reached"
+            return [low, high, f"< {interval[1]:.1e}", "", "", "", "", remark]
+        cells = [low, high, f"{mass:.4e}", "{:.2e} to {:.2e}".format(*interval)]
+        cells += [_percent(error / mass) for error in (whole, *parts)]
         return cells + ["#" * math.ceil(BAR * (1 - math.log10(mass) / floor))] * bool(parts)
+
+    def outside(side: str) -> tuple[float, Sequence[float], float]:
+        return summary[side], summary[f"{side}_interval"], summary[f"{side}_error"]
 
     every = math.ceil(len(probability) / MOST_BINS)
     rows = [
-        ["y from", "to", "probability", "error", "sampling", "surrogate", "log scale"],
-        row("", labels[0], summary["below"], summary["below_error"]),
+        ["y from", "to", "probability", INTERVAL, "error", "sampling", "surrogate", "log scale"],
+        row("", labels[0], *outside("below")),
     ]
     for i in range(0, len(probability), every):
-        parts = summary["sampling_error"][i], summary["surrogate_error"][i]
-        rows.append(row(labels[i], labels[i + 1], probability[i], error[i], *parts))
-    rows.append(row(labels[-1], "", summary["above"], summary["above_error"]))
-    lines = table(rows, left=[6])
+        errors = error[i], summary["sampling_error"][i], summary["surrogate_error"][i]
+        rows.append(row(labels[i], labels[i + 1], probability[i], summary["interval"][i], *errors))
+    rows.append(row(labels[-1], "", *outside("above")))
+    lines = table(rows, left=[7])
     if every > 1:
         lines.append(f"One bin in {every} is shown; --csv and --json give all.")
     if missed := len(summary["not_reached"]):
@@ -153,7 +159,7 @@ def _bins(summary: Row) -> list[str]:
 
 
 def _answers(summary: Row) -> list[str]:
-    rows = [["", "value", "error", "sampling", "surrogate"]]
+    rows = [["", "value", INTERVAL, "error", "sampling", "surrogate"]]
     notes: list[str] = []
     for answer in (*summary["moments"].values(), *summary["answers"]):
         label = answer_label(answer)
@@ -161,14 +167,20 @@ def _answers(summary: Row) -> list[str]:
             errors = (
                 f"{answer[key]:.2g}" for key in ("error", "sampling_error", "surrogate_error")
             )
-            rows.append([label, significant(answer["value"], answer["error"]), *errors])
+            value = significant(answer["value"], answer["error"])
+            rows.append([label, value, from_to(*answer["interval"]), *errors])
             continue
         notes += _wrap(f"* {label}: {answer['note']}")
         rows.append([label, _bound(answer["at_least"], answer["at_most"]) + " *"])
     for atom in summary["atoms"][:MOST_BINS]:
-        figures = significant(atom["probability"], atom["error"]), f"{atom['error']:.2g}"
-        rows.append([f"P(y = {atom['value']:.12g})", *figures])
+        rows.append([f"P(y = {atom['value']:.12g})", *_probability(atom)])
     return table(rows, left=[0]) + notes
+
+
+def _probability(row: Row) -> list[str]:
+    """Its value, its interval and its error."""
+    value = significant(row["probability"], row["error"])
+    return [value, from_to(*row["interval"]), f"{row['error']:.2g}"]
 
 
 def _bound(least: float, most: float) -> str:
@@ -230,11 +242,11 @@ def _governing(ranking: Row) -> list[str]:
     title = f"Which response governs y {ranking['side']} {ranking['threshold']:.6g}"
     if ranking["note"]:
         return _wrap(f"{title}: {ranking['note']}")
-    rows = [["response", "share", "error", "probability", "error"]]
+    rows = [["response", "share", "error", "probability", INTERVAL, "error"]]
     shown = ranking["responses"][:MOST_CAUSES]
     for row in shown:
-        figures = significant(row["probability"], row["error"]), f"{row['error']:.2g}"
-        rows.append([row["name"], _percent(row["share"]), _percent(row["share_error"]), *figures])
+        share = _percent(row["share"]), _percent(row["share_error"])
+        rows.append([row["name"], *share, *_probability(row)])
     lines = [title, *table(rows, left=[0])]
     if (rest := 1 - sum(row["share"] for row in shown)) > 1e-9:
         others = len(ranking["responses"]) > len(shown)
@@ -243,12 +255,12 @@ def _governing(ranking: Row) -> list[str]:
 
 
 def _joint(joint: Sequence[Row]) -> list[str]:
-    rows = [["Two outputs together", "probability", "error"]]
+    rows = [["Two outputs together", "probability", INTERVAL, "error"]]
     for row in joint:
         events = zip(row["outputs"], row["sides"], row["thresholds"], strict=True)
         label = " and ".join(f"{name} {SIGNS[side]} {at:.12g}" for name, side, at in events)
-        figures = [significant(row["probability"], row["error"]), f"{row['error']:.2g}"]
-        rows.append([f"P({label})", *(figures if row["probability"] else [f"< {figures[1]}"])])
+        figures = _probability(row) if row["probability"] else [f"< {row['error']:.2g}"]
+        rows.append([f"P({label})", *figures])
     return table(rows, left=[0]) if joint else []
 
 
@@ -265,13 +277,16 @@ def _direction(cause: Row) -> str:
 
 
 def _failures(summary: Row) -> list[str]:
-    mass, error = summary["failure_probability"], summary["failure_error"]
+    mass = summary["failure_probability"]
+    interval = summary["failure_interval"]
     if summary["on_failure"] == "stop" or math.isnan(mass):
         return []
     if mass == 0:
-        return [f"Probability that the model fails: none seen, below {error:.1e}."]
+        seen = "" if summary["failed_evaluations"] else "none seen, "
+        return [f"Probability that the model fails: {seen}below {interval[1]:.1e}."]
+    value = significant(mass, summary["failure_error"])
     return [
-        f"Probability that the model fails: {plus_minus(mass, error)}.",
+        f"Probability that the model fails: {value} ({INTERVAL} {from_to(*interval)}).",
         POLICY[summary["on_failure"]],
         "Moments are those of the runs that succeed.",
     ]

@@ -83,15 +83,6 @@ class Events:
         )
         return np.concatenate([inside, mass[..., -1:]], axis=-1)
 
-    def errors(self, grid: np.ndarray, mass: np.ndarray, replicates: np.ndarray) -> np.ndarray:
-        """Relative standard errors, in the order of `masses`; 0 where there is no mass."""
-        centre = self.masses(grid, mass)
-        if len(replicates) == 0:
-            return np.zeros_like(centre)
-        error = np.sqrt(np.mean((self.masses(grid, replicates) - centre) ** 2, axis=0))
-        error[-1] /= TUNING.failure_slack
-        return np.divide(error, centre, out=np.zeros_like(centre), where=centre > 0)
-
     def within_reach(self, grid: np.ndarray, mass: np.ndarray, span: np.ndarray) -> np.ndarray:
         """Which of `masses` can be held to the precision by chains weighted over `span` of y."""
         found = self.masses(grid, mass)

@@ -12,7 +12,7 @@ BENCHMARKS = Path(__file__).parents[2] / "drivers" / "benchmarks"
 sys.path.append(str(BENCHMARKS))
 
 from bench_population import answers_of  # noqa: E402
-from scoring import Z95, pool, score, score_study  # noqa: E402
+from scoring import pool, score, score_study  # noqa: E402
 from simulators.population import draw  # noqa: E402
 from simulators.population_references import reference, subset_simulation  # noqa: E402
 
@@ -26,10 +26,11 @@ def answers():
 
 
 def assert_calibrated(answers, factor=1.0):
-    """The bins of all studies together, with their errors times `factor`."""
+    """The bins of all studies together, with their intervals `factor` times as long."""
     studies = []
     for seed, study in answers.items():
-        scaled = study | {"error": factor * np.array(study["error"])}
+        value = np.array(study["value"])[:, None]
+        scaled = study | {"interval": value + factor * (study["interval"] - value)}
         studies.append(score_study(scaled, reference(seed))[0])
     pooled = pool(studies)
     assert pooled.held > 0.86, f"the intervals hold {pooled.held:.1%}"
@@ -55,9 +56,9 @@ def test_wide_ones_would_not_pass_either(answers):
 
 
 def test_the_interval_score_is_its_width_and_forty_times_its_miss():
-    error = np.array([0.1, 0.1]) / Z95
-    found = score(np.array([1.0, 1.2]), error, np.ones(2), 0.0)
-    expected = [np.log(1.1 / 0.9), np.log(1.3 / 1.1) + 40 * np.log(1.1)]
+    value = np.array([1.0, 1.2])
+    found = score(value, value - 0.1, value + 0.3, np.ones(2), 0.0)
+    expected = [np.log(1.3 / 0.9), np.log(1.5 / 1.1) + 40 * np.log(1.1)]
     np.testing.assert_allclose(found.interval_score, expected)
     np.testing.assert_allclose(found.miss, [0, 2])
 

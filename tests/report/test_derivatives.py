@@ -128,7 +128,8 @@ def test_the_report_and_the_plot_give_them(linear, capsys):
     asked = [(row["quantity"], row["at"]) for row in rows]
     assert asked == [("sf", THRESHOLD), ("ppf", 1e-7), ("isf", 1e-7), ("isf", 1e-5)]
     result = hpcmmc.load(linear)
-    assert rows[0]["inputs"] == [vars(each) for each in result.derivatives("sf", THRESHOLD)]
+    expected = [vars(each) for each in result.derivatives("sf", THRESHOLD)]
+    np.testing.assert_equal(rows[0]["inputs"], expected)
     assert f"Derivatives of P(y > {THRESHOLD:.12g})" in str(result)
     assert main(["report", str(linear), "--csv", "--answers"]) == 0
     assert capsys.readouterr().out.count("\nsf_by_std,") == 3

@@ -56,7 +56,8 @@ def test_json_has_the_promised_keys_and_the_values_of_result(report):
         *("true_evaluations", "waves", "steps", "warnings", "failure_probability"),
     ):
         np.testing.assert_equal(getattr(result, key), found[key])
-    assert set(found["thresholds"][0]) == {"value", "above", "above_error", "below", "below_error"}
+    sides = {side + part for side in ("above", "below") for part in ("", "_error", "_interval")}
+    assert set(found["thresholds"][0]) == {"value", *sides}
     parts = np.hypot(found["sampling_error"], found["surrogate_error"])
     np.testing.assert_allclose(found["standard_error"], parts)
     variance = found["moments"]["variance"]

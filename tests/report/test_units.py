@@ -42,10 +42,12 @@ def figures(result, unit):
     in_y = [ask.mean(), ask.std(), ask.ppf([1e-3, 0.4]), ask.isf(1e-4)]
     in_y += [ask.cvar([1e-3, 0.2], side) for side in ("above", "below")]
     plain = [ask.sf(y), ask.cdf(y), ask.reliability_index(y)]
-    found = [np.divide(astuple(each), unit) for each in in_y] + [astuple(each) for each in plain]
-    found.append(np.multiply(astuple(ask.pdf(y)), unit))
+    found = [np.divide(each.rows, unit) for each in in_y] + [each.rows for each in plain]
+    found.append(np.multiply(ask.pdf(y).rows, unit))
     for quantity, at, size in (("isf", 1e-3, unit), ("sf", y[1], 1.0)):
-        found += [np.divide(astuple(each)[3:], size) for each in result.derivatives(quantity, at)]
+        found += [
+            np.divide(np.hstack(astuple(d)[3:]), size) for d in result.derivatives(quantity, at)
+        ]
     return np.concatenate([np.ravel(each) for each in found])
 
 
@@ -82,8 +84,8 @@ def test_a_moment_scales_or_is_beyond_every_float(result, exponent, order, centr
     plain, other = result.with_error.moment(order, central), scaled(result, exponent).with_error
     size = np.log2(np.hypot(plain.value, plain.error)) + order * exponent
     if -1022 < size < 1024:
-        expected = np.ldexp(astuple(plain), order * exponent)
-        np.testing.assert_allclose(astuple(other.moment(order, central)), expected, rtol=1e-7)
+        expected = np.ldexp(plain.rows, order * exponent)
+        np.testing.assert_allclose(other.moment(order, central).rows, expected, rtol=1e-7)
     else:
         with pytest.raises(OutOfRange, match="too large" if size > 0 else "too small"):
             other.moment(order, central)
