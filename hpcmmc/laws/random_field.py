@@ -23,6 +23,7 @@ from hpcmmc.reading.keys import Table, fold
 KEYS = ("covariance", "smoothness", "length", "points", "at", "modes", "variance")
 _LAW_KEYS = ("distribution", "mean", "std", "cov", "mu", "sigma", "shift", "low")
 _SMOOTHNESS = {"exponential": 0.5, "matern": None, "squared_exponential": np.inf}
+USUAL_VARIANCE = 0.999  # is kept: if y loses as much of its own, a tail of 1e-6 is off by 1%
 
 # These decide what a stored run's coefficients mean, so they must never change.
 NODES = 3000  # of the eigenproblem: seconds, and three for each of the most modes
@@ -45,9 +46,9 @@ def read_field(
     if not name.isidentifier():
         raise InputError(f"{table.name} is a field, which the model gets by name: use a plain word")
     law, (shift, scale, sigma) = _law(name, table)
-    cut = table.one_of("modes", "variance")
+    cut = table.one_of("modes", "variance") if "modes" in table else "variance"
     asked = table.integer("modes", limits.INPUTS, most=limits.INPUTS)
-    share = table.number("variance", above=0, below=1)
+    share = table.number("variance", USUAL_VARIANCE, above=0, below=1)
     mesh = read_mesh(table, folder)
     points = mesh.points
     covariance = _covariance(table, points.shape[1])
@@ -66,6 +67,11 @@ def read_field(
     field = Field(name, first, mesh, expansion.leading(usable), lattice, shift, scale, sigma)
     held = np.cumsum(field.variance_shares())
     if cut == "variance" and held[-1] < share:
+        if "variance" not in table:
+            raise InputError(
+                f"{table.name} is too rough for its modes to hold {share:.1%} of its variance: the "
+                f"most ({usable}) hold {held[-1]:.1%}. Give 'variance' or 'modes' to accept less."
+            )
         raise table.wrong("variance", f"below {held[-1]:.4g}, which the most modes ({usable}) hold")
     modes = asked if cut == "modes" else int(np.searchsorted(held, share)) + 1
 

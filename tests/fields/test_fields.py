@@ -91,6 +91,17 @@ def test_the_share_that_is_lost_is_that_of_the_eigenvalues():
     assert f"8 modes lose {made.lost:.2%}" in study().inputs.table()
 
 
+def test_by_default_the_modes_lose_next_to_nothing():
+    made = field(modes=None, covariance="squared_exponential")
+    fewer = field(modes=made.field.modes - 1, covariance="squared_exponential")
+    assert made.lost <= 1e-3 < fewer.lost
+
+
+def test_a_field_too_rough_for_that_is_refused():
+    with pytest.raises(InputError, match="too rough for its modes"):
+        field(modes=None, length=0.01, points={"cells": [35, 35]})
+
+
 @pytest.mark.parametrize("law", [{"mean": 3, "cov": 0.2}, {"mean": 3, "std": 0.6, "shift": 1}])
 def test_a_lognormal_field_has_its_own_mean_and_deviation(law):
     found = field(**{"distribution": "lognormal", "std": None, "modes": 49} | law).field
