@@ -27,6 +27,7 @@ def run(
     tail: float | None = None,
     side: str | None = None,
     thresholds: Sequence[float] | None = None,
+    bounds: Sequence[float] | None = None,
     name: str | None = None,
     of: str | int | None = None,
     over: Sequence[str | int] | None = None,

@@ -1,13 +1,14 @@
 """The numbers that tune the method, each with its reason. None is a setting of a study.
 
 The reasons give each one's size. The exact values were set by trial on `hpcmmc.problems`, and on
-the rough and awkward simulators of drivers/benchmarks, and its bench_small and bench_responses.
+the simulators of drivers/benchmarks: all but the untuned ones, and of the population seeds 0 to 47.
 """
 
 from dataclasses import dataclass
 
 Pair = tuple[float, float]
 Several = tuple[float, ...]
+Priors = tuple[Pair, ...]
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class Tuning:
     offered_share: float = 0.25  # of the budget at most: fast runs may take a whole offer unseen
     plan_growth: float = 1.02  # of the runs, before rolling ones are chosen anew: less is no news
     wave_divisors: Pair = (7, 3)  # of the runs so far, smooth to rough: this bounds the waste
-    random_shares: Pair = (0.25, 0.85)  # of a wave, smooth to rough: only these measure residuals
+    random_shares: Pair = (0.25, 0.7)  # of a wave, smooth to rough: these measure residuals best
     smooth_runs: Pair = (50, 2.5)  # and more an input: a model that takes twice as many is rough
     late_in_budget: Pair = (0.2, 0.5)  # of it: what is still rough then must be measured instead
     rough_spread: Pair = (0.02, 0.15)  # logits of a typical residual: it hardly counts; it rules
@@ -101,30 +102,19 @@ class Tuning:
     axis_cover: Pair = (0.8, 0.25)  # a run this near an axis point, along and aside, stands for it
     axis_jitter: float = 0.7  # of the other inputs, so that an axis run teaches about them too
     far_directions: int = 600  # to choose from: enough to find the gaps between known ones
+    retreat_reach: float = 0.65  # of a surprise's distance: a run that lacks one input of three
+    most_retreats: int = 8  # runs near a surprise: if none of them is like it, it is no wide mode
+    corner_share: float = 0.75  # of the far runs, at most: that covers all corners of 11 inputs
     far_jitter: float = 0.3  # keeps far runs off exact symmetries, which would fake atoms
 
     # The surrogate's error
-    posterior_draws: int = 96  # pairs: their standard deviation is good to 7%
+    posterior_draws: int = 100  # pairs: each side of an interval is then good to a tenth
     unscored_factor: float = 2.5  # on the posterior's deviation, until predictions are scored
-    measuring_runs: int = 20  # random ones, which halve the error in the residuals' width
     linear_move: float = 0.3  # logits: draws that move y further would leave the sample behind
-    residual_blur: float = 0.7  # of its width smooths a change: the sample shows finer noise
     boundary_share: float = 0.8  # of a classifier's error is common: the rest softens its edge
     counted_together: int = 4  # bins, so that a count has hits enough to refute them
     stakes: Several = (0.002, 0.008, 0.03, 0.12, 0.5)  # bets that suit from one hit to hundreds
     refuting_odds: float = 500.0  # against a right estimate's being refuted, in any one test
-    tilt_stretches: int = 32  # of y, at most: in more, too few runs would fall to show a feature
-    tilt_means: Several = (1.0, 1.0, 0.3)  # of a factor on a plain stretch, an uneven one, a gap
-    tilt_sizes: Several = (0.01, 0.35, 1.1)  # its relative deviation: a gap may be wholly empty
-    tilt_onset: Pair = (0.007, 0.005)  # chances of those two after a plain one: one law in four
-    tilt_sequel: tuple[Pair, Pair] = ((0.4, 0.1), (0.35, 0.4))  # and after each: a few bins long
-    tilt_sweeps: int = 40  # of a Gibbs sampler, which forgets its start in about 1 / blur of them
-    tilt_tasks: int = 4  # that its draws are cut into: in more, Python's overhead would count
-    slight_tilt: float = 0.16  # error on a wholly blurred stretch: about what its runs cannot see
-    blur_draws: int = 16  # of ε at each point: few, since a stretch has some fifty points
-    valley_depth: Pair = (2.0, 4.0)  # rims over a bin's density: as rounding can make; a valley
-    runs_at_edge: int = 2  # on each side show the misses there: few, since those change fast
-    slight_carry: float = 0.1  # of a bin: misses that move less are small enough for the draws
     least_scored: int = 4  # runs for a calibration or an audit to mean anything
     recent_runs: int = 24  # calibrate, or a third of all: older ones judge another surrogate
     prior_scores: int = 2  # the weight of all levels' mean, where few runs are near a level
@@ -140,40 +130,28 @@ class Tuning:
     idle_probes: int = 192  # points at which an input is varied: several in each level
     idle_logits: float = 0.03  # y moves less for an idle input: 1% of a normal y's deviation
     idle_flips: float = 0.2  # of the most failures that an input flips: a boundary tilts to all
-    shift_nodes: float = 0.25  # logits apart: half the smoothing, which then loses nothing
-    shift_smoothing: float = 0.5  # logits: on a finer scale the sample's own noise dominates
     valley_width: float = 12.0  # logits, shared by the bins: each of 20 outspans the smoothing
-    counting_noise: float = 4.0  # variances of noise that a counted error must exceed: 2 errors
 
-    # The law of a residual. Levels are normal scores here.
+    # The law of a residual. A pair of a prior is its centre and its deviation.
+    heap_width: float = 0.5  # logits: on a finer scale the sample's own noise dominates
+    chosen_weight: float = 0.5  # of a run that was not drawn at random, and so is less typical
+    pilot_runs: float = 10.0  # the weight of all levels' mean miss, in that of one level
+    unrelated_miss: float = 20.0  # pilot scales: a fit's misses beside a kink stay below that
+    burn_in_sweeps: int = 60  # from the pilot scale, which is seldom off by more than twofold
+    steepest_shift: float = 4.0  # so that a usual feature changes the density about twofold
+    # Of a bias and of a feature, in residual scales, and of the log scale's change across y.
+    feature_sizes: Priors = ((0.3, 0.7), (0.45, 0.6), (0.25, 0.7))  # from none to a whole one
+    # The logit of its share, its log width, and its offset in that width.
+    shoulder: Priors = ((-1.0, 1.2), (0.0, 0.3), (0.0, 0.5))  # near normal, until runs show more
+    # The logit of their share, and their log size and their offset, in the worst miss.
+    outliers: Priors = ((-5.0, 2.0), (-0.5, 0.5), (0.0, 0.5))  # one run in 150
+    fluke_shape: float = 1 / 15  # a gamma law's median is 3e-4 of its mean, its 97.5% point 10
     level_points: int = 2000  # of the sample, which give levels and spreads: 50 to each knot
-    level_step: float = 0.5  # between knots: half the shortest length, so they lose nothing
-    valley_levels: float = 7.0  # at the least over the central 99% of s, which has 5 normal scores
-    forecast_share: float = 0.6  # of a deviation left: a forecast that was worse is of another fit
-    forecast_runs: int = 100  # random ones: among fewer, forecasts add more noise than they mend
-    forecast_window: int = 41  # runs over which that share is taken: too many for one y to sway it
-    level_lengths: Pair = (1.0, 3.0)  # over which the law may change: within a tail, or across y
-    location_sizes: Several = (0.1, 0.25, 0.6, 1.5)  # scales: a fit is seldom off by a whole one
+    level_step: float = 0.5  # normal scores of a classifier, within which runs are alike
     boundary_shift_std: float = 0.8  # scales: a classifier cuts every corner the same way
     boundary_scale_std: float = 0.5  # of the log: its deviation at the boundary is good to twofold
     most_reweighting: float = 5.0  # log factor on a point's weight: more is one point's noise
-    ripple_window: int = 41  # runs: a change of the location that is slower than this gets fitted
-    ripple_chance: float = 1.5  # standard deviations of agreement that chance gives one time in 15
-    ripple_gain: float = 1.5  # on its draws at the knots, which interpolation and smoothing damp
     log_scale_std: float = 0.7  # for all levels together: a fit's own deviation is good to twofold
-    log_scale_sizes: Several = (0.03, 0.12, 0.4, 1.0, 2.5)  # from level to level: none to tenfold
-    atypical_scale: float = 0.06  # in the log: runs that tuned the fit are not quite fresh ones
-    most_scale_error: float = 0.6  # in the log: about twofold, as far as fits are usually off
-    scatter_runs: float = 3.0  # random ones show half of a scatter: fewer leave y as the fit has it
-    scoring_steps: int = 12  # each moves the log scale by up to 1, and it is seldom off by 10
-    scoring_tolerance: float = 0.005  # of a scale: a tenth of what 500 runs can tell of it
-    shape_length: float = 1.5  # over which runs share a shape: about a quarter of them
-    shape_chance: float = 1.5  # mean squared score of a shape's change that chance often gives
-    usual_shape: Pair = (0.4, 0.6)  # skewness and excess kurtosis, as the largest of several has
-    usual_shape_change: Pair = (0.15, 0.2)  # in those from level to level: less than they are
-    seen_residuals: float = 2.0  # beyond the last so many, a residual's tail has not been seen
-    unseen_tail_slope: float = 1.1  # over the last seen: the heavier of the possible count more
-    unseen_tail_std: float = 0.4  # of the log slope there: an exponential tail is within two
 
     # Levels, moves and the grid
     floor: float = 69.0  # logits: the search for a far edge ends at 1e-30, unless `tail` is less
@@ -222,7 +200,7 @@ class Tuning:
 
     # The fit. A penalty is the log evidence that a more complex structure must earn.
     search_growth: float = 1.3  # of the runs, after which the structure is chosen anew: it is slow
-    rival_growth: float = 2.5  # likewise, for kinks and jumps among many runs: slower still
+    rival_growth: float = 1.7  # likewise, for kinks and jumps among many runs: slower still
     screen_runs: int = 200  # are enough to rank the transforms
     warp_penalty: float = 3.0  # since the best of several transforms wins a little by chance
     dummy_gap: float = 2.0  # times the others' range, for a y that repeats: a jump, not a clip
@@ -231,6 +209,8 @@ class Tuning:
     most_dummies: int = 3  # at each end: a wrapper may have a code for each way to fail
     rounded_atom: Pair = (3.0, 8.0)  # times the next commonest y, and one run in so many: no step
     most_states: int = 5  # values of y get a region each: with more, one rounded fit errs less
+    finalists: int = 2  # of the rivals of a smooth process are refined: each takes seconds
+    negligible_miss: float = 1e-5  # in normal scores: it moves no answer, so it decides no choice
     hopeless_lag: float = 0.5  # log evidence a run: a rival further behind is not worth refining
     tuning_steps: int = 30  # of the optimiser: more barely change a prediction
     final_tuning_steps: int = 40  # for the structure that has won
@@ -249,6 +229,13 @@ class Tuning:
     gap_neighbours: int = 8  # runs on each side show the usual spacing: more would reach too far
     gap_chance: float = 0.3  # of so wide a gap, or less, suggests one too: a false one costs a fit
     jump_penalty: float = 10.0  # since a split with two fits can imitate much
+    most_outliers: float = 0.12  # of the runs: more are no accident, but the model's own way
+    index_runs: int = 6  # for each input, before a single index is tried: it has several numbers
+    index_steps: int = 5  # of Gauss and Newton's iteration after a wave; twice as many at first
+    first_bend: float = 0.01  # the variance of the index's curved terms: a tenth of its spread
+    layer_rate: float = 1.0  # over √d, for the index and the rest: smooth over the whole bulk
+    link_rates: Several = (0.7, 2.5, 8.0)  # of the index: from a broad bend to a kink
+    least_stretch: float = 0.05  # of a metric's mean, so that no direction is lost for good
     noise_penalty: float = 6.0  # for random labels: a first few of a kind are rather a region
     most_labels: int = 500  # in a classifier: the cost goes as their cube
     most_bounds: int = 300  # in a regression, likewise
@@ -259,7 +246,6 @@ class Tuning:
     wide_inputs: int = 128  # beyond so many, a quadratic form of them no longer fits in the cache
     most_runs: int = 1000  # in one Gaussian process: a step's cost grows with them
     patch_overlap: float = 1.6  # times a leaf's runs: with those outside, neighbours agree
-    patch_penalty: float = 0.5  # for each number of a further kernel, tuned on the same runs
     least_leaf_runs: int = 110  # fewer cannot tune a kernel of their own to any gain
     miss_freedom: float = 4.0  # of the Student law that scores misses, lest one outlier decide
     leaf_runs: int = 400  # at most, which leaves room for that overlap
@@ -272,7 +258,7 @@ class Tuning:
     usual_rate: float = 0.6  # over √d: the bulk is then about one length across
     mean_length_std: float = 1.2  # of its log prior: a tenfold change is two deviations
     length_std: float = 1.0  # of each log length about that mean: few runs cannot tell them apart
-    axis_penalty: float = 1.5  # for each input, on a further axis of the metric: it has d numbers
+    axis_penalty: float = 2.5  # an input, on a further axis of the metric: chance gains up to 2
     smoother_penalty: float = 2.0  # since a smoother kernel is the surer of itself
     wild_input: float = 200.0  # deviations from -5σ to 5σ: such values are no use as coordinates
     shape_runs: int = 12  # before y's skewness and kurtosis may suggest a transform
@@ -286,7 +272,6 @@ class Tuning:
     own_kernels: int = 6  # responses at most may each have one, since each one slows every step
     sound_misfit: float = 2.0  # times the best view's: among few runs, less may be chance
     misfit_knots: int = 9  # quantiles of y that scale a miss: between more, the slope is noise
-    plain_misfit: Pair = (0.9, 0.7)  # of theirs, for y's own fit to win; less if modes flatter it
     most_response_runs: int = 2000  # in their one process: it then takes seconds to factorise
     most_components: int = 128  # a step's cost grows with them; what they lose is residual
     lost_share: float = 0.1  # of a response's left-out variance may be lost with the others
@@ -306,7 +291,6 @@ class Tuning:
     guided_design: int = 11  # first runs: enough to test either guide, and for a first fit
     guided_axes: int = 6  # groups of inputs that go out together: in fewer, y would go too far
     least_guided: int = 5  # runs for a guided fit, so that each can be left out
-    guided_numbers: int = 8  # are tuned in such a fit, however many inputs it has
     gross_miss: Several = (10, 3, 3)  # times the median, outright, and in logits: past any bend
     probes: int = 4  # runs that test the gradient: two of them seldom both miss an error
     probe_step: float = 0.1  # in each score: y's rise then stands above a solver's noise
@@ -333,7 +317,6 @@ class Tuning:
     cheap_margin: float = 1.25  # on its misfit: the root of what its runs add to the cost
     cheap_design: int = 30  # first cheap runs, and two more an input if it has no gradient
     cheap_fit_runs: tuple[int, int] = (600, 120)  # without and with gradients: more slow the steps
-    most_imputed: int = 1000  # cheap runs count in the tilt: more would only slow each iteration
     most_cheap_wave: int = 1000  # runs: a fraction of the sample that they are drawn from
     most_cheap_runs: int = 4000  # measure a residual's location to 2% of its scale
     most_cheap_numbers: float = 5e6  # in their log, which every checkpoint holds: 40 MB

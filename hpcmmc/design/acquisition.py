@@ -8,11 +8,11 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtri
 
-from hpcmmc.design import guides, points
+from hpcmmc.design import following_up, guides, points
+from hpcmmc.design.contributions import contributions
 from hpcmmc.design.random_runs import draw_at_random
 from hpcmmc.estimator import count
 from hpcmmc.estimator.emulator import Emulator
-from hpcmmc.estimator.surrogate_error import contributions
 from hpcmmc.runs.table import RunTable
 from hpcmmc.state.context import Context, Stream
 from hpcmmc.state.learner import Errors
@@ -56,18 +56,20 @@ def first_design(context: Context, state: State) -> RunTable:
     return context.planned(z, "design")
 
 
-def is_unexplained(state: State, masses: np.ndarray) -> bool:
+def is_unexplained(context: Context, state: State, masses: np.ndarray) -> bool:
     """Whether y has been constant, or has reached so few bins that it may do more elsewhere."""
     if state.learning.surrogate.is_constant:
         return True
-    empty = masses[: len(state.events.edges) - 1] == 0
+    edges = state.events.edges
+    low, high = context.bounds(state)
+    empty = (masses[: len(edges) - 1] == 0) & (edges[1:] > low) & (edges[:-1] < high)
     return not any(state.events.depths) and empty.mean() >= TUNING.unexplained_share
 
 
 def draws_to_search(context: Context, state: State, masses: np.ndarray) -> float:
     """How many more draws of the input law the guarantee needs: for a constant y, all there are."""
     goal = context.settings.guarantee
-    if goal is None and is_unexplained(state, masses):
+    if goal is None and is_unexplained(context, state, masses):
         goal = 0.0 if state.learning.surrogate.is_constant else context.settings.precision
     return 0 if goal is None else max(np.ceil(count.draws_for(goal) - state.runs.draws), 0)
 
@@ -147,6 +149,8 @@ class Acquisition:
                 return axes if sure else self._filled(axes, error / allowed)
         if self.state.yields_to(self.errors.others):
             return none
+        if len(retreats := self._retreats()):
+            return retreats
         if not sure:
             return self._refinements(error / allowed)
         if self.in_flight.have_role("audit").any():
@@ -155,6 +159,12 @@ class Acquisition:
             return self._audit()
         missing = draws_to_search(self.context, self.state, self.errors.masses)
         return self._search(missing) if missing else none
+
+    def _retreats(self) -> RunTable:
+        surprises = following_up.unforeseen(self.surrogate, self.space, self.runs, self.sample.cdf)
+        size = wave_size(self.context, self.state, TUNING.wave_divisors[0])
+        z = following_up.retreats(surprises, self._known, min(size, TUNING.most_retreats), self.rng)
+        return self.context.planned(self._usable(z), "refine")
 
     def _unmet_choices(self, planned: np.ndarray) -> np.ndarray:
         """z of a run at each value of a short list that none has had: its order may mean little."""
@@ -245,7 +255,7 @@ class Acquisition:
         errors = self.errors
         rng = self.rng
         urgency = np.minimum(errors.relative / errors.relative.max() * TUNING.urgency * excess, 1)
-        shares = contributions(sample, errors.draws, self.state.events, errors.masses, urgency**2)
+        shares = contributions(self.emulator, sample, self.state.events, errors, urgency**2)
         # Priority sampling: the points that add most, and a fair sample of the many others.
         priority = shares / rng.random(len(shares))
         most = min(max(TUNING.candidates, 2 * size), np.count_nonzero(shares))

@@ -33,27 +33,6 @@ def calibration(runs: RunTable, cdf: EmpiricalCdf, y: np.ndarray) -> np.ndarray:
     return np.interp(np.nan_to_num(cdf.logit(y)), nodes, np.sqrt(np.maximum(squares, 1)))
 
 
-def optimism(runs: RunTable, misses: np.ndarray, numbers: int) -> float:
-    """The factor by which new runs miss more than left-out ones, from `Surrogate.misses`.
-
-    A kernel has so many `numbers`, which all runs helped to tune. Modes and jumps have far
-    more. Then the predictions made beforehand miss more, by their own deviations and outright.
-    """
-    least = 1 + numbers / len(runs)
-    rows = np.flatnonzero(runs.are_random & np.isfinite(misses).all(axis=(0, 1)))
-    rows = rows[-max(TUNING.recent_runs, len(rows) // 2) :]
-    if len(rows) < TUNING.least_scored:
-        return float(np.sqrt(least))
-    miss = misses[:, 0, rows]
-    std = misses[:, 1, rows] + 1e-150
-    ratios = []
-    for unit in (std, std[1]):
-        new, old = np.minimum(np.abs(miss / unit), TUNING.score_caps[0]) ** 2
-        excess = np.mean(new - old) - np.std(new - old) / np.sqrt(len(rows))
-        ratios.append(1 + excess / max(old.mean(), 0.25))
-    return float(np.sqrt(max(least, min(ratios))))
-
-
 def _recent(runs: RunTable) -> tuple[RunTable, np.ndarray]:
     """The latest runs that have a score, and those scores with the wild ones capped."""
     scored = runs[~np.isnan(scores(runs))]

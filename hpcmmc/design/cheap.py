@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from hpcmmc.design import guides
-from hpcmmc.estimator.residual import ResidualLaw
 from hpcmmc.runs.journal import Journal
 from hpcmmc.runs.table import RunTable
 from hpcmmc.state.context import Context, Stream
@@ -81,9 +80,9 @@ def random_count(context: Context, state: State) -> int:
     each model go as the scale of the residual that they measure, over the root of their cost.
     """
     law = state.learning.residuals[-1][0] if state.learning.residuals else None
-    if law is None or law.plus is None:
+    if law is None or not law.added:
         return 0
-    best = len(state.runs) * _sharpness(law) / np.sqrt(cost(context))
+    best = len(state.runs) * law.added / np.sqrt(cost(context))
     partners = len(state.runs.waiting)
     most = _allowed(context, state, TUNING.cheap_shares[1]) - partners
     return int(np.clip(best - len(state.cheap), 0, min(max(most, 0), TUNING.most_cheap_wave)))
@@ -119,32 +118,3 @@ def known(context: Context, state: State, fine: RunTable) -> Cheap:
     paired = replace(state.table.cheap.beside(fine), z=fine.z)
     gradient = guides.gradients(context, paired, _journal(context).layout)
     return Cheap(state.learning.cheap, random.z, random.y, paired.y, gradient, worth)
-
-
-def imputed(
-    context: Context, state: State, space: Space, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """z of some of its random runs, and a draw of the y that the model would have given there.
-
-    They show features of y's law as fine runs would, as far as the correction is the sharper part.
-    """
-    surrogate = state.learning.surrogate
-    fine = state.runs.made
-    regressor = surrogate.regressor
-    law = state.learning.residuals[-1][0]
-    if not (law and law.plus) or surrogate.regions:  # only a fit on the cheap model has both parts
-        return fine.z[:0], fine.y[:0]
-    part = known(context, state, fine[:0])
-    most = min(fine.are_random.sum() * _sharpness(law) ** 2, TUNING.most_imputed)
-    rows = np.flatnonzero(~np.isnan(part.values(part.y)))[::-1][: int(most)]
-    u = space.coordinates(part.z[rows], surrogate.physical)
-    t = replace(law, plus=None)(regressor.held_out(u)[0], rng.standard_normal(len(u)))
-    y = surrogate.warp.backward(t + regressor.cheap_slope * part.misses(u, part.y[rows]))
-    return part.z[rows], surrogate.rounding(y) if surrogate.rounding else y
-
-
-def _sharpness(law: ResidualLaw) -> float:
-    """The scale of the cheap surrogate's residual over that of the correction's."""
-    assert law.plus
-    fine, cheap = (float(np.median(each.own_scale)) for each in (law, law.plus))
-    return cheap / max(fine, 1e-6 * cheap)

@@ -6,13 +6,15 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import ndtri
+from scipy.special import log_ndtr, ndtri, ndtri_exp
 from scipy.stats import qmc
 
 from hpcmmc.tuning import TUNING
 
 Function = Callable[[np.ndarray], np.ndarray]
 
+_STRENGTH = 3  # inputs that go out together: for four, a cover takes twice the runs
+_MOST_TUPLES = 3000  # of inputs are drawn: nearly all up to 15 inputs, and beyond a sample
 _EXPLAINED = 1e-4  # of a point's variance: with less left, it has nothing more to tell
 
 
@@ -46,27 +48,57 @@ def axis_points(
 def far_points(
     known: np.ndarray, radius: float, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Points `radius` out, in the directions furthest from those of the known far runs.
-
-    Directions mix two, three or all inputs. Those that mix all go further, until each input is
-    about half of `radius` out, or they would go only `radius` / sqrt(d) along any given line.
-    """
+    """Corners; and then points `radius` out in two or three inputs, away from the known ones."""
     d = known.shape[1]
+    corners = corner_points(known, radius, int(TUNING.corner_share * count), rng)
+    known = np.vstack([known, corners])
     shape = TUNING.far_directions, d
     directions = rng.choice([-1.0, 1.0], shape) * rng.uniform(0.4, 1, shape)
-    mixed = rng.choice([2, 3, d, d], (TUNING.far_directions, 1))
+    mixed = rng.choice([2, _STRENGTH], (TUNING.far_directions, 1))
     directions *= rng.random(shape).argsort(axis=1).argsort(axis=1) < mixed
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     lengths = np.linalg.norm(known, axis=1)
     far = lengths > 0.8 * radius
     gap = cdist(directions, known[far] / lengths[far, None]).min(axis=1, initial=2.0)
     chosen = []
-    for _ in range(count):
+    for _ in range(count - len(corners)):
         chosen.append(np.argmax(gap * rng.uniform(0.8, 1, len(gap))))
         gap = np.minimum(gap, np.linalg.norm(directions - directions[chosen[-1]], axis=1))
-    further = np.maximum(1, 0.5 * np.sqrt(np.minimum(mixed, d)))
-    jitter = TUNING.far_jitter * rng.standard_normal((count, d))
-    return (radius * further * directions)[chosen] + jitter
+    jitter = TUNING.far_jitter * rng.standard_normal((len(chosen), d))
+    return np.vstack([corners, radius * directions[chosen] + jitter])
+
+
+def corner_points(
+    known: np.ndarray, radius: float, most: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Points that put each three inputs far out together, in each of the eight ways.
+
+    That is a covering array of strength 3, made greedily as by Cohen et al., IEEE Trans. Softw.
+    Eng. 23 (1997). Three inputs so far out are as rare as one that is `radius` out. What the
+    `known` points have covered is not covered again.
+    """
+    d = known.shape[1]
+    strength = min(_STRENGTH, d)
+    end = -ndtri_exp(log_ndtr(-radius) / strength)
+    inputs = np.sort(rng.random((_MOST_TUPLES, d)).argsort(axis=1)[:, :strength], axis=1)
+    inputs = np.unique(inputs, axis=0)
+    tuples = np.arange(len(inputs))
+
+    def ways(z: np.ndarray) -> np.ndarray:
+        """(points, tuples): the number whose bits say which of each tuple's inputs are high."""
+        return (z[:, inputs] > 0) @ 2 ** np.arange(strength)
+
+    open_ = np.ones((len(inputs), 2**strength), bool)
+    for z in known[np.sum(np.abs(known) >= end, axis=1) >= strength]:
+        out = np.all(np.abs(z[inputs]) >= end, axis=1)
+        open_[tuples[out], ways(z[None])[0, out]] = False
+    signs = rng.choice([-1.0, 1.0], (TUNING.far_directions, d))
+    covers = ways(signs)
+    chosen: list[int] = []
+    while len(chosen) < most and (gain := open_[tuples, covers].sum(axis=1)).any():
+        chosen.append(int(gain.argmax()))
+        open_[tuples, covers[chosen[-1]]] = False
+    return signs[chosen] * (end + TUNING.far_jitter * rng.random((len(chosen), d)))
 
 
 def within_law(

@@ -7,29 +7,22 @@ as readily as one that the surrogate does.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
 from hpcmmc.estimator.boundary import BoundaryLaw
 from hpcmmc.estimator.known import Known, Plateaus
 from hpcmmc.estimator.residual import ResidualLaw
-from hpcmmc.estimator.surrogate_error import Draws, gain_for
-from hpcmmc.sampling.weighted_sample import EmpiricalCdf, WeightedSample
 from hpcmmc.surrogate.batches import in_parts
 from hpcmmc.surrogate.model import Branch, Surrogate
-from hpcmmc.surrogate.regressor import Posterior, Sampler
+from hpcmmc.surrogate.partition import NO_LIMITS
 from hpcmmc.surrogate.transforms import Space
-from hpcmmc.tuning import TUNING
+from hpcmmc.tuning import TUNING, Pair
 
 # For each branch, those of its function and of its classifier. None stands for no residual.
 Residuals = tuple[tuple[ResidualLaw | None, BoundaryLaw | None], ...]
-
-T = TypeVar("T")
-Keep = Callable[[np.ndarray, np.ndarray, np.ndarray], T]  # of some rows, their draws and their gain
 
 
 @dataclass(frozen=True)
@@ -37,6 +30,7 @@ class Emulator:
     surrogate: Surrogate
     space: Space
     residuals: Residuals = ()  # with none it is the surrogate's mean
+    bounds: Pair = NO_LIMITS  # that y cannot pass
     known: Known | None = None  # where y is known exactly
     plateaus: Plateaus | None = None
 
@@ -60,6 +54,24 @@ class Emulator:
             y[..., rows] = values
         return y
 
+    def is_exact(self, points: np.ndarray) -> np.ndarray:
+        """Whether the runs have shown each point's y itself."""
+        found = np.zeros(len(points), bool)
+        if self.plateaus:
+            found = np.isin(self(points), self.plateaus.values)
+        if self.known:
+            found[self.known.find(self.split(points)[0])[0]] = True
+        return found
+
+    def reflected(self, y: np.ndarray) -> np.ndarray:
+        """What passes a bound of y comes back from it, so the density there stays finite."""
+        low, high = self.bounds
+        if low > -np.inf:
+            y = np.where(y < low, low + (low - y), y)
+        if high < np.inf:
+            y = np.where(y > high, np.maximum(high - (y - high), low), y)
+        return y
+
     @property
     def columns(self) -> int:
         """How many values ε a point has."""
@@ -67,26 +79,35 @@ class Emulator:
 
     def __call__(self, points: np.ndarray, rounded: bool = False) -> np.ndarray:
         """y at each point, `rounded` as the model's is; NaN where it fails."""
-        return self._at(rounded, *self._split(points))
+        return self._at(rounded, *self.split(points))
+
+    def changed(self, points: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """(k, n): y at the points, with each row of `change` added to their t."""
+        u, epsilon = self.split(points)
+        return self._at(False, u, epsilon, change)
 
     def shared(self, points: np.ndarray, rounded: bool = False) -> np.ndarray:
-        """The same, as tasks."""
-        u, epsilon = self._split(points)
-        self._at(rounded, u[:1], epsilon[:, :1])  # what all parts need is worked out once
-        bare = replace(
-            self, space=Space(np.zeros((0, 0)), np.zeros((0, 0)))
-        )  # its tables are large
-        return np.concatenate(in_parts(partial(bare._by_rows, rounded), u, epsilon.T))
+        """As a call, in tasks."""
+        u, epsilon = self.split(points)
+        laws = tuple((law and law.without_draws, boundary) for law, boundary in self.residuals)
+        no_tables = Space(np.zeros((0, 0)), np.zeros((0, 0)))
+        light = replace(self, space=no_tables, residuals=laws)
+        light._at(rounded, u[:1], epsilon[:, :1])  # what all parts need is worked out once
+        return np.concatenate(in_parts(partial(light._by_rows, rounded), u, epsilon.T))
 
     def _by_rows(self, rounded: bool, u: np.ndarray, epsilon: np.ndarray) -> np.ndarray:
         return self._at(rounded, u, epsilon.T)
 
-    def _at(self, rounded: bool, u: np.ndarray, epsilon: np.ndarray) -> np.ndarray:
-        y = np.empty(len(u))
-        for (branch, law, _), rows in zip(self._parts, self._members(u, epsilon), strict=True):
+    def _at(
+        self, rounded: bool, u: np.ndarray, epsilon: np.ndarray, change: np.ndarray | None = None
+    ) -> np.ndarray:
+        y = np.empty(len(u) if change is None else change.shape)
+        for (branch, law, _), rows in zip(self.parts, self.members(u, epsilon), strict=True):
             t = branch.regressor.mean(u[rows])
-            found = branch.warp.backward(law(t, epsilon[0, rows]) if law else t)
-            y[rows] = self._rounded(branch, found) if rounded else found
+            t = law(t, epsilon[0, rows]) if law else t
+            found = branch.warp.backward(t if change is None else t + change[:, rows])
+            found = self.reflected(found)
+            y[..., rows] = self._rounded(branch, found) if rounded else found
         return self._exact(u, y)
 
     def _rounded(self, branch: Branch, y: np.ndarray) -> np.ndarray:
@@ -94,20 +115,20 @@ class Emulator:
         return rounding(y) if rounding and branch.warp == self.surrogate.warp else y
 
     @property
-    def _parts(self) -> list[tuple[Branch, ResidualLaw | None, BoundaryLaw | None]]:
+    def parts(self) -> list[tuple[Branch, ResidualLaw | None, BoundaryLaw | None]]:
         laws = self.residuals or ((None, None),) * self.columns
         return [(branch, *pair) for branch, pair in zip(self.surrogate.branches, laws, strict=True)]
 
-    def _split(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def split(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         z = points[:, : -self.columns].copy()
         epsilon = points[:, -self.columns :].T.copy()
         return self.space.coordinates(z, self.surrogate.physical), epsilon
 
-    def _members(self, u: np.ndarray, epsilon: np.ndarray) -> list[np.ndarray]:
+    def members(self, u: np.ndarray, epsilon: np.ndarray) -> list[np.ndarray]:
         """The rows that fall to each branch."""
         members = []
         left = np.arange(len(u))
-        for column, (branch, _, law) in enumerate(self._parts, start=1):
+        for column, (branch, _, law) in enumerate(self.parts, start=1):
             if branch.classifier:
                 score = branch.classifier.mean(u[left])
                 inside = (law.probit(score) + epsilon[column, left] if law else score) > 0
@@ -115,35 +136,10 @@ class Emulator:
                 left = left[~inside]
         return [*members, left]
 
-    def left_out(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """(draws, n): y at the inputs of runs, as if each had been left out."""
-        u = self.space.coordinates(z, self.surrogate.physical)
-        epsilon = rng.standard_normal((self.columns, TUNING.density_draws, len(z)))
-        return self._exact(u, self._drawn(lambda regressor: regressor.held_out(u)[0], epsilon))
-
-    def redrawn(self, points: np.ndarray, draws: int, rng: np.random.Generator) -> np.ndarray:
-        """(draws, n): y at the points, and then at their inputs with fresh ε."""
-        u, own = self._split(points)
-        epsilon = rng.standard_normal((self.columns, draws, len(u)))
-        epsilon[:, 0] = own
-        return self._exact(u, self._drawn(lambda regressor: regressor.mean(u), epsilon))
-
-    def _drawn(self, fit: Callable[[Posterior], np.ndarray], epsilon: np.ndarray) -> np.ndarray:
-        """y, rounded, for `epsilon` (columns, draws, n) where `fit` gives each function."""
-        y = np.zeros(epsilon.shape[1:])
-        for column, (branch, law, boundary) in reversed(list(enumerate(self._parts, start=1))):
-            t = np.tile(fit(branch.regressor), len(y))
-            inside = np.ones(y.shape, bool)
-            t = law(t, epsilon[0].ravel()) if law else t
-            if branch.classifier and boundary:
-                inside = boundary.probit(fit(branch.classifier)) + epsilon[column] > 0
-            y = np.where(inside, self._rounded(branch, branch.warp.backward(t)).reshape(y.shape), y)
-        return y
-
     def slopes(self, z: np.ndarray) -> np.ndarray:
         """The gradient of the main region's t at these inputs, where every ε is 0."""
         count, d = z.shape
-        _, law, _ = self._parts[-1]
+        _, law, _ = self.parts[-1]
         steps = np.where(np.isin(range(d), list(self.space.stairs)), 1.0, 0.01)
         probes = (z[:, None] + np.vstack([np.zeros(d), np.diag(steps)])).reshape(-1, d)
         u = self.space.coordinates(probes, self.surrogate.physical)
@@ -151,68 +147,3 @@ class Emulator:
         slopes = np.pad((t[:, 1:] - t[:, :1]) / steps, [(0, 0), (0, self.columns)])
         slopes[:, d] = law.scale(t[:, 0].copy()) if law else 0
         return slopes
-
-    def draws(
-        self,
-        sample: WeightedSample,
-        factor: np.ndarray,
-        runs: int,
-        rng: np.random.Generator,
-        keep: Keep[T],
-        cdf: EmpiricalCdf,
-    ) -> Draws[T]:
-        """The sample under other truths that the runs allow, of which `runs` were random.
-
-        Each is a posterior draw of the functions, its standard deviation times `factor`, together
-        with one replicate of each residual's law. `cdf` is y's, of which the sample may be a part.
-        """
-        u, epsilon = self._split(sample.z)
-        pairs = TUNING.posterior_draws
-        members = self._members(u, epsilon)
-        spread = np.zeros(len(u))
-        parts = []
-        if self.known:
-            members = [np.setdiff1d(rows, self.known.find(u)[0]) for rows in members]
-        log_weight = np.zeros((pairs if members[1:] else 1, len(u)))
-        for number, (branch, law, boundary) in enumerate(self._parts):
-            rows = members[number]
-            if law and len(rows):
-                sampler = branch.regressor.sampler(u[rows], rng, pairs)
-                given = (u, epsilon[0], factor)
-                moved = partial(_moved, branch, law, self.plateaus, cdf, sampler, keep)
-                found = in_parts(moved, rows, *(each[rows] for each in given), rng=rng)
-                spread[rows] = np.concatenate([own for own, _ in found])
-                parts += [kept for _, kept in found]
-            if boundary and branch.classifier and len(met := np.concatenate(members[number:])):
-                inside = np.arange(len(met)) < len(rows)
-                log_weight[:, met] += boundary.reweighted(branch.classifier, u[met], inside, rng)
-        unmeasured = TUNING.measuring_runs / (TUNING.measuring_runs + runs)
-        weight = np.exp(log_weight.clip(max=TUNING.most_reweighting))
-        return Draws(parts, weight, spread, unmeasured)
-
-
-def _moved(
-    branch: Branch,
-    law: ResidualLaw,
-    plateaus: Plateaus | None,
-    cdf: EmpiricalCdf,
-    sampler: Sampler,
-    keep: Keep[T],
-    rows: np.ndarray,
-    u: np.ndarray,
-    epsilon: np.ndarray,
-    factor: np.ndarray,
-    rng: np.random.Generator,
-) -> tuple[np.ndarray, T]:
-    """The spread of these `rows` of a sample, and what is kept of their y under the draws."""
-    s = branch.regressor.mean(u)
-    t = law(s, epsilon)
-    ends = branch.warp.backward(t + np.outer([-1, 1], law.scale(s)))
-    spread = np.ptp(cdf.logit(ends), axis=0) / 2
-    change = factor * (sampler(u, rng) - s) + np.repeat(law.resampled(s, epsilon), 2, axis=0)
-    gain = gain_for(spread)
-    y = branch.warp.backward(t + gain * change)
-    if plateaus:
-        before, after = (plateaus.nearest(branch.warp.backward(t + c)) for c in (0.0, change))
-        y = np.where(before == after, before, y)
-    return spread, keep(rows, y, gain)

@@ -53,8 +53,13 @@ def _atoms(sample: WeightedSample, edges: np.ndarray) -> np.ndarray:
 
 
 def _subdivided(edges: np.ndarray, parts: int) -> np.ndarray:
-    shares = np.arange(max(parts, 1)) / max(parts, 1)
-    return np.append(edges[:-1, None] + np.diff(edges)[:, None] * shares, edges[-1])
+    """Evenly; or in the logarithm, between edges of one sign that are far apart."""
+    shares = np.arange(1, max(parts, 1)) / max(parts, 1)
+    low, high = edges[:-1, None], edges[1:, None]
+    with np.errstate(all="ignore"):
+        geometric = np.sign(low) * np.abs(low) ** (1 - shares) * np.abs(high) ** shares
+        wide = (np.sign(low) == np.sign(high)) & (np.abs(np.log(high / low)) > 1)
+    return np.append(edges, np.where(wide, geometric, low + (high - low) * shares))
 
 
 def found_edges(sample: WeightedSample, events: Events, bins: int, logarithmic: bool) -> np.ndarray:
@@ -101,15 +106,16 @@ def distribution(
     surrogate: np.ndarray | None = None,
     atoms: tuple[float, float] = (-np.inf, np.inf),
     unseen: float = 0.0,
+    stray: np.ndarray | float = 0.0,
 ) -> Distribution:
     """The law of the model's y, with the mass past the events' limits folded back.
 
     It goes into an atom where the limit is one of `atoms`, and otherwise into the last cell inside.
-    `unseen` is the least that an empty stretch is allowed to hide.
+    `unseen` is the least that an empty stretch may hide, and `stray` that for each cell.
     """
     grid = found.grid
     rows = np.vstack([found.mass, found.replicates, *([] if surrogate is None else [surrogate])])
-    bound = np.maximum(TUNING.unseen_visits * found.visit, unseen)
+    bound = np.maximum(TUNING.unseen_visits * found.visit, np.maximum(unseen, stray))
     for side, (limit, atom) in enumerate(zip(events.limits, atoms, strict=True)):
         if not np.isfinite(limit):
             continue

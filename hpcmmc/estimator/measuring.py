@@ -1,22 +1,28 @@
-"""Set each function of a surrogate against the random runs, as predicted with each one left out."""
+"""Set each function of a surrogate against the runs, as predicted with each one left out."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import median_filter
 from scipy.special import expit, ndtr, ndtri, softmax
 
 from hpcmmc.estimator.boundary import BoundaryLaw
 from hpcmmc.estimator.emulator import Residuals
+from hpcmmc.estimator.heaps import Heaps
+from hpcmmc.estimator.posterior import KNOTS, Misses, inferred
 from hpcmmc.estimator.residual import ResidualLaw
 from hpcmmc.sampling.weighted_sample import EmpiricalCdf, WeightedSample
+from hpcmmc.support.floats import ROUND_OFF
+from hpcmmc.surrogate.batches import evenly
 from hpcmmc.surrogate.cheap import Cheap
 from hpcmmc.surrogate.model import Branch, Surrogate
+from hpcmmc.surrogate.partition import NO_LIMITS
 from hpcmmc.surrogate.regressor import Basis, Moments, Posterior, Regressor
 from hpcmmc.surrogate.transforms import Space
-from hpcmmc.tuning import TUNING
+from hpcmmc.tuning import TUNING, Pair
+
+_MEAN_MISS = np.sqrt(2 / np.pi)  # of a standard normal value
 
 
 def measure(
@@ -24,14 +30,13 @@ def measure(
     space: Space,
     sample: WeightedSample,
     runs: tuple[np.ndarray, np.ndarray, np.ndarray],
-    optimism: float,
     rng: np.random.Generator,
     cheap: Cheap | None = None,
 ) -> Residuals:
     """The residuals' laws. `runs` has z, y and the density, or NaN, of all that it has learned.
 
-    A run that is left out still had its part in the choice of kernel and structure: `optimism` is
-    the factor for that.
+    A run that is left out still helped to tune the kernel, so its miss is too small. But a fit that
+    is tuned too closely also varies too much, and by as much. To widen the misses would widen y.
     """
     z, y, density = runs
     rows = rng.permutation(len(sample))[: TUNING.level_points]
@@ -42,173 +47,159 @@ def measure(
     weight = sample.weight[rows]
     laws = []
     for number, branch in enumerate(surrogate.branches):
-        mine = taken == number
-        met = (taken >= number) & random
+        regressor = branch.regressor
         boundary = None
         law = None
         share = np.ones(len(u))
         if branch.classifier:
-            levels = _Levels.of(branch.classifier, u, weight)
-            boundary = _boundary_law(
-                levels, branch.classifier, at[met], mine[met], density[met], rng
-            )
-            share = ndtr(boundary.probit(levels.s)).clip(1e-30, 1 - 1e-15)
-        if branch.regressor.basis is not Basis.NOTHING:
-            levels = _Levels.of(branch.regressor, u, weight * share)
-            ends = _intervals(surrogate, branch, y[mine])
-            measured = at[mine & random]
-            known = ends[:, random[mine]]
-            if cheap and branch.regressor.basis is Basis.CHEAP_MODEL:
+            met = (taken >= number) & random
+            level = _Level.of(branch.classifier.held_out(u), weight)
+            inside = taken[met] == number
+            boundary = _boundary_law(level, branch.classifier, at[met], inside, density[met], rng)
+            share = ndtr(boundary.probit(level.heaps.s)).clip(1e-30, 1 - 1e-15)
+        if regressor.basis is not Basis.NOTHING:
+            mine = _measured(taken == number, random)
+            seen = _Seen(at[mine], _intervals(surrogate, branch, y[mine]), random[mine])
+            if cheap and regressor.basis is Basis.CHEAP_MODEL:
                 others = space.coordinates(cheap.z, surrogate.physical)
-                paired = cheap.take(mine & random)
                 law = _corrected_law(
-                    levels, branch.regressor, u, paired, others, measured, known, optimism, rng
+                    regressor, u, weight * share, seen, cheap.take(mine), others, rng
                 )
             else:
-                law = _value_law(levels, branch.regressor, measured, known, optimism, rng)
-            ripple = _ripple(branch.regressor, at[mine], ends)
-            law = replace(law, ripple=ripple, bias_std=branch.regressor.bias_std)
+                level = _Level.of(regressor.held_out(u), weight * share, seen.limits)
+                law = _value_law(level, level.misses(seen, regressor.held_out(seen.u)), rng)
         laws.append((law, boundary))
         weight = weight * (1 - share)
     return tuple(laws)
 
 
-@dataclass(frozen=True)
-class _Levels:
-    """A function on a weighted sample, and knots evenly spaced in its normal score."""
+def _measured(own: np.ndarray, random: np.ndarray) -> np.ndarray:
+    """The rows of a branch's `own` runs, but of a long head start only some."""
+    chosen = np.flatnonzero(own & ~random)
+    return np.union1d(np.flatnonzero(own & random), chosen[evenly(len(chosen), TUNING.most_runs)])
 
-    s: np.ndarray
+
+@dataclass(frozen=True)
+class _Seen:
+    """Runs at u, whose t lay between `ends` (2, n)."""
+
+    u: np.ndarray
+    ends: np.ndarray
+    random: np.ndarray
+
+    @property
+    def limits(self) -> Pair:
+        """The values of t at which runs have stopped in an atom."""
+        low, high = self.ends
+        return high[np.isinf(low)].max(initial=-np.inf), low[np.isinf(high)].min(initial=np.inf)
+
+
+@dataclass(frozen=True)
+class _Level:
+    """A fit on a weighted sample, with the deviation that it expects at each point."""
+
+    heaps: Heaps
     std: np.ndarray
-    weight: np.ndarray
-    knots: np.ndarray
-    scores: np.ndarray  # of the knots
+    seen: Pair = NO_LIMITS  # past these t stops in an atom, and no run shows its residual
 
     @staticmethod
-    def of(function: Posterior, u: np.ndarray, weight: np.ndarray) -> _Levels:
-        s, std = function.held_out(u)
+    def of(moments: Moments, weight: np.ndarray, seen: Pair = NO_LIMITS) -> _Level:
         weight = np.maximum(weight / weight.sum(), 1e-150)
-        cdf = EmpiricalCdf.of(s, weight)
-        scores = np.sign(cdf.logits) * -ndtri(expit(-np.abs(cdf.logits)))
-        marks = np.arange(scores[0], scores[-1] + TUNING.level_step, TUNING.level_step)
-        rows = np.unique(np.searchsorted(scores, marks).clip(max=len(scores) - 1))
-        return _Levels(s, std, weight, cdf.values[rows], scores[rows])
+        return _Level(Heaps(moments[0], weight), moments[1], seen)
 
-    def __call__(self, s: np.ndarray) -> np.ndarray:
-        return np.interp(s, self.knots, self.scores)
+    def spread(self, s: np.ndarray) -> np.ndarray:
+        """The root mean square of that deviation, where the fit is about s."""
+        usual = np.sqrt(self.heaps.local_means(self.std**2))
+        s = np.clip(s, *self.seen)
+        return np.interp(s, self.heaps.centre, np.maximum(usual, ROUND_OFF))
+
+    def misses(self, seen: _Seen, held_out: Moments) -> Misses:
+        """Only a run that was drawn at random is typical of its level, but any shows outliers.
+
+        So one that was chosen, for being far from the others, counts less and by its own deviation.
+        """
+        s, std = held_out
+        ratio = std / self.spread(s)
+        # Later runs keep away from a run, so it leaves a larger gap than is usual at its level.
+        gap = np.sqrt((np.sum(ratio[seen.random] ** 2) + 1) / (seen.random.sum() + 1))
+        unit = np.where(seen.random, gap, np.maximum(ratio, gap))
+        weight = np.where(seen.random, 1, TUNING.chosen_weight)
+        return Misses(s, seen.ends[0], seen.ends[1], unit, weight)
+
+    def pilot(self, runs: Misses, s: np.ndarray) -> np.ndarray:
+        """A rough scale of the residual at s: the fit's own, by the mean miss of nearby runs."""
+        known = np.isfinite(runs.high - runs.low)
+        scores = (runs.least / self.spread(runs.s))[known]
+        scores = np.minimum(scores, TUNING.score_caps[1] * np.median([*scores, 1, 1]).clip(1))
+        prior = TUNING.prior_scores
+        overall = (scores.sum() + prior * _MEAN_MISS) / (len(scores) + prior)
+        logit = self.heaps.cdf.logit
+        near = np.exp(-0.5 * ((logit(s)[:, None] - logit(runs.s[known])) / TUNING.level_range) ** 2)
+        local = (near @ scores + TUNING.pilot_runs * overall) / (
+            near.sum(axis=1) + TUNING.pilot_runs
+        )
+        return self.spread(s) * local / _MEAN_MISS
+
+
+def _normal_scores(cdf: EmpiricalCdf, values: np.ndarray) -> np.ndarray:
+    logit = cdf.logit(values)
+    return np.sign(logit) * -ndtri(expit(-np.abs(logit)))
+
+
+def _knots(level: _Level, runs: Misses, rng: np.random.Generator) -> np.ndarray:
+    """Evenly spaced in the mean of t's normal score and of its rank among the runs.
+
+    So they reach as far as the sample does, and they crowd where the runs pile up.
+    """
+    heaps = level.heaps
+    scale = np.interp(heaps.s, heaps.centre, level.pilot(runs, heaps.centre))
+    cdf = EmpiricalCdf.of(heaps.s + scale * rng.standard_normal(len(scale)), heaps.weight)
+    seen = np.sort(runs.low[np.isfinite(runs.high - runs.low)])
+    values = np.union1d(cdf.values, seen)
+    scores = _normal_scores(cdf, values)
+    place = (scores - scores[0]) / np.ptp(scores)
+    place += np.searchsorted(seen, values) / (len(seen) + KNOTS / 2)
+    place += np.interp(values, values[[0, -1]], [0, 1 / KNOTS])
+    knots = np.interp(np.linspace(place[0], place[-1], KNOTS), place, values)
+    return knots + ROUND_OFF * np.maximum.accumulate(np.abs(knots) + 1) * np.arange(KNOTS)
 
 
 def _value_law(
-    levels: _Levels,
-    regressor: Regressor,
-    at: np.ndarray,
-    ends: np.ndarray,
-    optimism: float,
-    rng: np.random.Generator,
-    held_out: Moments | None = None,
-    std: np.ndarray | None = None,
+    level: _Level, runs: Misses, rng: np.random.Generator, knots: np.ndarray | None = None
 ) -> ResidualLaw:
-    """Of a function that lies between `ends` (2, n) at the runs `at`.
-
-    For a part of a residual, `held_out` and `std` have its deviation there and on the sample.
-    """
-    fitted, own = held_out or regressor.held_out(at)
-    knots, marks = _stretched(levels)
-    gaps = np.abs(np.interp(levels.s, knots, marks) - marks[:, None]) / TUNING.level_step
-    bands = gaps <= gaps.min(axis=1, keepdims=True) + 1
-    std = levels.std if std is None else std
-    spread = np.sqrt(bands @ (levels.weight * std**2) / (bands @ levels.weight))
-    # Later runs keep away from a run, so it leaves a larger gap than is usual at its level.
-    gap = np.sqrt((np.sum((own / np.interp(fitted, knots, spread)) ** 2) + 1) / (len(own) + 1))
-
-    def misses(s: np.ndarray, factor: np.ndarray | float = 1.0) -> np.ndarray:
-        """(3, n): the level of each prediction, and the least and the most that it missed by."""
-        unit = gap * np.interp(s, knots, spread)
-        return np.vstack([np.interp(s, knots, marks), (ends - s) * factor / unit])
-
-    found = misses(fitted)
-    if prequential := regressor.prequential(at):
-        # A run whose y surprises draws later runs to it, which foretell it when it is left out.
-        # That thins the residual's far tail. So where later runs have taught little, they go too.
-        forecast, left = prequential
-        rows = (left > TUNING.forecast_share) & np.isfinite(ends).all(axis=0)
-        found[:, rows] = _recentred(misses(forecast, left.clip(0.1))[:, rows], found[:, rows])
-    level, low, high = found
-    return ResidualLaw(knots, marks, optimism * spread, level, low, high, int(rng.integers(2**31)))
+    knots = _knots(level, runs, rng) if knots is None else knots
+    return inferred(knots, level.spread(knots), level.pilot(runs, knots), runs, rng)
 
 
 def _corrected_law(
-    levels: _Levels,
     regressor: Regressor,
     sample: np.ndarray,
+    weight: np.ndarray,
+    seen: _Seen,
     cheap: Cheap,
     others: np.ndarray,
-    at: np.ndarray,
-    ends: np.ndarray,
-    optimism: float,
     rng: np.random.Generator,
 ) -> ResidualLaw:
     """The correction's residual at the fine runs, plus the cheap surrogate's at the `others`."""
-    _, cheap_std, fine_std = regressor.held_out_parts(sample)
-    fitted, _, own = regressor.held_out_parts(at)
-    ends = ends - regressor.cheap_slope * cheap.misses(at, cheap.paired)
-    law = _value_law(levels, regressor, at, ends, optimism, rng, (fitted, own), fine_std)
+    s, cheap_std, fine_std = regressor.held_out_parts(sample)
     usable = ~np.isnan(cheap.values(cheap.y))
-    others = np.vstack([others[usable], at])
-    y = np.append(cheap.y[usable], cheap.paired)
+    others = np.vstack([others[usable], seen.u[seen.random]])
+    y = np.append(cheap.y[usable], cheap.paired[seen.random])
     fitted, own, _ = regressor.held_out_parts(others)
     ends = np.tile(fitted + regressor.cheap_slope * cheap.misses(others, y), (2, 1))
-    plus = _value_law(levels, regressor, others, ends, 1.0, rng, (fitted, own), cheap_std)
-    return replace(law, plus=plus)
+    level = _Level.of((s, cheap_std), weight)
+    misses = level.misses(_Seen(others, ends, np.ones(len(y), bool)), (fitted, own))
+    further = _value_law(level, misses, rng)
 
-
-def _ripple(regressor: Regressor, at: np.ndarray, ends: np.ndarray) -> float:
-    """The share of the residual's scale that runs of nearly the same s have in common.
-
-    If y depends on one mix of the inputs, what a fit takes for noise may be a wavy function of s.
-    That moves a bin's edge as a whole, where a scatter would average out.
-    """
-    exact = ends[0] == ends[1]
-    if (count := int(exact.sum())) < TUNING.shape_runs:
-        return 0.0
-    fitted = regressor.held_out(at[exact])[0]
-    misses = (ends[0, exact] - fitted)[np.argsort(fitted)]
-    # SciPy 1.15's own padding corrupts memory if the window is longer than the array.
-    half = TUNING.ripple_window // 2
-    slow = median_filter(np.pad(misses, half, "symmetric"), TUNING.ripple_window)[half:-half]
-    signs = np.sign(misses - slow)
-    agreement = np.mean(signs[1:] * signs[:-1]) - TUNING.ripple_chance / np.sqrt(count)
-    return float(np.sqrt(np.sin(np.pi / 2 * max(agreement, 0))))  # as normal values correlate
-
-
-def _recentred(misses: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """With the local means of `others`: where an early fit was off, the last one need not be."""
-    moved = misses.copy()
-    for sign, (level, low, high) in ((-1, misses), (1, others)):
-        near = np.exp(-0.5 * ((misses[0, :, None] - level) / TUNING.level_lengths[0]) ** 2)
-        moved[1:] += sign * near @ (low + high) / 2 / (near.sum(axis=1) + TUNING.scatter_runs)
-    return moved
-
-
-def _stretched(levels: _Levels) -> tuple[np.ndarray, np.ndarray]:
-    """Knots and their levels, which are normal scores but for two things.
-
-    Where s crosses a valley of its law a residual changes fast, so levels keep pace with s itself.
-    And they do not tell apart values of s that the residual hides. Those differ mostly by which run
-    was left out, and would seem to foretell that run's residual.
-    """
-    low, median, high = np.interp([-2.5, 0, 2.5], levels.scores, levels.knots)
-    fine = np.union1d(levels.knots, np.linspace(low, high, 41))
-    by_value = np.diff(fine) * TUNING.valley_levels / (high - low + 1e-300) * (fine[1:] <= high)
-    steps = np.maximum(np.diff(levels(fine)), by_value * (fine[:-1] >= low))
-    order = np.argsort(levels.s)
-    std = np.interp(fine[1:], levels.s[order], median_filter(levels.std[order], 31))
-    marks = np.cumsum(np.append(0, np.minimum(steps, np.diff(fine) / std) + 1e-9))
-    even = np.linspace(0, marks[-1], int(np.ceil(marks[-1] / TUNING.level_step)) + 1)
-    return np.interp(even, marks, fine), even - np.interp(median, fine, marks)
+    fitted, _, own = regressor.held_out_parts(seen.u)
+    ends = seen.ends - regressor.cheap_slope * cheap.misses(seen.u, cheap.paired)
+    level = _Level(level.heaps, fine_std)
+    misses = level.misses(_Seen(seen.u, ends, seen.random), (fitted, own))
+    return _value_law(level, misses, rng, further.knots).plus(further)
 
 
 def _boundary_law(
-    levels: _Levels,
+    level: _Level,
     classifier: Posterior,
     at: np.ndarray,
     inside: np.ndarray,
@@ -216,15 +207,16 @@ def _boundary_law(
     rng: np.random.Generator,
 ) -> BoundaryLaw:
     """Of a classifier. The runs were drawn by levels of y, not of it, so they are weighted."""
+    heaps = level.heaps
     # Only at the boundary is its deviation about where that lies, rather than about its own size.
-    least = width = float(np.abs(levels.s).min()) + 1e-9
+    least = width = float(np.abs(heaps.s).min()) + 1e-9
     for _ in range(4):
-        near = softmax(np.log(levels.weight) - (levels.s / width) ** 2 / 2)
-        spread = float(np.sqrt(near @ levels.std**2))
+        near = softmax(np.log(heaps.weight) - (heaps.s / width) ** 2 / 2)
+        spread = float(np.sqrt(near @ level.std**2))
         width = max(spread, least)
     fitted = classifier.held_out(at)[0]
-    level = levels(fitted)
-    alike = np.exp(-0.5 * ((level[:, None] - level) / TUNING.level_step) ** 2) / density
+    scores = _normal_scores(heaps.cdf, fitted)
+    alike = np.exp(-0.5 * ((scores[:, None] - scores) / TUNING.level_step) ** 2) / density
     effective = alike.sum(axis=1) / (alike @ (1 / density) + 1e-300) / density
     return BoundaryLaw.measured(spread, fitted, inside, effective.clip(max=1), rng)
 

@@ -39,7 +39,9 @@ def _noise(emulator: Emulator, sample: WeightedSample) -> float:
     law = emulator.residuals[-1][0]
     if law is None:
         return 0.0
-    s = np.interp([0.0], law.levels, law.knots)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        s = np.nan_to_num(surrogate.warp.forward(sample.cdf.value(np.zeros(1))))
+    s = s.clip(*law.knots[[0, -1]])
     white = surrogate.regressor.white_share(np.interp(s[0], law.knots, law.spread) ** 2)
     low, high = surrogate.warp.backward(s + np.outer([-1, 1], law.scale(s)))
     noise = (np.sqrt(white) * np.abs(high - low) / 2).item()

@@ -11,9 +11,7 @@ from scipy.special import ndtr
 from hpcmmc.design import audit, cheap, guides
 from hpcmmc.design.acquisition import (
     Acquisition,
-    axis_groups,
     first_design,
-    first_size,
     is_unexplained,
     runs_needed,
     training_runs,
@@ -21,14 +19,13 @@ from hpcmmc.design.acquisition import (
 )
 from hpcmmc.design.random_runs import random_points
 from hpcmmc.estimator import count
+from hpcmmc.estimator.draws import Draws, draw
 from hpcmmc.estimator.flows import CellMasses
 from hpcmmc.estimator.grid import grazed_limits, held_to_bounds
 from hpcmmc.estimator.idle import idle_inputs
 from hpcmmc.estimator.measuring import measure
 from hpcmmc.estimator.quality import fit_quality
-from hpcmmc.estimator.surrogate_error import Draws, Ruler, Tally, assess
-from hpcmmc.estimator.tilt import Tilt
-from hpcmmc.estimator.valleys import counted_in_valleys
+from hpcmmc.estimator.surrogate_error import assess
 from hpcmmc.runs.table import RunTable
 from hpcmmc.sampling.chains import Function, Levels
 from hpcmmc.sampling.levels import find_ends, tail_directions
@@ -114,10 +111,7 @@ class ActiveLearner:
         state = self._with_sample_renewed(state)
         density = np.where(runs.are_random, runs.density, np.nan)
         made = (runs.z, runs.y, density)
-        misses = surrogate.misses(self.space, runs.z, runs.y, runs.predicted, runs.predicted_std)
-        numbers = TUNING.guided_numbers if surrogate.regressor.is_guided else self.inputs.dimension
-        optimism = audit.optimism(runs, misses, numbers)
-        residuals = measure(surrogate, self.space, state.sample, made, optimism, rng, known)
+        residuals = measure(surrogate, self.space, state.sample, made, rng, known)
         return state.with_learning(residuals=residuals)
 
     def _fitted(
@@ -207,9 +201,10 @@ class ActiveLearner:
         if (law := state.outcome.distribution) and (kept := state.outcome.input_samples):
             kept = replace(kept, y=kept.y.clip(*bounds), governing=self._governing(state))
             state = state.with_outcome(distribution=held_to_bounds(law, bounds), input_samples=kept)
-        if self._has_probed(state):
+        if state.trust.audits:  # its far runs have tried the inputs together
             rows = sample.resample(levels, TUNING.idle_probes, self.rng(state, Stream.IDLE_INPUTS))
-            z = np.vstack([sample.z[rows, : self.inputs.dimension], _extreme_runs(runs)])
+            far = runs.z[runs.have_role("audit") & ~runs.are_random]
+            z = np.vstack([sample.z[rows, : self.inputs.dimension], _extreme_runs(runs), far])
             idle = idle_inputs(surrogate, self.space, self.inputs, z, sample.cdf)
             state = state.with_outcome(idle=idle)
         warnings = state.outcome.warnings
@@ -284,58 +279,28 @@ class ActiveLearner:
         alone = np.eye(slopes.shape[1])[self.inputs.dimension :]
         return np.vstack([slopes, *[alone] * TUNING.tail_mean_weight])
 
-    def measure_error(self, state: State) -> tuple[State, Draws[Tally]]:
+    def measure_error(self, state: State) -> tuple[State, Draws]:
         """The surrogate's error from calibrated draws on the sample, and those draws."""
         sample = state.sample
         runs = state.runs.made
-        factor = audit.calibration(runs, sample.cdf, sample.y)
-        ruler = Ruler.of(sample, state.events)
-        random = runs.are_random.sum()
-        rng = self.rng(state, Stream.POSTERIOR_DRAWS)
-        draws = self.emulator(state).draws(sample, factor, random, rng, ruler.tally, sample.cdf)
-        error = assess(ruler, draws)
-        if not (state.trust.audited or self.context.left(state) or self._has_probed(state)):
-            seen = np.array([np.nanmin(runs.y), np.nanmax(runs.y)])
-            error = error.unsure_beyond(seen, sample.cdf)
-        return state.with_learning(surrogate_error=error), draws
-
-    def counted(
-        self, state: State, found: CellMasses, replicates: np.ndarray
-    ) -> tuple[CellMasses, np.ndarray, bool]:
-        """The estimate and its `replicates` as the counts leave them, and whether those refute it.
-
-        A rounded y can be compared only once the chains' is too.
-        """
-        runs = state.runs.made
-        events = state.events
         emulator = self.emulator(state)
-        rng = self.context.rng(state.with_sampling(step=0), Stream.COUNTS)
-        random = runs[runs.are_random]
-        left_out = partial(emulator.left_out, rng=rng)
-        emulated = found.mass
-        new = None
-        predicted = left_out(random.z)
-        some = state.sample.take(rng.permutation(len(state.sample))[: TUNING.level_points])
-        redrawn = emulator.redrawn(some.z, TUNING.blur_draws, rng)
-        z, y = cheap.imputed(self.context, state, self.space, rng)
-        with_imputed = np.hstack([predicted, left_out(z)]) if len(y) else predicted
-        seen = np.append(random.y, y)
-        tilt = Tilt.measured(events.cuts, seen, with_imputed, redrawn, some.weight, rng)
-        found, replicates = tilt.applied(found, replicates)
-        if not (emulator.surrogate.rounding and state.stage is Stage.LEARNING):
-            expected = count.chances(events.cuts, predicted, tilt(predicted))
-            new = count.overruled(found, replicates, events.cuts, random, expected)
-        found, replicates = new or (found, replicates)
-        ripple = max((law.ripple for law, _ in emulator.residuals if law), default=0.0)
-        found, replicates = counted_in_valleys(
-            found, replicates, emulated, events.bin_cuts, runs, left_out, ripple
-        )
-        return found, replicates, new is not None
+        factor = audit.calibration(runs, sample.cdf, sample.y)
+        rng = self.rng(state, Stream.POSTERIOR_DRAWS)
+        learned = training_runs(runs[: state.learning.learned])
+        draws = draw(emulator, sample.z, factor, learned.y, sample.cdf, rng)
+        return state.with_learning(surrogate_error=assess(emulator, sample, draws, rng)), draws
 
-    def unseen(self, state: State, masses: np.ndarray, stray: float) -> float:
+    def is_refuted(self, state: State, found: CellMasses, replicates: np.ndarray) -> bool:
+        """By the count of the random runs. A rounded y can be compared once the chains' is too."""
+        runs = state.runs.made
+        if state.learning.surrogate.rounding and state.stage is Stage.LEARNING:
+            return False
+        return count.refutes(runs[runs.are_random], state.events.cuts, found, replicates)
+
+    def unseen(self, state: State, masses: np.ndarray) -> float:
         """The mass that might hide where the chains saw none."""
-        unseen = max(stray, float(ndtr(-state.trust.reach)))
-        if is_unexplained(state, masses):
+        unseen = float(ndtr(-state.trust.reach))
+        if is_unexplained(self.context, state, masses):
             unseen = max(unseen, count.guarantee(state.runs.draws))
         if not state.trust.is_earned:  # as much as the rarest bin that it reaches
             unseen = max(unseen, masses[:-1][masses[:-1] > 0].min(initial=1.0))
@@ -349,11 +314,6 @@ class ActiveLearner:
         possible = self.context.left(state) > 0 and not settings.iterations
         margin = state.trust.margin * (TUNING.relearning_margin if possible else 1)
         return state.with_trust(sure=False, margin=margin), possible
-
-    def _has_probed(self, state: State) -> bool:
-        """Whether there are as many runs as the first design and the axes take."""
-        axes = 2 * axis_groups(self.inputs.dimension, state.trust.guided)
-        return len(state.runs.made) >= first_size(self.context, state) + axes
 
 
 def _is_rounded(state: State) -> bool:

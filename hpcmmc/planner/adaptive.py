@@ -84,21 +84,23 @@ class AdaptiveLevels:
         error = state.learning.surrogate_error
         limits = events.limits
         unseen = 0.0
-        rows = error.replicates(found.grid, found.mass) if error else found.replicates[:0]
+        stray = np.zeros(len(found.mass))
+        wanted = events.within_reach(found.grid, found.mass, levels.edges[[0, -1]])
+        rows = found.replicates[:0]
         if learner and error:
-            found, rows, faults[Reason.REFUTED] = learner.counted(state, found, rows)
-            masses = events.masses(found.grid, found.mass)
+            unseen = learner.unseen(state, masses)
+            stray = error.stray(found)
+            found, rows = error.applied(found)
+            faults[Reason.REFUTED] = learner.is_refuted(state, found, rows)
             faults[Reason.UNSEARCHED] = draws_to_search(self.context, state, masses) > 0
             limits = state.learning.surrogate.limits
-            unseen = learner.unseen(state, masses, error.stray)
-        wanted = events.within_reach(found.grid, found.mass, levels.edges[[0, -1]])
         scatter, surrogate, whole = relative_errors(
             events, found.grid, found.mass, found.replicates, rows
         )
         sampling = wanted * scatter
         surrogate = wanted * surrogate
         state = state.with_outcome(
-            distribution=distribution(found, events, rows, limits, unseen),
+            distribution=distribution(found, events, rows, limits, unseen, stray),
             error=float(np.max(wanted * whole)),
         )
 

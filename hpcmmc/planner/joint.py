@@ -9,19 +9,19 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import combinations, islice, product
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
 from hpcmmc.design import audit
+from hpcmmc.design.acquisition import training_runs
+from hpcmmc.estimator.draws import draw
 from hpcmmc.estimator.emulator import Emulator
 from hpcmmc.planner.method import Method
 from hpcmmc.record import Joint
 from hpcmmc.sampling.chains import GROUPS, Chains, Counts, Levels, Moves, Target, advance
 from hpcmmc.sampling.step import PCN, SHIFT
-from hpcmmc.sampling.weighted_sample import WeightedSample
 from hpcmmc.state.context import Stream
 from hpcmmc.state.state import State
 from hpcmmc.tuning import TUNING
@@ -75,12 +75,6 @@ class _Tail:
         return y > self.threshold if self.sign > 0 else y <= self.threshold
 
 
-class _Moved(NamedTuple):
-    rows: np.ndarray
-    y: np.ndarray
-    gain: np.ndarray
-
-
 def _rms(values: np.ndarray) -> float:
     return float(np.sqrt(values @ values / max(len(values), 1)))
 
@@ -132,10 +126,7 @@ class _Pair:
         misses = []
         for tail in (self.first, self.second):
             runs = tail.state.runs.made.distinct[-TUNING.most_runs :]
-            surrogate = tail.emulator.surrogate
-            space = tail.emulator.space
-            miss, std = surrogate.misses(space, runs.z, runs.y, runs.y, 0 * runs.y)[1]
-            misses.append(miss / (std + 1e-150))
+            misses.append(tail.emulator.surrogate.misses(tail.emulator.space, runs.z, runs.y))
         both = np.array(misses)[:, np.isfinite(misses).all(axis=0)]
         if both.shape[1] < TUNING.shape_runs or not np.ptp(both, axis=1).all():
             return 0.0, 0.5
@@ -197,7 +188,6 @@ class _Pair:
         sampling = np.linalg.norm(np.bincount(group, hits, GROUPS) / hits.sum() - shares)
         errors = [float(sampling), first.wider_error, *self._surrogate_errors(points, hits)]
         value = min(mass * float(hits.mean()), first.probability)
-        # The first one's own error also holds what the counts of runs have made of its emulator.
         return value, value * max(float(np.linalg.norm(errors)), first.error / first.probability)
 
     def _resampled(self, weight: np.ndarray, group: np.ndarray) -> np.ndarray:
@@ -246,13 +236,14 @@ class _Pair:
         for tail, own, y, others in zip(tails, apart, values, passed[::-1], strict=True):
             runs = tail.state.runs.made
             cdf = tail.state.sample.cdf
-            sample = WeightedSample.even(own, y, np.zeros(len(y), int))
             factor = audit.calibration(runs, cdf, y)
-            random = runs.are_random.sum()
-            draws = tail.emulator.draws(sample, factor, random, self.rng, _Moved, cdf)
-            moved = np.zeros(2 * TUNING.posterior_draws)
-            for rows, drawn, gain in draws.parts:
-                moved += ((tail.passes(drawn) & others[rows]) * 1.0 - both[rows]) @ (1 / gain)
-            changes = (moved[::2] + moved[1::2]) / 2 + (draws.weight - 1) @ both
-            total += _rms(draws.centred(changes)) / max(both.sum(), 1)
+            learned = training_runs(runs[: tail.state.learning.learned])
+            draws = draw(tail.emulator, own, factor, learned.y, cdf, self.rng)
+            drawn = tail.emulator.changed(own, draws.gain * draws.change)
+            changes = ((tail.passes(drawn) & others) * 1.0 - both) @ (1 / draws.gain)
+            changes += (draws.weight - 1) @ both
+            # The residual's law moves the corner as it moves the whole tail, by the elasticity.
+            elasticity = np.log((others.sum() + 1) / (both.sum() + 1)) / TUNING.joint_margin
+            of_tail = min(elasticity, 1) * tail.error / tail.probability
+            total += max(float(np.std(changes)) / max(both.sum(), 1), of_tail)
         return total, float(by_correlation)

@@ -21,6 +21,7 @@ from hpcmmc.report.estimate import Estimate, OutOfRange
 from hpcmmc.report.governing import Governing, rank_responses
 from hpcmmc.report.output_law import SIDES, OutputLaw, check_side
 from hpcmmc.report.tail_fields import TailField, tail_fields
+from hpcmmc.study.output import upheld
 from hpcmmc.surrogate.rounding import Rounding
 
 USUAL_TAIL = 1e-3  # whose causes are shown, where the study names no other
@@ -82,17 +83,19 @@ class Findings:
         return probabilities.binned(self._law, self.edges)
 
     @property
-    def _rounding(self) -> Rounding | None:
-        """How the model rounds y. Where no runs are kept, the samples' y are the model's own."""
+    def _true_y(self) -> np.ndarray:
+        """Of the runs that succeeded. Where none are kept, the samples' y are the model's own."""
         runs, samples = self.record.evaluations, self.record.samples
         y = samples.y if samples is not None and len(runs.y) == 0 else runs.y
-        return Rounding.of(y[np.isfinite(y)])
+        return y[np.isfinite(y)]
 
     @cached_property
     def _law(self) -> OutputLaw:
         if self.record.distribution is None:
             raise OutOfRange("the run has no estimate yet; let it go on, or resume it")
-        return OutputLaw(self.record.distribution, self.record.on_failure, self._rounding)
+        bounds = upheld(self.setting("output", "bounds"), self._true_y)
+        rounding = Rounding.of(self._true_y)
+        return OutputLaw(self.record.distribution, self.record.on_failure, rounding, bounds)
 
     @cached_property
     def with_error(self) -> Answers:
@@ -102,7 +105,8 @@ class Findings:
     @cached_property
     def _plain(self) -> Answers:
         law = self._law
-        return Answers(OutputLaw(law.distribution, law.on_failure, law.rounding, errors=False))
+        given = law.distribution, law.on_failure, law.rounding, law.bounds
+        return Answers(OutputLaw(*given, errors=False))
 
     @cached_property
     def thresholds(self) -> list[dict[str, Any]]:

@@ -34,8 +34,10 @@ class OutputLaw:
         distribution: Distribution,
         on_failure: str,
         rounding: Rounding | None = None,
+        bounds: tuple[float, float] = (-np.inf, np.inf),
         errors: bool = True,
     ):
+        self.bounds = bounds  # that y cannot pass
         self.rounding = rounding
         self.distribution = distribution
         self.on_failure = on_failure
@@ -92,7 +94,9 @@ class OutputLaw:
         stretch = np.cumsum(~empty)
         most = np.zeros(stretch[-1] + 1)
         np.maximum.at(most, stretch[empty], self.distribution.unseen[:-1][empty])
-        return np.where(empty, most[stretch], 0.0)
+        low, high = self.bounds
+        possible = (np.append(self.grid, np.inf) > low) & (np.append(-np.inf, self.grid) <= high)
+        return np.where(empty & possible, most[stretch], 0.0)
 
     @cached_property
     def is_held(self) -> np.ndarray:

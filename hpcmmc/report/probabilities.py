@@ -43,13 +43,14 @@ def tail(law: OutputLaw, y: np.ndarray, side: str, bound: bool = False) -> Estim
 
     With `bound`, a y beyond the grid is not refused: all that lies out there goes into the error.
     """
+    certain = np.isinf(y) | (y < law.bounds[0]) | (y >= law.bounds[1])
     cut = law.curve.after(y)
     index = SIDES.index(side)
 
     def probability(curve: Curve) -> np.ndarray:
         inside = curve.split(cut)[index]
-        limit = np.where((y > 0) == (side == "below"), curve.total, 0.0)
-        return np.clip(np.where(np.isinf(y), limit, inside) + law.failed(curve, side), None, 1.0)
+        limit = np.where((y >= law.bounds[1]) == (side == "below"), curve.total, 0.0)
+        return np.clip(np.where(certain, limit, inside) + law.failed(curve, side), None, 1.0)
 
     curve = law.curve
     cell, place = curve.locate(cut)
@@ -63,7 +64,7 @@ def tail(law: OutputLaw, y: np.ndarray, side: str, bound: bool = False) -> Estim
         # A tail that rests on a few draws may be far larger than their scatter suggests.
         unresolved = np.maximum(law.floor[end] - mass, 0.0) / 2
         resolution = np.hypot(resolution, np.where(beyond[end] | (mass == 0), outer, unresolved))
-        refused = beyond[end] & np.isfinite(y) & (outer > NEGLIGIBLE * value)
+        refused = beyond[end] & ~certain & (outer > NEGLIGIBLE * value)
         if refused.any() and not bound:
             failed = law.failed(curve, side)
             least, most = (0.0, outer) if end == side else (curve.total - outer, curve.total)
@@ -74,7 +75,7 @@ def tail(law: OutputLaw, y: np.ndarray, side: str, bound: bool = False) -> Estim
                 least,
                 most,
             )
-    return law.estimate(probability, np.where(np.isinf(y), 0.0, resolution), of_probability)
+    return law.estimate(probability, np.where(certain, 0.0, resolution), of_probability)
 
 
 def _not_covered(law: OutputLaw, y: float) -> str:
@@ -170,7 +171,7 @@ def quantile(law: OutputLaw, share: np.ndarray, side: str) -> Estimate:
     low = np.fmin(found.interval[0], found.value - Z95 * inward * lower)
     high = np.fmax(found.interval[1], found.value + Z95 * inward * ~lower)
     error = np.fmax(found.surrogate_error, inward)
-    return replace(found, surrogate_error=error, interval=(low, high))
+    return replace(found, surrogate_error=error, interval=tuple(np.clip([low, high], *law.bounds)))
 
 
 def _beyond_the_end(law: OutputLaw, asked: str, end: str) -> OutOfRange:

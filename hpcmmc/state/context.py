@@ -20,7 +20,9 @@ from hpcmmc.sampling.step import PCN, WALK
 from hpcmmc.state.rules import FAULTS, UNLIMITED, WARNINGS, Fault, Figures, Reason, roughly
 from hpcmmc.state.state import Iteration, State
 from hpcmmc.study import Study
+from hpcmmc.study.output import upheld
 from hpcmmc.support.atoms import dummies, repeats
+from hpcmmc.surrogate.partition import NO_LIMITS
 from hpcmmc.surrogate.transforms import Space
 from hpcmmc.tuning import TUNING
 
@@ -28,6 +30,10 @@ DUMMY = (
     "Several runs gave exactly y = {0:.12g}, far from all other values. That looks like a dummy "
     "for a failed run, yet it counts as a true y. If it is one, set model.failure_values = [{0!r}] "
     "and model.on_failure; run.earlier takes these runs to the new study."
+)
+PASSED = (
+    "A run gave a y beyond {0:.12g}, which output.bounds says that y cannot pass. That bound was "
+    "left out. Check it, and the model."
 )
 
 
@@ -51,7 +57,6 @@ class Stream(IntEnum):
     BOUNDS = 8
     RESIDUALS = 9
     FIT_QUALITY = 10
-    COUNTS = 11
     GOVERNING = 12
     JOINT = 13
     SPARE_RUNS = 14
@@ -90,9 +95,15 @@ class Context:
         inputs = self.inputs
         return Space.of(inputs.dimension, inputs.mixing, inputs.marginals, inputs.stairs)
 
+    def bounds(self, state: State) -> tuple[float, float]:
+        """Those of `output.bounds` that no run has passed."""
+        return upheld(self.study.output.bounds, (state.runs.made or state.sample).y)
+
     def emulator(self, state: State) -> Emulator:
         fit = state.learning
-        emulator = Emulator(fit.surrogate, self.space, fit.residuals)
+        # Where y stops in an atom, the emulator's runs on past it.
+        ends = np.where(np.isinf(fit.surrogate.limits), self.bounds(state), NO_LIMITS)
+        emulator = Emulator(fit.surrogate, self.space, fit.residuals, tuple(ends.tolist()))
         if not (self.space.stairs and fit.learned):
             return emulator
         runs = state.runs.made[: fit.learned].distinct
@@ -169,6 +180,8 @@ class Context:
         facts["more"] = state.outcome.diagnostics.get("runs_needed", runs_by_counting(state))
         found = tuple(text.format(steps=self.figures(state).steps, **facts) for text in texts)
         found += tuple(FAULTS[Fault(fault)] for fault in state.trust.faults)
+        given = self.study.output.bounds or NO_LIMITS
+        found += tuple(PASSED.format(end) for end in given if end not in self.bounds(state))
         return found + tuple(DUMMY.format(value) for value in self._dummies(state))
 
     def _dummies(self, state: State) -> list[float]:

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from hpcmmc.errors import ModelError
-from hpcmmc.estimator.surrogate_error import Draws, Tally
+from hpcmmc.estimator.draws import Draws
 from hpcmmc.runs.table import RunTable
 from hpcmmc.sampling.chains import Function, Levels
 from hpcmmc.state.state import State
@@ -17,10 +17,10 @@ class Errors(NamedTuple):
     """The surrogate's errors once the levels have settled: the grounds for choosing runs."""
 
     levels: Levels
-    masses: np.ndarray  # of the events that are asked for
+    masses: np.ndarray  # of the events that are asked for, by the emulator
     wanted: np.ndarray  # which of them the chains can reach
-    relative: np.ndarray  # the surrogate's standard error in each
-    draws: Draws[Tally]
+    relative: np.ndarray  # the surrogate's error in each, as `relative_errors` has it
+    draws: Draws
     others: tuple[State, ...] = ()  # of the study's other outputs
 
 

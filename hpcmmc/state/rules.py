@@ -54,7 +54,7 @@ class Reason(StrEnum):
 
 WARNINGS = {
     Reason.BUDGET: "The budget ended after {calls} model calls, before the precision of "
-    "{precision:g} was confirmed: the largest relative standard error is {error:.2g}. About "
+    "{precision:g} was confirmed: the largest relative error is {error:.2g}. About "
     "{more:,.0f} more runs should do. Resume with a larger run.budget to go on.",
     Reason.STEPS: "Sampling ended after {steps:,} steps at a relative error of {error:.2g}.",
     Reason.UNSETTLED: "The levels of y did not settle, so a tail may go on beyond what was "
@@ -67,7 +67,7 @@ WARNINGS = {
     "the precision. The bins and thresholds out there are rough, and those not reached may not be "
     "empty.",
     Reason.REFUTED: "The weighted count of the random runs refutes the surrogate's law for some "
-    "values of y. The count stands in its place there, with its wider error.",
+    "values of y, so the intervals do not hold. Resume with a larger run.budget to go on.",
     Reason.UNSEARCHED: "The budget ended during the search for what the runs may have missed. Bins "
     "that were not reached may hold as much as their bound. Resume with a larger run.budget to go "
     "on, or say in run.guarantee how rare an event may be missed.",

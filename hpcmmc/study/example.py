@@ -44,7 +44,7 @@ bins = 20
 thresholds = [10, 13]             # report the probability that y exceeds each
 
 [run]                             # every key is optional
-precision = 0.02                  # stop when each bin's relative standard error is this small
+precision = 0.02                  # stop when each bin's relative error is this small
 budget = 300                      # never run the model more often than this
 seed = 1
 # earlier = ["old.h5", "runs.csv"]   # start from runs that you have already paid for

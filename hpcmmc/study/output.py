@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,10 +11,12 @@ import numpy as np
 
 from hpcmmc.errors import InputError
 from hpcmmc.reading import limits
-from hpcmmc.reading.keys import Table, fold, is_list
+from hpcmmc.reading.keys import Table, as_number, fold, is_list
 from hpcmmc.study.responses import COMBINATIONS, index_of, is_name
+from hpcmmc.support.floats import ROUND_OFF
 
-KEYS = ("range", "edges", "tail", "bins", "scale", "side", "thresholds", "name", "of", "over")
+KEYS: tuple[str, ...] = ("range", "edges", "tail", "bins", "scale", "side", "thresholds", "bounds")
+KEYS += ("name", "of", "over")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,7 @@ class Output:
     name: str | None = None
     of: int | str | None = None  # a response's index, or one of COMBINATIONS; None for a plain y
     over: tuple[int, ...] | None = None  # the responses that are combined, if not all
+    bounds: tuple[float, float] | None = None  # that y cannot pass
 
     def among(self, responses: np.ndarray) -> np.ndarray:
         """The columns that are combined."""
@@ -57,7 +60,16 @@ class Output:
     def describe(self) -> dict[str, Any]:
         edges = None if self.edges is None else self.edges.tolist()
         lists = {"thresholds": self.thresholds.tolist(), "over": self.over and list(self.over)}
-        return vars(self) | lists | {"edges": edges}
+        return vars(self) | lists | {"edges": edges, "bounds": self.bounds and list(self.bounds)}
+
+
+def upheld(bounds: Sequence[float] | None, y: np.ndarray) -> tuple[float, float]:
+    """`Output.bounds`, less any that one of the runs' y has passed by more than round-off."""
+    low, high = bounds or (-np.inf, np.inf)
+    y = y[np.isfinite(y)]
+    slack = ROUND_OFF * np.abs(y).max(initial=0)
+    passed = np.any(y < low - slack), np.any(y > high + slack)
+    return -np.inf if passed[0] else low, np.inf if passed[1] else high
 
 
 def read_outputs(given: Any, responses: tuple[str, ...], hints: Mapping[str, str]) -> list[Output]:
@@ -70,7 +82,8 @@ def read_outputs(given: Any, responses: tuple[str, ...], hints: Mapping[str, str
     places, outputs = {name: index for index, name in enumerate(responses)}, []
     for number, entry in enumerate(entries):
         table = Table(f"output.{number}" if is_list(given) else "output", entry, KEYS, hints)
-        outputs.append(_with_quantity(_read_bins(table), table, responses, places))
+        bins = _with_bounds(_read_bins(table), table)
+        outputs.append(_with_quantity(bins, table, responses, places))
     for name, times in Counter(output.name for output in outputs).items():
         if times > 1:
             raise InputError(f"{times} outputs are named {name}; give each its own name")
@@ -100,6 +113,18 @@ def _with_quantity(
     if "over" in table and not over:
         raise table.wrong("over", "a list of one or more responses")
     return replace(bins, name=name or fold(of), of=fold(of), over=tuple(over) or None)
+
+
+def _with_bounds(bins: Output, table: Table) -> Output:
+    if "bounds" not in table:
+        return bins
+    ends = [as_number(end, table.path("bounds"), infinite=True) for end in table.items("bounds")]
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise table.wrong("bounds", "[low, high] with low below high, such as [0, inf]")
+    low, high = ends
+    if bins.edges is not None and (bins.edges[-1] < low or bins.edges[0] > high):
+        raise InputError(f"all the bins lie outside {table.path('bounds')}, where y cannot be")
+    return replace(bins, bounds=(low, high))
 
 
 def _read_bins(table: Table) -> Output:

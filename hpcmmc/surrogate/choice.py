@@ -1,8 +1,7 @@
-"""`learn`: the one function that chooses a surrogate. It has four criteria.
+"""`learn`: the one function that chooses a surrogate.
 
-The partition, and the view and kind of a fit of y, go by evidence (`regions.py`, `search.py`).
-Patches go by the density of left-out runs, and a gradient fit's view by left-out gradients.
-Fits that rest on different data, such as y and its responses, are compared here, by `misfit`.
+It sorts the runs into regions (`regions.py`). For the main one, fits of y (`search.py`), of its
+responses, of its gradients and on a cheap model then compete by one score (`misfit.py`).
 """
 
 from __future__ import annotations
@@ -158,6 +157,5 @@ class _Fit:
             return replace(new, compared=old.compared)
         plain = self.of_y(old)
         misfits = [misfit(each, self.space, self.z, self.y) for each in (plain, new)]
-        margin = TUNING.plain_misfit[not plain.regressor.is_smooth]
-        better = plain if misfits[0] < margin * misfits[1] else new
+        better = plain if TUNING.switch_margin * misfits[0] < misfits[1] else new
         return replace(better, compared=self.runs)

@@ -1,4 +1,8 @@
-"""How far a surrogate misses the runs that it has left out, on a scale that all views share."""
+"""The one score by which surrogates are chosen: how far each misses the runs that it leaves out.
+
+A miss is measured in the normal scores of y's ranks, which no view favours, and which are about
+what it does to a probability. Every kind has such misses, whatever it was fitted to.
+"""
 
 from __future__ import annotations
 
@@ -13,16 +17,27 @@ from hpcmmc.tuning import TUNING
 def misfit(
     surrogate: Surrogate, space: Space, z: np.ndarray, y: np.ndarray, shift: np.ndarray | float = 0
 ) -> float:
-    """The mean miss of left-out runs in the normal scores of y's ranks, which no view favours.
+    """The typical miss, with `shift` added to each run's t.
 
-    `shift` is added to each one's t.
+    Runs that are left out have still helped to tune the fit. As in Akaike's criterion, each number
+    that was tuned to them costs one unit of the log-likelihood, which is -n log(typical miss).
     """
-    t = surrogate.regressor.held_out(space.coordinates(z, surrogate.physical))[0] + shift
-    return rank_miss(surrogate, t, y)
+    regressor = surrogate.regressor
+    t = regressor.held_out(space.coordinates(z, surrogate.physical))[0] + shift
+    miss = rank_miss(surrogate, t, y) + TUNING.negligible_miss
+    return miss * float(np.exp(regressor.further_numbers / len(y)))
+
+
+def least_misfit(trials: list[Surrogate], space: Space, z: np.ndarray, y: np.ndarray) -> Surrogate:
+    return min(trials, key=lambda trial: misfit(trial, space, z, y)) if trials[1:] else trials[0]
 
 
 def rank_miss(view: Surrogate, t: np.ndarray, y: np.ndarray) -> float:
-    """`misfit`, of runs that gave y where t was predicted."""
+    """The typical miss of runs that gave y where t was predicted.
+
+    It is the mean of their roots, squared. In a plain mean, one run that no fit could have foreseen
+    would hide how well each foresees the others.
+    """
     predicted = np.clip(view.warp.backward(t), *view.limits)
     shares = np.linspace(0, 1, TUNING.misfit_knots)
     knots, first = np.unique(np.quantile(y, shares), return_index=True)
@@ -31,4 +46,4 @@ def rank_miss(view: Surrogate, t: np.ndarray, y: np.ndarray) -> float:
     past = predicted - predicted.clip(knots[0], knots[-1])
     past = np.log1p(np.abs(past) * np.where(past < 0, slopes[0], slopes[-1]))
     misses = np.abs(np.interp(predicted, knots, scores) - np.interp(y, knots, scores))
-    return float(np.mean(misses + past))
+    return float(np.mean(np.sqrt(misses + past)) ** 2)

@@ -75,6 +75,15 @@ class Surrogate:
             y[inside] = region.warp.backward(region.regressor.mean(u[inside]))
         return y
 
+    def held_out(self, space: Space, z: np.ndarray) -> np.ndarray:
+        """As `mean`, but as if any run that was made there had been left out."""
+        u = space.coordinates(z, self.physical)
+        y = np.zeros(len(u))
+        for branch in reversed(self.branches):
+            inside = branch.classifier.held_out(u)[0] > 0 if branch.classifier else slice(None)
+            y[inside] = branch.warp.backward(branch.regressor.held_out(u[inside])[0])
+        return y
+
     def draws(
         self, space: Space, z: np.ndarray, rng: np.random.Generator, pairs: int
     ) -> np.ndarray:
@@ -91,24 +100,14 @@ class Surrogate:
         drawn = replace(self, regions=()).draws(space, z, rng, 200)
         return np.subtract(*np.quantile(drawn, ndtr([1.5, -1.5]), axis=0)) / 3
 
-    def misses(
-        self, space: Space, z: np.ndarray, y: np.ndarray, predicted: np.ndarray, std: np.ndarray
-    ) -> np.ndarray:
-        """(2, 2, n): each learned run's miss in t and its standard deviation, twice.
-
-        First as `predicted` before the run, then as left out now. NaN in an atom or a region.
-        """
+    def misses(self, space: Space, z: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Each learned run's miss when left out, in its deviations. NaN in an atom or a region."""
         main = self.partition.members(y)[-1]
-        found = np.full((2, 2, len(y)), np.nan)
+        found = np.full(len(y), np.nan)
         if self.regressor.basis is not Basis.NOTHING:
             runs = self.runs(space, z[main], y[main])
-            around = np.outer([-1, 0, 1], std[main])
-            with np.errstate(invalid="ignore", divide="ignore"):
-                low, before, high = self.warp.forward(predicted[main] + around / 2)
-                width = high - low
-            mean, own = self.regressor.held_out(runs.u)
-            both = [[runs.t - before, width], [runs.t - mean, own]]
-            found[..., main] = np.where(runs.side == 0, both, np.nan)
+            mean, std = self.regressor.held_out(runs.u)
+            found[main] = np.where(runs.side == 0, (runs.t - mean) / (std + 1e-150), np.nan)
         return found
 
     def runs(self, space: Space, z: np.ndarray, y: np.ndarray) -> Observations:

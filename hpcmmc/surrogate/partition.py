@@ -43,7 +43,9 @@ def candidate_partitions(
     low = min(asked[0], np.median(rest))
     high = max(asked[1], np.median(rest))
     fences = low - TUNING.fence * (high - low), high + TUNING.fence * (high - low)
-    if np.any(rest < fences[0]) or np.any(rest > fences[1]):
+    past = np.maximum(fences[0] - rest, rest - fences[1])
+    # A y that passes a fence smoothly has runs just beyond it, and needs no boundary there.
+    if np.any(past > 0) and past[past > 0].min() > TUNING.fence * (high - low):
         within = rest[(rest >= asked[0]) & (rest <= asked[1])]
         plainest += [replace(plainest[0], fences=fences)] * (len(within) >= TUNING.least_runs)
     return [found for start in plainest for found in _with_atoms(start, z, y, discrete)]

@@ -79,7 +79,6 @@ class Basis(Enum):
 
 class Regressor(Posterior):
     basis: ClassVar[Basis] = Basis.VALUES
-    has_evidence: ClassVar[bool] = False  # whether its `score` may be set against another kind's
     is_smooth: ClassVar[bool] = True  # or else it was chosen for its kinks or jumps
     bias_std: ClassVar[float] = 0.0  # of a bias that no run shows, in scales of its residual
 
@@ -103,9 +102,9 @@ class Regressor(Posterior):
         """With more effort spent on the same runs, since it is the best for them or nearly so."""
         return self
 
-    def localised(self, runs: Observations) -> Regressor:
-        """With other length scales in each part of the space, if that predicts better."""
-        return self
+    def localised(self, runs: Observations) -> Regressor | None:
+        """With other length scales in each part of the space, if there are runs enough for that."""
+        return None
 
     @property
     def refit(self) -> Callable[[Observations], Regressor] | None:
@@ -116,7 +115,12 @@ class Regressor(Posterior):
 
     @property
     def score(self) -> float:
-        """The log evidence for it, less the penalty on its parameters."""
+        """The log evidence for it, less a penalty: what its own search goes by."""
+        return 0.0
+
+    @property
+    def further_numbers(self) -> float:
+        """How many it has tuned to the runs beyond those of one smooth process, in effect."""
         return 0.0
 
     @property
@@ -158,13 +162,6 @@ class Regressor(Posterior):
     def held_out_far(self, u: np.ndarray) -> Moments:
         """What runs far from all others are judged against, to see whether they show a new mode."""
         return self.held_out(u)
-
-    def prequential(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """At runs: the mean given the runs before each, and the share of its deviation now left.
-
-        None if it cannot tell (Dawid, J. R. Stat. Soc. A 147, 1984).
-        """
-        return None
 
     def white_share(self, variance: float) -> float:
         """The share that is noise, of this `variance` at a run that it does not know."""

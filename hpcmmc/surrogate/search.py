@@ -1,4 +1,8 @@
-"""Choose by evidence the view and the kind of a surrogate of y alone."""
+"""The search for a surrogate of y alone.
+
+Each kind finds its likeliest view and structure. The runs that each leaves out then choose among
+them: see `misfit.py`.
+"""
 
 from __future__ import annotations
 
@@ -9,17 +13,20 @@ import numpy as np
 
 from hpcmmc.support.tasks import each
 from hpcmmc.surrogate.batches import evenly
-from hpcmmc.surrogate.kinds import envelope, piecewise
+from hpcmmc.surrogate.kinds import envelope, piecewise, robust
 from hpcmmc.surrogate.kinds.constant import Constant
+from hpcmmc.surrogate.kinds.index import regressor as index
 from hpcmmc.surrogate.kinds.smooth import Smooth
 from hpcmmc.surrogate.kriging.kernel import Kernel, tune
+from hpcmmc.surrogate.misfit import least_misfit
 from hpcmmc.surrogate.model import Surrogate
 from hpcmmc.surrogate.regressor import Observations
-from hpcmmc.surrogate.rivals import fitted, guesses_of
+from hpcmmc.surrogate.rivals import Rival, fitted, guesses_of
 from hpcmmc.surrogate.transforms import Space, Warp, candidate_warps
 from hpcmmc.tuning import TUNING
 
-RIVALS = (envelope.guesses, piecewise.guesses)  # of one smooth process
+# Of one smooth process.
+RIVALS = (envelope.guesses, piecewise.guesses, index.guesses, robust.guesses)
 
 View = tuple[Surrogate, Smooth]  # with the smooth process that it holds
 
@@ -47,42 +54,49 @@ def search(
     smooth = first.improved(best.runs(space, some_z, some_y), rng)
     best = replace(best, regressor=smooth)
 
-    trials = [incumbent] if few and not incumbent.regressor.is_smooth else []
+    kept = [] if incumbent.regressor.is_smooth else [incumbent]
+    trials = kept * few
     if due and not smooth.is_exact:
         unwarped = [(view, own) for view, own in views[1:] if view.warp.kind == "same"]
         if len(y) > TUNING.screen_runs / 2:
             unwarped = unwarped[: best.warp.kind != "same"]
         trials += _rivals([(best, smooth), *unwarped], space, some_z, some_y, rng)
         rivalled = len(y)
-    rival = max(trials, key=lambda trial: trial.score(some_y), default=best)
-    hopeless = best.score(some_y) - envelope.hopeless_lag(len(some_y)) * (not many)
-    if rival is not best and rival.score(some_y) > hopeless:
-        rival = _in_best_view(rival, [view for view, _ in views], space, some_z, some_y)
-        improved = rival.regressor.improved(rival.runs(space, some_z, some_y), rng)
-        best = max(best, replace(rival, regressor=improved), key=lambda trial: trial.score(some_y))
+    hopeless = best.score(some_y) - envelope.hopeless_lag(len(some_y))
+    trials = sorted(trials, key=lambda trial: -trial.score(some_y))[: TUNING.finalists]
+    finalists = [best]
+    for trial in trials:
+        if trial.score(some_y) > hopeless:
+            trial = _in_best_view(trial, [view for view, _ in views], space, some_z, some_y)
+            improved = trial.regressor.improved(trial.runs(space, some_z, some_y), rng)
+            finalists.append(replace(trial, regressor=improved))
 
     if not few:
-        best = replace(best, regressor=best.regressor.on_all(best.runs(space, z, y), rng))
-        if incumbent.regressor.has_evidence and len(y) <= TUNING.most_runs:
-            best = max(best, incumbent, key=lambda trial: trial.score(y))
-    regressor = best.regressor.localised(best.runs(space, z, y))
-    return replace(best, regressor=regressor, kernel=smooth.kernel, rivalled=rivalled)
+        finalists = [
+            replace(trial, regressor=trial.regressor.on_all(trial.runs(space, z, y), rng))
+            for trial in finalists
+        ]
+    whole = finalists[0]
+    if local := whole.regressor.localised(whole.runs(space, z, y)):
+        finalists.append(replace(whole, regressor=local))
+    best = least_misfit(finalists + kept, space, z, y)
+    return replace(best, kernel=smooth.kernel, rivalled=rivalled)
 
 
 def _rivals(
     views: list[View], space: Space, z: np.ndarray, y: np.ndarray, rng: np.random.Generator
 ) -> list[Surrogate]:
+    """The likeliest structure that each of the rivals finds, if it finds any."""
     searches = [
-        (view, guess)
+        (rival, view, guess)
         for view, smooth in views
-        for guess in guesses_of(RIVALS, view.runs(space, z, y), smooth, rng)
+        for rival in RIVALS
+        for guess in guesses_of([rival], view.runs(space, z, y), smooth, rng)
     ]
-    found = fitted([guess for _, guess in searches])
-    return [
-        replace(view, regressor=regressor)
-        for (view, _), regressors in zip(searches, found, strict=True)
-        for regressor in regressors
-    ]
+    found: dict[Rival, list[Surrogate]] = {}
+    for (rival, view, _), fits in zip(searches, fitted([s[2] for s in searches]), strict=True):
+        found.setdefault(rival, []).extend(replace(view, regressor=fit) for fit in fits)
+    return [max(own, key=lambda trial: trial.score(y)) for own in found.values() if own]
 
 
 def _in_best_view(

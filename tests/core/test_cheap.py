@@ -1,22 +1,13 @@
-"""A cheap model: the sum of two residuals, its keys, and studies in which it helps or misleads."""
+"""A cheap model: its keys, and studies in which it helps or misleads."""
 
 import guided_models as models
 import numpy as np
 import pytest
 from harness import assert_right
-from scipy import special, stats
+from scipy import stats
 
 import hpcmmc
 from hpcmmc.errors import InputError, ModelError
-from hpcmmc.estimator.residual import SCORES, _of_sum
-
-
-@pytest.mark.parametrize(("first", "second"), [(3, 3), (2, 30), (40, 1)])
-def test_the_quantiles_of_a_sum_of_skewed_residuals(first, second):
-    tables = [stats.gamma(shape).ppf(special.ndtr(SCORES)) for shape in (first, second)]
-    exact = stats.gamma(first + second)
-    gaps = (_of_sum(*tables) - exact.ppf(special.ndtr(SCORES))) / exact.std()
-    assert np.abs(gaps[np.abs(SCORES) <= 2]).max() < 0.1 and np.abs(gaps).max() < 0.5
 
 
 @pytest.mark.long

@@ -22,8 +22,10 @@ from hpcmmc.surrogate.kinds.extreme.regressor import Extreme
 from hpcmmc.surrogate.kinds.extreme.search import search_extreme
 from hpcmmc.surrogate.kinds.gradient.hermite import Hermite
 from hpcmmc.surrogate.kinds.gradient.tangents import Tangents, search_tangents
+from hpcmmc.surrogate.kinds.index.regressor import SingleIndex, fit_index
 from hpcmmc.surrogate.kinds.patches import Patches, in_patches
 from hpcmmc.surrogate.kinds.piecewise import Piecewise, split
+from hpcmmc.surrogate.kinds.robust import Robust, fit_robust
 from hpcmmc.surrogate.kinds.smooth import Smooth
 from hpcmmc.surrogate.kriging.kernel import Kernel, tune
 from hpcmmc.surrogate.model import Surrogate
@@ -52,6 +54,14 @@ def kinked(z):
 
 def jumping(z):
     return 0.5 * z[:, 1] + 2 * (z[:, 0] > 0)
+
+
+def limited(z):
+    return np.minimum(z[:, 0] + 0.3 * z[:, 1] * z[:, 2], 0.5) + 0.1 * z[:, 1]
+
+
+def glitching(z):
+    return wavy(z) + np.isin(z[:, 0], Z[:4, 0]) * np.sign(z[:, 1])
 
 
 def rippled(function, z):
@@ -95,6 +105,8 @@ EXAMPLES = {
     Patches: (wavy, lambda f: as_it_is(in_patches(kernel_of(f), runs_of(f), 2))),
     Envelope: (kinked, lambda f: as_it_is(fit_envelope(runs_of(f), 1, GOVERNING, Kernel.start(3)))),
     Piecewise: (jumping, lambda f: as_it_is(split(runs_of(f), Z[:, 0] > 0, generator()))),
+    SingleIndex: (limited, lambda f: as_it_is(fit_index(runs_of(f), np.eye(3)[0]))),
+    Robust: (glitching, lambda f: as_it_is(fit_robust(runs_of(f), glitching(Z) != wavy(Z)))),
     Extreme: (kinked, extreme),
     Hermite: (wavy, lambda f: as_it_is(Hermite.fit(Z, rippled(f, Z), slopes_of_wavy(Z)))),
     Tangents: (

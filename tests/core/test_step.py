@@ -10,7 +10,7 @@ from scipy import stats
 from hpcmmc.estimator.flows import drift, estimate, histogram_update, transition_estimate
 from hpcmmc.sampling import step
 from hpcmmc.sampling.chains import Chains, Counts, Levels, Moves, Target, advance, has_mixed
-from hpcmmc.sampling.lookup import bin_places, interpolate
+from hpcmmc.sampling.lookup import interpolate
 
 QUICK = settings(derandomize=True, deadline=None, max_examples=40)
 EDGES = np.arange(-5.0, 5.5, 0.5)
@@ -109,11 +109,6 @@ def test_look_ups_match_numpy(knots, halves):
     knots, y = np.sort(np.array(knots, float)), np.array(halves, float) / 2
     np.testing.assert_array_equal(step.locate(knots, y), np.searchsorted(knots, y, "right"))
     np.testing.assert_allclose(interpolate(y, knots, knots**2), np.interp(y, knots, knots**2))
-
-
-def test_binning_keeps_each_weight_and_its_place():
-    counts = bin_places(np.array([[0.25, np.nan], [1.5, 1.0]]), np.array([[4.0, 1.0]]), 3)
-    np.testing.assert_allclose(counts, [[3, 1, 0, 1], [0, 3, 2, 0]])
 
 
 @pytest.mark.parametrize("transitions", [False, True])

@@ -22,10 +22,11 @@ from hpcmmc.surrogate.kinds.smooth import Smooth, condition
 from hpcmmc.surrogate.kriging import predict
 from hpcmmc.surrogate.kriging.kernel import OFFSET, Kernel, negative_log_likelihood, tune
 from hpcmmc.surrogate.kriging.process import GaussianProcess
-from hpcmmc.surrogate.model import UNFITTED
+from hpcmmc.surrogate.misfit import least_misfit
+from hpcmmc.surrogate.model import UNFITTED, Surrogate
 from hpcmmc.surrogate.regressor import Observations, draws
 from hpcmmc.surrogate.rounding import Rounding
-from hpcmmc.surrogate.transforms import Space, candidate_warps
+from hpcmmc.surrogate.transforms import Space, Warp, candidate_warps
 from hpcmmc.tuning import TUNING
 
 QUICK = settings(derandomize=True, deadline=None, max_examples=25)
@@ -256,7 +257,8 @@ def test_a_few_hundred_runs_go_to_patches_only_if_those_predict_better(noise, ki
     u = rng.uniform(-3, 3, (300, 2))
     runs = exactly(u, np.sin(u[:, 0]) + np.where(u[:, 0] > 2, noise, 1e-3) * rng.normal(size=300))
     whole = Smooth.fit(tune(Kernel.start(2), [runs.exact], 40)[0], runs)
-    assert type(whole.localised(runs)) is kind
+    trials = [Surrogate(False, Warp("same", 0, 1), fit) for fit in (whole, whole.localised(runs))]
+    assert type(least_misfit(trials, Space.of(2, None, np.positive), u, runs.t).regressor) is kind
 
 
 @QUICK

@@ -31,7 +31,6 @@ class Envelope(Regressor):
     owner: np.ndarray  # the mode that ruled at each run
     shared: Kernel  # of the modes with too few runs for their own
 
-    has_evidence = True
     is_smooth = False
 
     @property
@@ -41,6 +40,10 @@ class Envelope(Regressor):
         further = TUNING.mode_penalty * (len(self.modes) - 1)
         penalties = sum(kernel.penalty()[0] for kernel in kernels) + further
         return evidence - penalties
+
+    @property
+    def further_numbers(self) -> float:
+        return (len(self.shared.log_rates) + TUNING.mode_penalty) * (len(self.modes) - 1)
 
     def mean(self, u: np.ndarray) -> np.ndarray:
         return self.sign * reduce(np.maximum, (mode.mean(u) for mode in self.modes))

@@ -7,13 +7,12 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.stats import t as student
 
 from hpcmmc.support.tasks import each
 from hpcmmc.surrogate.kriging import predict
 from hpcmmc.surrogate.kriging.kernel import Kernel, tune
 from hpcmmc.surrogate.kriging.process import GaussianProcess, pack
-from hpcmmc.surrogate.regressor import Moments, Observations, Posterior, Regressor, Sampler
+from hpcmmc.surrogate.regressor import Moments, Observations, Regressor, Sampler
 from hpcmmc.tuning import TUNING
 
 
@@ -27,6 +26,10 @@ class Patches(Regressor):
     @property
     def score(self) -> float:
         return sum(leaf.score for leaf in self.leaves)
+
+    @property
+    def further_numbers(self) -> float:
+        return (len(self.leaves) - 1) * (len(self.kernel.flat()) + TUNING.mode_penalty)
 
     @cached_property
     def _packed(self) -> tuple[np.ndarray, ...]:
@@ -81,24 +84,6 @@ class Patches(Regressor):
 def in_patches(kernel: Kernel, runs: Observations, leaves: float) -> Patches:
     """With at least so many `leaves`."""
     return _patches(kernel, runs, *_tree(runs.exact[0], kernel, leaves))
-
-
-def local_if_better(whole: GaussianProcess, runs: Observations) -> Patches | None:
-    """Patches of the same runs, if those predict left-out runs better than `whole` does."""
-    u, t = runs.exact
-    if len(t) < 2 * TUNING.least_leaf_runs:
-        return None
-    leaves = 2 ** int(np.log2(len(t) / TUNING.least_leaf_runs))
-    local = in_patches(whole.kernel, runs, leaves)
-
-    def skill(fit: Posterior) -> np.ndarray:
-        mean, std = fit.held_out(u)
-        return student.logpdf(t, TUNING.miss_freedom, mean, std)
-
-    gain = skill(local) - skill(whole)
-    # Each further kernel is tuned on the very runs that judge it, which flatters it.
-    flattery = TUNING.patch_penalty * (leaves - 1) * len(whole.kernel.flat())
-    return local if gain.sum() > flattery + gain.std() * np.sqrt(len(t)) else None
 
 
 def _patches(

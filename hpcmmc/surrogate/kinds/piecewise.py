@@ -28,13 +28,16 @@ class Piecewise(Regressor):
     outside: Regressor
     labels: np.ndarray  # of the runs
 
-    has_evidence = True
     is_smooth = False
 
     @property
     def score(self) -> float:
         boundary = self.classifier.evidence - TUNING.jump_penalty
         return boundary + self.inside.score + self.outside.score
+
+    @property
+    def further_numbers(self) -> float:
+        return TUNING.jump_penalty + self.inside.further_numbers + self.outside.further_numbers
 
     def mean(self, u: np.ndarray) -> np.ndarray:
         return np.where(self.classifier.mean(u) > 0, self.inside.mean(u), self.outside.mean(u))

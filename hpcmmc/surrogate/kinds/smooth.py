@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpcmmc.surrogate.kinds.patches import Patches, in_patches, local_if_better
+from hpcmmc.surrogate.kinds.patches import Patches, in_patches
 from hpcmmc.surrogate.kriging.kernel import Kernel, refine, tune
 from hpcmmc.surrogate.kriging.process import GaussianProcess
 from hpcmmc.surrogate.regressor import Observations, Regressor
@@ -12,8 +12,6 @@ from hpcmmc.tuning import TUNING
 
 
 class Smooth(GaussianProcess, Regressor):
-    has_evidence = True
-
     def update(self, runs: Observations, rng: np.random.Generator) -> Regressor:
         same = Smooth.with_enough_noise(self.kernel, runs.thinned(TUNING.most_runs))
         data = [runs.thinned(TUNING.search_runs).exact]
@@ -28,8 +26,11 @@ class Smooth(GaussianProcess, Regressor):
         data = [runs.thinned(TUNING.search_runs).exact]
         return Smooth.fit(refine(self.kernel, data, TUNING.final_tuning_steps)[0], runs)
 
-    def localised(self, runs: Observations) -> Regressor:
-        return self if self.is_exact else local_if_better(self, runs) or self
+    def localised(self, runs: Observations) -> Patches | None:
+        leaves = len(runs.exact[1]) // TUNING.least_leaf_runs
+        if self.is_exact or leaves < 2:
+            return None
+        return in_patches(self.kernel, runs, 2 ** int(np.log2(leaves)))
 
     @property
     def is_exact(self) -> bool:
@@ -38,9 +39,6 @@ class Smooth(GaussianProcess, Regressor):
     @property
     def single_kernel(self) -> Kernel:
         return self.kernel
-
-    def prequential(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        return self.forecast(u) if min(len(u), len(self.t)) >= TUNING.forecast_runs else None
 
     def white_share(self, variance: float) -> float:
         return self.kernel.white_share(variance)

@@ -83,8 +83,13 @@ class Kernel:
         fourth = np.einsum("ij,ij->i", squares, squares)
         return OFFSET + rough + dot * (linear + cross * dot) + square * fourth
 
+    @property
+    def white(self) -> float:
+        """The variance of its noise."""
+        return float(self.variances[4])
+
     def noise(self, u: np.ndarray) -> np.ndarray:
-        return self.variances[4] + JITTER * self.diagonal(u)
+        return self.white + JITTER * self.diagonal(u)
 
     def white_share(self, variance: float) -> float:
         """The share that is noise, of this `variance` at a run that a process does not know."""

@@ -278,13 +278,13 @@ def coordinates(z: np.ndarray, mixing: np.ndarray, table: np.ndarray, reach: flo
 
 @jit
 def look_up(
-    x: np.ndarray, y: np.ndarray, knots: np.ndarray, marks: np.ndarray, tables: np.ndarray
+    x: np.ndarray, y: np.ndarray, knots: np.ndarray, marks: np.ndarray, table: np.ndarray
 ) -> np.ndarray:
-    """(R, n): each of `tables` (R, knots, marks), bilinear at the points (x, y).
+    """`table` (knots, marks), bilinear at the points (x, y).
 
-    A table is constant past its `knots`, and runs on straight past its evenly spaced `marks`.
+    It is constant past its `knots`, and runs on straight past its evenly spaced `marks`.
     """
-    out = np.empty((len(tables), len(x)))
+    out = np.empty(len(x))
     per_mark = 1 / (marks[1] - marks[0])
     for i in range(len(x)):
         left, span = 0, len(knots) - 1
@@ -296,9 +296,7 @@ def look_up(
         along = min(max((x[i] - knots[left]) / (knots[right] - knots[left] + 1e-300), 0.0), 1.0)
         place = (y[i] - marks[0]) * per_mark
         j = int(min(max(place, 0.0), len(marks) - 2.0))
-        for r in range(len(tables)):
-            first = tables[r, left, j] + along * (tables[r, right, j] - tables[r, left, j])
-            second = tables[r, left, j + 1]
-            second += along * (tables[r, right, j + 1] - second)
-            out[r, i] = first + (place - j) * (second - first)
+        first = table[left, j] + along * (table[right, j] - table[left, j])
+        second = table[left, j + 1] + along * (table[right, j + 1] - table[left, j + 1])
+        out[i] = first + (place - j) * (second - first)
     return out

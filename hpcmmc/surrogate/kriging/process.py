@@ -12,7 +12,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import cho_solve, lapack, solve_triangular
-from scipy.ndimage import median_filter
 from scipy.special import log_ndtr
 
 from hpcmmc.surrogate.batches import BLOCK, in_blocks, in_parts
@@ -39,8 +38,7 @@ class GaussianProcess:
         """Condition on the exact runs, then on the bounds that still say something."""
         u, t = runs.exact
         plain = GaussianProcess(kernel, u, t, np.zeros(len(t)))
-        evidence = -t @ plain.weights / 2 - np.log(plain._factor.diagonal()).sum()
-        evidence -= len(t) * np.log(2 * np.pi) / 2
+        evidence = plain.log_likelihood
         bounds = runs.take(runs.side != 0)
         if len(bounds.t):
             mean, std = plain.moments(bounds.u)
@@ -83,6 +81,17 @@ class GaussianProcess:
                 noisier = replace(kernel, log_variances=np.append(kernel.log_variances[:4], noise))
                 best = max(best, cls.fit(noisier, runs), key=lambda fit: fit.score)
         return best
+
+    @property
+    def log_likelihood(self) -> float:
+        """Of its points' values."""
+        fit = -self.t @ self.weights / 2 - np.log(self._factor.diagonal()).sum()
+        return float(fit - len(self.t) * np.log(2 * np.pi) / 2)
+
+    @property
+    def least_std(self) -> float:
+        """Of any run, given those before it."""
+        return float(self._factor.diagonal().min(initial=np.inf))
 
     @property
     def score(self) -> float:
@@ -199,17 +208,6 @@ class GaussianProcess:
         own = {point.tobytes(): row for row, point in enumerate(self.u)}
         return np.array([own.get(point.tobytes(), -1) for point in u], np.int64)
 
-    def forecast(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """At runs: the mean given the runs before each, and the share of its deviation now left.
-
-        That share is the usual one at about that time. It is 0 at a point that is no exact run.
-        """
-        std = self._factor.diagonal()
-        rows = self.rows(u)
-        mean = self.t - std * (self.weights @ self._factor)
-        left = median_filter(self.left_out()[1] / std, TUNING.forecast_window, mode="nearest")
-        return mean[rows], (left * (self.extra == 0))[rows] * (rows >= 0)
-
     def held_out(self, u: np.ndarray) -> Moments:
         rows = self.rows(u)
         both = np.empty((2, len(u)))
@@ -222,7 +220,7 @@ class GaussianProcess:
         """Some of these points, on which the posterior's smooth part is exact."""
         u = u[rng.permutation(len(u))[: TUNING.pivots]]
         known = self._explained(u)
-        std = np.sqrt(self._variance(u, known) + self.kernel.noise(u) - self.kernel.variances[4])
+        std = np.sqrt(self._variance(u, known) + self.kernel.noise(u) - self.kernel.white)
         among = (self.kernel(u, u) - known.T @ known) / np.outer(std, std)
         np.fill_diagonal(among, 1.0)
         factor, order, rank, _ = lapack.dpstrf(among, tol=1e-3, lower=True)
@@ -237,7 +235,7 @@ class GaussianProcess:
         basis = solve_triangular(pivots.factor, across, lower=True, check_finite=False)
         carried = np.einsum("ij,ij->j", basis, basis)
         basis *= np.sqrt(np.minimum(1, variance / np.maximum(carried, 1e-300)))
-        return basis, np.maximum(variance - carried, 0) + self.kernel.variances[4]
+        return basis, np.maximum(variance - carried, 0) + self.kernel.white
 
     def sampler(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> Sampler:
         bounds = self.bounds
@@ -311,5 +309,4 @@ def _allows_single(process: GaussianProcess, crossed: bool = False) -> bool:
     cross, rough = process.kernel.variances[2:4]
     crossing = 1e-7 * cross * (process.u**2).sum(axis=1) ** 2 if crossed else 0
     terms = process.weights * (rough * (1e-6 + 1e-7 * lengths) + crossing)
-    least = process._factor.diagonal().min(initial=np.inf)
-    return bool(np.linalg.norm(terms) < TUNING.single_error * least)
+    return bool(np.linalg.norm(terms) < TUNING.single_error * process.least_std)

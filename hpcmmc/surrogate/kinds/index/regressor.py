@@ -1,0 +1,209 @@
+"""t = h(φ(u)) + g(u): a rough function h of a smooth index φ, and a smooth rest g.
+
+One process must make its lengths short everywhere to follow a sharp feature along a curved
+surface. Here φ takes the curve and h the feature. All three are Gaussian processes, so this is a
+deep one (Damianou and Lawrence, AISTATS 2013). It is fitted by Gauss and Newton's iteration, and
+its posterior is that of the last linear problem, as in Steinberg and Bonilla, NIPS 2014.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, cast
+
+import numpy as np
+
+from hpcmmc.sampling.lookup import interpolate
+from hpcmmc.support.tasks import Task
+from hpcmmc.surrogate.kinds.index.covariance import Covariance, Layer, link_terms
+from hpcmmc.surrogate.kinds.smooth import Smooth
+from hpcmmc.surrogate.kriging.kernel import OFFSET
+from hpcmmc.surrogate.kriging.process import GaussianProcess
+from hpcmmc.surrogate.regressor import Moments, Observations, Regressor, Sampler
+from hpcmmc.surrogate.rivals import Guess
+from hpcmmc.tuning import TUNING
+
+_TABLE = np.sinh(np.linspace(-5, 5, 2001))  # values of φ: 0.005 apart among the runs, and to ±74
+_SLOPE_STEP = 0.05  # of φ, to each side: a kink's slope is taken as the mean of its two
+_DAMPING = 0.7  # of each step of φ: whole ones swing to and fro across a kink
+
+
+@dataclass(frozen=True)
+class SingleIndex(Regressor):
+    covariance: Covariance
+    line: np.ndarray  # (d + 1,) the prior mean of φ: its slopes, and its value at 0
+    rows: np.ndarray  # (n, d + 2) each run's u, and the φ and h' that it was linearised about
+    t: np.ndarray
+
+    is_smooth = False
+
+    @cached_property
+    def _linear(self) -> _Linearised:
+        u, index, slope = self.rows[:, :-2], self.rows[:, -2], self.rows[:, -1]
+        t = self.t + slope * (index - _on_line(self.line, u))
+        return _Linearised(cast(Any, self.covariance), self.rows, t, np.zeros(len(t)))
+
+    @cached_property
+    def _functions(self) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...], np.ndarray]:
+        """φ less its line and g, both packed; and h on the table."""
+        u, index, slope = self.rows[:, :-2], self.rows[:, -2], self.rows[:, -1]
+        weights = self._linear.weights
+        covariance = self.covariance
+        link = covariance.link @ (link_terms(_TABLE, index) @ weights)
+        return covariance.index.packed(u, slope * weights), covariance.rest.packed(u, weights), link
+
+    def _index(self, u: np.ndarray) -> np.ndarray:
+        constant = OFFSET * self.rows[:, -1] @ self._linear.weights  # φ's kernel has none
+        return (
+            _on_line(self.line, u) + self.covariance.index.value(u, self._functions[0]) - constant
+        )
+
+    def _link(self, index: np.ndarray) -> np.ndarray:
+        return interpolate(index, _TABLE, self._functions[2])
+
+    def _rows_at(self, u: np.ndarray) -> np.ndarray:
+        index = self._index(u)
+        return np.column_stack([u, index, _slope(self._link, index)])
+
+    def mean(self, u: np.ndarray) -> np.ndarray:
+        return self._link(self._index(u)) + self.covariance.rest.value(u, self._functions[1])
+
+    @cached_property
+    def _left_out(self) -> np.ndarray:
+        """(3, n): each run's mean without it, by the linear problem and by h itself; its std."""
+        linear = self._linear
+        u, index, slope = self.rows[:, :-2], self.rows[:, -2], self.rows[:, -1]
+        mean, std = linear.left_out()
+        miss = linear.t - mean
+        layer = self.covariance.index
+        of_index = np.tensordot(layer.variances, layer.terms(u), 1) * slope
+        without = self._index(u) - linear.solve(of_index.T).diagonal() * miss
+        bend = self._link(without) - self._link(index) - slope * (without - index)
+        return np.array([self.t - miss, self.t - miss + bend, std])
+
+    def held_out(self, u: np.ndarray) -> Moments:
+        own = {point.tobytes(): row for row, point in enumerate(self.rows[:, :-2])}
+        rows = np.array([own.get(point.tobytes(), -1) for point in u], np.int64)
+        both = self._left_out[1:, rows]
+        new = u[rows < 0]
+        both[:, rows < 0] = self.mean(new), self._linear.std(self._rows_at(new))
+        return both[0], both[1]
+
+    def sampler(self, u: np.ndarray, rng: np.random.Generator, pairs: int) -> Sampler:
+        some = u[rng.permutation(len(u))[: TUNING.pivots]]
+        return partial(self._drawn, self._linear.sampler(self._rows_at(some), rng, pairs))
+
+    def _drawn(self, changes: Sampler, u: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self.mean(u) + changes(self._rows_at(u), rng)
+
+    @cached_property
+    def score(self) -> float:
+        """The linear problem's evidence, less what the bends of h take from runs left out."""
+        *means, std = self._left_out
+        freedom = TUNING.miss_freedom
+        squares = ((self.t - np.array(means)) / std) ** 2
+        linear, bent = -(freedom + 1) / 2 * np.log1p(squares / freedom).sum(axis=1)
+        return float(self._linear.log_likelihood + min(bent - linear, 0) - self.further_numbers)
+
+    @property
+    def further_numbers(self) -> float:
+        """Those of a metric and of the line, and the variances."""
+        d = len(self.line) - 1
+        return d * (d + 1) / 2 + d + TUNING.jump_penalty
+
+    def update(self, runs: Observations, rng: np.random.Generator) -> SingleIndex | None:
+        if runs.side.any():
+            return None
+        u, t = runs.thinned(TUNING.most_runs).exact
+        return replace(self, rows=self._rows_at(u), t=t).iterated(TUNING.index_steps)
+
+    def on_all(self, runs: Observations, rng: np.random.Generator) -> Regressor:
+        return self.update(runs, rng) or self
+
+    def improved(self, runs: Observations, rng: np.random.Generator) -> SingleIndex:
+        better = self.iterated(2 * TUNING.index_steps)
+        return max(self, better, key=lambda fit: fit.score)
+
+    @property
+    def refit(self) -> Callable[[Observations], Regressor] | None:
+        return partial(fit_index, direction=self.line[:-1])
+
+    def white_share(self, variance: float) -> float:
+        return min(self.covariance.white / variance, 1.0)
+
+    def iterated(self, steps: int) -> SingleIndex:
+        """The best of the last two of so many steps. Each tunes the covariance, then moves φ."""
+        covariance, line, rows = self.covariance, self.line, self.rows
+        u = rows[:, :-2].copy()
+        design = np.column_stack([u, np.ones(len(u))])
+        fits = []
+        for _ in range(steps):
+            index, slope = rows[:, -2], rows[:, -1]
+            mean = _on_line(line, u)
+            covariance, weights, of_index = covariance.tuned(rows, self.t + slope * (index - mean))
+            fits.append(SingleIndex(covariance, line, rows, self.t))
+            moved = index + _DAMPING * (mean + of_index @ (slope * weights) - index)
+            slope_there = _slope(partial(_link, covariance.link, index, weights), moved)
+            layers = covariance.index.turned(u, slope * weights), covariance.rest.turned(u, weights)
+            covariance = Covariance(*layers, covariance.link, covariance.white)
+            # Any scale of φ would do, so it is held to that of h's lengths.
+            line = np.linalg.lstsq(design, moved, rcond=None)[0]
+            centre, scale = np.mean(design @ line), np.std(design @ line) + 1e-12
+            line = (line - np.append(np.zeros(u.shape[1]), centre)) / scale
+            rows = np.column_stack([u, (moved - centre) / scale, slope_there * scale])
+        return max(fits[-2:], key=lambda fit: fit.score)
+
+
+class _Linearised(GaussianProcess):
+    """The process of the changes from the estimate, whose mean is therefore 0."""
+
+    def mean(self, u: np.ndarray) -> np.ndarray:
+        return np.zeros(len(u))
+
+    @property
+    def _ready(self) -> GaussianProcess:
+        _ = self._factor
+        return self
+
+
+def _on_line(line: np.ndarray, u: np.ndarray) -> np.ndarray:
+    return (u * line[:-1]).sum(axis=1) + line[-1]
+
+
+def _link(
+    variances: np.ndarray, index: np.ndarray, weights: np.ndarray, at: np.ndarray
+) -> np.ndarray:
+    return variances @ (link_terms(at, index) @ weights)
+
+
+def _slope(link: Callable[[np.ndarray], np.ndarray], index: np.ndarray) -> np.ndarray:
+    return (link(index + _SLOPE_STEP) - link(index - _SLOPE_STEP)) / (2 * _SLOPE_STEP)
+
+
+def fit_index(runs: Observations, direction: np.ndarray) -> SingleIndex:
+    """From a φ that is a line along this `direction`."""
+    u, t = runs.exact
+    along = u @ direction
+    line = np.append(direction, -along.mean()) / (along.std() + 1e-12)
+    size = TUNING.first_bend
+    layer = Layer(np.eye(u.shape[1]), np.array([size, size / 10, size, size]))
+    rest = Layer(layer.metric, np.append(1.0, layer.variances[1:]))
+    covariance = Covariance(layer, rest, 0.1 ** np.arange(1 + len(TUNING.link_rates)), size)
+    rows = np.column_stack([u, _on_line(line, u), np.zeros(len(u))])
+    return SingleIndex(covariance, line, rows, t).iterated(2 * TUNING.index_steps)
+
+
+def guesses(runs: Observations, smooth: Smooth, rng: np.random.Generator) -> list[Guess]:
+    """Along t's own slope, and along the axis on which the smooth process found it roughest."""
+    u, t = runs.exact
+    if runs.side.any() or len(t) < TUNING.index_runs * (u.shape[1] + 1) or u.shape[1] == 1:
+        return []
+    slope = np.linalg.lstsq(np.column_stack([u, np.ones(len(u))]), t, rcond=None)[0][:-1]
+    roughest = sorted(smooth.kernel.stretch, key=np.linalg.norm)[-1:]
+    return [partial(_fits, runs, [slope, *roughest])]
+
+
+def _fits(runs: Observations, directions: list[np.ndarray]) -> list[Task[Regressor]]:
+    return [partial(fit_index, runs, direction) for direction in directions]
