@@ -17,6 +17,7 @@ import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from benchmarking import WORKING_TREE, print_table, printed_in, tree_of, whole
@@ -31,7 +32,10 @@ WARM_UP_RUNS = 20  # in a study that is not timed, since it loads the compiled c
 STUDY = """
 import json, sys
 from bench_population import WARM_UP_RUNS, answers_of
-seed, budget, precision = map(json.loads, sys.argv[1:])
+seed, budget, precision = map(json.loads, sys.argv[1:4])
+for name in sys.argv[4:]:
+    from mechanisms import MECHANISMS
+    MECHANISMS[name]()
 answers_of(seed, min(budget, WARM_UP_RUNS), precision)
 print(json.dumps(answers_of(seed, budget, precision)))
 """
@@ -80,27 +84,33 @@ def digest_of(tree):
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:16]
 
 
-def measure(arguments, seeds):
-    """Each revision's answers, by seed. The revisions take turns, so they share the noise."""
-    trees = {revision: tree_of(revision) for revision in arguments.revisions}
-    folders = {revision: arguments.output / digest_of(tree) for revision, tree in trees.items()}
+class Variant(NamedTuple):
+    revision: str
+    without: str | None = None  # one of mechanisms.py
 
-    def kept(revision, seed):
-        study = seed, arguments.budget, arguments.precision
-        path = folders[revision] / "{}-{}-{}.json".format(*study)
+
+def measure(arguments, variants):
+    """The answers of each of the named variants, by seed. They take turns, and share the noise."""
+    seeds = range(arguments.seeds[0], sum(arguments.seeds))
+    trees = {name: tree_of(variant.revision) for name, variant in variants.items()}
+    folders = {name: arguments.output / digest_of(tree) for name, tree in trees.items()}
+
+    def kept(name, seed):
+        study = [seed, arguments.budget, arguments.precision, *filter(None, variants[name][1:])]
+        path = folders[name] / f"{'-'.join(map(str, study))}.json"
         if not path.exists():
-            answers = printed_in(trees[revision], STUDY, *study)
+            answers = printed_in(trees[name], STUDY, *study)
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_text(json.dumps(answers))
         return json.loads(path.read_text())
 
-    def by_revision(seed):
+    def by_variant(seed):
         reference(seed)
-        return {revision: kept(revision, seed) for revision in trees}
+        return {name: kept(name, seed) for name in variants}
 
     with ThreadPoolExecutor(arguments.jobs) as threads:
-        found = dict(zip(seeds, threads.map(by_revision, seeds), strict=True))
-    return {revision: {seed: found[seed][revision] for seed in seeds} for revision in trees}
+        found = dict(zip(seeds, threads.map(by_variant, seeds), strict=True))
+    return {name: {seed: found[seed][name] for seed in seeds} for name in variants}
 
 
 def cells_of(pooled):
@@ -158,16 +168,21 @@ def is_same(first, second):
     return all(first[key] == second[key] for key in ("value", "interval", "digest_of_runs"))
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("revisions", nargs="*", default=[WORKING_TREE], metavar="REVISION")
+def parser_for(description):
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--seeds", nargs=2, type=int, default=(0, 36), metavar=("FIRST", "COUNT"))
     parser.add_argument("--budget", type=int, default=300)
     parser.add_argument("--precision", type=float, default=0.02)
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="studies at a time")
     parser.add_argument("-o", "--output", type=Path, default=Path("results/population"))
+    return parser
+
+
+def main():
+    parser = parser_for(__doc__)
+    parser.add_argument("revisions", nargs="*", default=[WORKING_TREE], metavar="REVISION")
     arguments = parser.parse_args()
-    answers = measure(arguments, range(arguments.seeds[0], sum(arguments.seeds)))
+    answers = measure(arguments, {revision: Variant(revision) for revision in arguments.revisions})
     scores = {
         revision: {seed: score_study(study, reference(seed)) for seed, study in studies.items()}
         for revision, studies in answers.items()

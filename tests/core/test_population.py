@@ -12,6 +12,7 @@ BENCHMARKS = Path(__file__).parents[2] / "drivers" / "benchmarks"
 sys.path.append(str(BENCHMARKS))
 
 from bench_population import answers_of  # noqa: E402
+from mechanisms import MECHANISMS  # noqa: E402
 from scoring import pool, score, score_study  # noqa: E402
 from simulators.population import draw  # noqa: E402
 from simulators.population_references import reference, subset_simulation  # noqa: E402
@@ -80,3 +81,11 @@ def test_the_benchmark_sets_two_revisions_side_by_side(tmp_path):
         assert row in done.stdout
     for kept in tmp_path.glob("results/population/*/0-20-0.2.json"):
         assert json.loads(kept.read_text())["runs"] == 20
+
+
+@pytest.mark.benchmark
+def test_the_ablation_can_switch_off_every_mechanism(tmp_path):
+    options = "--seeds", 0, 1, "--budget", 20, "--precision", 0.2
+    done = launch(None, BENCHMARKS / "bench_ablation.py", *options, cwd=tmp_path, timeout=900)
+    assert done.returncode == 0, done.stderr
+    assert all(f"| {name} | " in done.stdout for name in MECHANISMS)

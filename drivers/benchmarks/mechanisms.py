@@ -1,0 +1,72 @@
+"""How to switch off each mechanism of the default method, for the rest of this process."""
+
+from functools import partial
+from importlib import import_module
+
+import numpy as np
+
+from hpcmmc.tuning import TUNING
+
+NEVER = 10**9  # runs
+SLIGHT = (1e-4, 0.0)  # a prior that allows next to nothing
+
+
+def tune(**values):
+    for name, value in values.items():
+        getattr(TUNING, name)  # one that has gone must not pass for switched off
+        object.__setattr__(TUNING, name, value)
+
+
+def without_prior(name, place, prior):
+    priors = list(getattr(TUNING, name))
+    priors[place] = prior
+    tune(**{name: tuple(priors)})
+
+
+def put(module, name, value):
+    module = import_module(f"hpcmmc.{module}")
+    getattr(module, name)
+    setattr(module, name, value)
+
+
+def without_rival(kind):
+    search = import_module("hpcmmc.surrogate.search")
+    rivals = list(search.RIVALS)
+    rivals.remove(import_module(f"hpcmmc.surrogate.kinds.{kind}").guesses)
+    search.RIVALS = tuple(rivals)
+
+
+def without_calibration():
+    put("design.audit", "calibration", lambda runs, cdf, y: np.ones(len(y)))
+
+
+def without_transforms():
+    candidates = import_module("hpcmmc.surrogate.transforms").candidate_warps
+    put("surrogate.search", "candidate_warps", lambda y: candidates(y)[:1])
+
+
+MECHANISMS = {
+    # The law of y given the surrogate
+    "bias": partial(without_prior, "feature_sizes", 0, SLIGHT),
+    "features": partial(without_prior, "feature_sizes", 1, SLIGHT),
+    "changing-scale": partial(without_prior, "feature_sizes", 2, SLIGHT),
+    "shoulder": partial(without_prior, "shoulder", 0, (-30.0, 0.1)),
+    "outliers": partial(without_prior, "outliers", 0, (-30.0, 0.1)),
+    "chosen-runs": partial(tune, chosen_weight=0.0),
+    "flukes": partial(tune, fluke_shape=1e6),
+    "calibration": without_calibration,
+    # The surrogates
+    "envelope": partial(without_rival, "envelope"),
+    "piecewise": partial(without_rival, "piecewise"),
+    "single-index": partial(without_rival, "index.regressor"),
+    "robust": partial(without_rival, "robust"),
+    "patches": partial(tune, least_leaf_runs=NEVER),
+    "transforms": without_transforms,
+    "learned-axes": partial(put, "surrogate.kriging.kernel", "_with_axis", lambda *given: None),
+    "smoothness": partial(put, "surrogate.kriging.kernel", "_with_smoothness", lambda *given: None),
+    # The choice of runs
+    "corners": partial(tune, corner_share=0.0),
+    "retreats": partial(tune, most_retreats=0),
+    "random-share": partial(tune, random_shares=(0.5, 0.5)),
+    "valleys": partial(tune, valley_width=0.0),
+}
