@@ -164,7 +164,9 @@ class Acquisition:
         surprises = following_up.unforeseen(self.surrogate, self.space, self.runs, self.sample.cdf)
         size = wave_size(self.context, self.state, TUNING.wave_divisors[0])
         z = following_up.retreats(surprises, self._known, min(size, TUNING.most_retreats), self.rng)
-        return self.context.planned(self._usable(z), "refine")
+        runs = self.context.planned(self._usable(z), "refine")
+        # Discrete inputs, or a surprise at the centre, lead to the same few points again and again.
+        return runs[~runs.are_among({row.tobytes() for row in self.state.runs.x})]
 
     def _unmet_choices(self, planned: np.ndarray) -> np.ndarray:
         """z of a run at each value of a short list that none has had: its order may mean little."""

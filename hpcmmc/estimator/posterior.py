@@ -86,6 +86,7 @@ def inferred(
     prior = _prior(knots, pilot)
     tasks = [partial(_draws, prior, placed, own) for own in spawn(rng, _CHAINS)]
     draws = np.vstack(each(tasks))
+    draws[:, 2 * len(knots) + 1] = np.abs(draws[:, 2 * len(knots) + 1])  # log κ has a mirror image
     values = np.vstack([np.median(draws, axis=0), draws])
     shift, log_scale, shape = np.split(values, [len(knots), 2 * len(knots)], axis=1)
 

@@ -138,3 +138,12 @@ def test_bins_beyond_a_bound_call_for_no_search():
 def test_bad_bounds_are_refused_before_any_run(bounds, cause):
     with pytest.raises(hpcmmc.InputError, match=cause):
         run(pytest.fail, [NORMAL], range=(0, 1), bounds=bounds)
+
+
+def test_a_surprise_among_few_discrete_points_is_not_followed_for_ever():
+    law = {"distribution": "choice", "values": [0, 1, 2], "weights": [90, 9, 1]}
+    keys = {"range": (-0.5, 39.5), "bins": 1, "thresholds": [10], "budget": 40}
+    result = run(lambda x: np.where(x.min(axis=1) == 2, 30, x.sum(axis=1)), [law] * 2, **keys)
+    assert_ended(result, runs=9)
+    found = result.with_error.sf(10)
+    assert_estimates(found.value, found.error, 1e-4, within=0.05)

@@ -179,6 +179,14 @@ def test_two_outliers_among_150_runs_count_in_a_far_tail(seed):
     assert clean[0] < found[0] < NORMAL.sf(5) + NORMAL.sf(5 / 2**0.5) / 75 < found[1] < 1e-3
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_chains_follow_a_law_as_peaked_as_the_draws(seed):
+    s, t = runs_of(lambda s, epsilon: s + 0.1 * epsilon, 400, seed)
+    t[::3] = s[::3] + 4 * (t - s)[::3]
+    law = law_of(s, t, pilot=0.2)
+    assert law.std[0, 1, KNOTS // 2] > 2 * law.std[0, 0, KNOTS // 2]
+
+
 def test_outliers_that_dwarf_the_fits_error_are_as_large_where_that_is_small():
     s, t = runs_of(lambda s, epsilon: s + 1e-5 * np.exp(np.abs(s)) * epsilon, 150, 0)
     t[np.argsort(-np.abs(s))[:4]] += [0.5, -0.4, 0.3, -0.6]

@@ -77,14 +77,6 @@ CASES = {
         precision=0.03,
         budget=400,
     ),
-    "far-mode": case(
-        lambda x: x[0] + x[1],
-        [with_accidents(), stats.norm(0, 0.4)],
-        20,
-        1e-4,
-        tail=1e-8,
-        side="above",
-    ),
     "corner": case(
         corner,
         [NORMAL] * 4,
@@ -96,3 +88,6 @@ CASES = {
         budget=150,
     ),
 }
+if hasattr(stats, "Mixture"):  # from SciPy 1.15
+    LOADS = [with_accidents(), stats.norm(0, 0.4)]
+    CASES["far-mode"] = case(np.sum, LOADS, 20, 1e-4, tail=1e-8, side="above")
