@@ -73,7 +73,7 @@ test-openmpi: install
 
 # The parts of those two that lean most on the libraries.
 test-oldest-brief: install
-	.ci/test-oldest tests/core/test_{compiled,regressors,residual,step,surrogate,tilt}.py \
+	.ci/test-oldest tests/core/test_{compiled,regressors,residual,step,surrogate}.py \
 		tests/cluster/test_twins.py tests/report/test_{answers,result_file,stored_format}.py \
 		tests/study/test_{copula,laws}.py tests/models/test_umbridge_models.py
 

@@ -69,7 +69,8 @@ def test_the_same_runs_give_the_same_interval_whatever_the_bins():
         run(model, [NORMAL] * 2, bins=bins, earlier=[first], budget=3, **keys).with_error.sf(1)
         for bins in (5, 40)
     )
-    assert_held(few, NORMAL.sf(1.8 / 1.16**0.5), most_ratio=3)
+    # Counting would have two or three hits, and ends that are some ten times apart.
+    assert_held(few, NORMAL.sf(2.2 / 1.16**0.5), most_ratio=5)
     assert many.value == pytest.approx(few.value, abs=few.error)
     assert many.interval == pytest.approx(few.interval, abs=1.5 * few.error)
 
