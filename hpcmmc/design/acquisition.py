@@ -306,7 +306,8 @@ class Acquisition:
             out = max(share * self.trust.reach, np.sqrt(d) + past_bulk)
             remote = int(np.sum(np.linalg.norm(earlier.z, axis=1) > out))
             deep = int(np.sum(np.abs(sample.cdf.logit(earlier.y)) > TUNING.tail_start))
-            far = max(TUNING.least_audit[0], far - max(remote - 2 * d, 0))
+            corners = int(np.sum(points.are_corners(earlier.z, self.trust.reach)))
+            far = max(TUNING.least_audit[0], far - max(remote - 2 * d, min(corners, far // 2)))
             alike = max(TUNING.least_audit[1], alike - deep)
         # One audit serves all outputs, with some runs at each one's levels.
         if others := [state.runs for state in self.errors.others]:

@@ -68,18 +68,28 @@ def far_points(
     return np.vstack([corners, radius * directions[chosen] + jitter])
 
 
+def _corner_end(radius: float, strength: int) -> float:
+    """So many inputs this far out together are as rare as one that is `radius` out."""
+    return -float(ndtri_exp(log_ndtr(-radius) / strength))
+
+
+def are_corners(z: np.ndarray, radius: float) -> np.ndarray:
+    """Whether each point has several inputs as far out as `corner_points` puts them."""
+    strength = min(_STRENGTH, z.shape[1])
+    return np.sum(np.abs(z) >= _corner_end(radius, strength), axis=1) >= strength
+
+
 def corner_points(
     known: np.ndarray, radius: float, most: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Points that put each three inputs far out together, in each of the eight ways.
 
     That is a covering array of strength 3, made greedily as by Cohen et al., IEEE Trans. Softw.
-    Eng. 23 (1997). Three inputs so far out are as rare as one that is `radius` out. What the
-    `known` points have covered is not covered again.
+    Eng. 23 (1997). What the `known` points have covered is not covered again.
     """
     d = known.shape[1]
     strength = min(_STRENGTH, d)
-    end = -ndtri_exp(log_ndtr(-radius) / strength)
+    end = _corner_end(radius, strength)
     inputs = np.sort(rng.random((_MOST_TUPLES, d)).argsort(axis=1)[:, :strength], axis=1)
     inputs = np.unique(inputs, axis=0)
     tuples = np.arange(len(inputs))
@@ -89,7 +99,7 @@ def corner_points(
         return (z[:, inputs] > 0) @ 2 ** np.arange(strength)
 
     open_ = np.ones((len(inputs), 2**strength), bool)
-    for z in known[np.sum(np.abs(known) >= end, axis=1) >= strength]:
+    for z in known[are_corners(known, radius)]:
         out = np.all(np.abs(z[inputs]) >= end, axis=1)
         open_[tuples[out], ways(z[None])[0, out]] = False
     signs = rng.choice([-1.0, 1.0], (TUNING.far_directions, d))
