@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import expit, ndtr, ndtri, softmax
@@ -107,11 +108,13 @@ class _Level:
         weight = np.maximum(weight / weight.sum(), 1e-150)
         return _Level(Heaps(moments[0], weight), moments[1], seen)
 
+    @cached_property
+    def _spread_of_heaps(self) -> np.ndarray:
+        return np.maximum(np.sqrt(self.heaps.local_means(self.std**2)), ROUND_OFF)
+
     def spread(self, s: np.ndarray) -> np.ndarray:
         """The root mean square of that deviation, where the fit is about s."""
-        usual = np.sqrt(self.heaps.local_means(self.std**2))
-        s = np.clip(s, *self.seen)
-        return np.interp(s, self.heaps.centre, np.maximum(usual, ROUND_OFF))
+        return np.interp(np.clip(s, *self.seen), self.heaps.centre, self._spread_of_heaps)
 
     def misses(self, seen: _Seen, held_out: Moments) -> Misses:
         """Only a run that was drawn at random is typical of its level, but any shows outliers.

@@ -55,11 +55,6 @@ class Events:
         return cuts[np.isfinite(cuts)]
 
     @cached_property
-    def bin_cuts(self) -> np.ndarray:
-        """Those that are edges of bins."""
-        return self.cuts[np.isin(self.cuts, self.marks[0])]
-
-    @cached_property
     def intervals(self) -> np.ndarray:
         """(2, n): the ends of each bin, and of both sides of each threshold."""
         edges, thresholds = map(self.latent, self.marks)

@@ -143,7 +143,7 @@ def _misfit(
     kernel: Kernel, matrix: np.ndarray, t: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """Minus the log marginal likelihood, the factor and the weights. `matrix` gets the noise."""
-    matrix.flat[:: len(t) + 1] = matrix.diagonal() * (1 + JITTER) + kernel.variances[4]
+    matrix.flat[:: len(t) + 1] = matrix.diagonal() * (1 + JITTER) + kernel.white
     factor = cholesky(matrix)
     alpha = lapack.dpotrs(factor, t, lower=True)[0]
     value = np.vdot(t, alpha) / 2 + np.log(factor.diagonal()).sum() + len(t) * np.log(2 * np.pi) / 2

@@ -50,7 +50,7 @@ class Family:
         scale = np.linalg.norm(loadings @ _root(whole), axis=1)
         variance = np.einsum("ij,ij->j", t, t) / count
         lost = np.maximum(variance[:, None] - np.cumsum(loadings**2, axis=1), 0)
-        typical = TUNING.lost_share * np.median(whole.left_out()[1]) ** 2 + kernel.variances[4]
+        typical = TUNING.lost_share * np.median(whole.left_out()[1]) ** 2 + kernel.white
         allowed = typical * scale**2 + TUNING.least_lost * np.maximum(variance, 1)
         size = 1 + np.sum(np.any(lost[:, :-1] > allowed[:, None], axis=0))
         kept = np.column_stack([np.zeros(count), components[:, :size]])

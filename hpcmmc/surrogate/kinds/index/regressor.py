@@ -51,7 +51,7 @@ class SingleIndex(Regressor):
         u, index, slope = self.rows[:, :-2], self.rows[:, -2], self.rows[:, -1]
         weights = self._linear.weights
         covariance = self.covariance
-        link = covariance.link @ (link_terms(_TABLE, index) @ weights)
+        link = _link(covariance.link, index, weights, _TABLE)
         return covariance.index.packed(u, slope * weights), covariance.rest.packed(u, weights), link
 
     def _index(self, u: np.ndarray) -> np.ndarray:
