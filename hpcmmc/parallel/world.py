@@ -23,7 +23,9 @@ from hpcmmc.reading.excerpt import excerpt
 T = TypeVar("T")
 
 SPIN = 3e-4  # seconds of polling before the first sleep: most collectives end within it
+SLEEP_SHARE = 0.01  # of the time waited so far: a late waking adds no more than that
 LONGEST_SLEEP = 0.01
+SLOW_TRANSFER = 1e8  # bytes a second: what takes longer waits for a rank that is busy
 STRAGGLERS = 5.0  # seconds that a rank which has crashed waits for the others to do the same
 LONGEST_TRACE = 20_000  # characters: a hundred frames, but not all that an exception may hold
 # Before MPI 4, and so in Open MPI 5, counts and offsets are ints. Counted in bytes, a message could
@@ -45,7 +47,7 @@ class World:
         self.size: int = self.comm.size
         self.clock = Clock()
         self.received = 0  # bytes so far; a sum counts once, however the library makes it
-        self._posted: list[Any] = []  # requests, each of which keeps its message alive
+        self._posted: list[Any] = []  # requests, each with its message
 
     @classmethod
     def alone(cls) -> World:
@@ -88,7 +90,7 @@ class World:
         if total.dtype == bool:
             total = total.astype(np.int64)
         if self.size > 1:
-            self._wait(self.comm.Iallreduce(mpi().IN_PLACE, total, operation))
+            self._carry(self.comm.Iallreduce(mpi().IN_PLACE, total, operation), total)
             self.received += total.nbytes
         return total
 
@@ -101,7 +103,7 @@ class World:
         self._wait(self.comm.Iallgather(length, lengths))
         joined = _blocks(lengths.sum())
         with _block_type() as block:
-            self._wait(self.comm.Iallgatherv([mine, block], [joined, lengths, block]))
+            self._carry(self.comm.Iallgatherv([mine, block], [joined, lengths, block]), joined)
         return [self._unpacked(part) for part in np.split(joined, lengths.cumsum()[:-1])]
 
     def collect(self, item: T) -> list[T]:
@@ -114,7 +116,7 @@ class World:
         joined = _blocks(lengths.sum())
         with _block_type() as block:
             into = None if self.rank else [joined, lengths, block]
-            self._wait(self.comm.Igatherv([mine, block], into))
+            self._carry(self.comm.Igatherv([mine, block], into), mine if self.rank else joined)
         parts = np.split(joined, lengths.cumsum()[:-1])[1:]
         return [] if self.rank else [item, *map(self._unpacked, parts)]
 
@@ -127,8 +129,9 @@ class World:
         self._wait(self.comm.Iscatter(None if self.rank else lengths, length))
         mine = _blocks(length[0])
         with _block_type() as block:
-            source = None if self.rank else [np.concatenate(parts), lengths, block]
-            self._wait(self.comm.Iscatterv(source, [mine, block]))
+            data = mine if self.rank else np.concatenate(parts)
+            source = None if self.rank else [data, lengths, block]
+            self._carry(self.comm.Iscatterv(source, [mine, block]), data)
         return self._unpacked(mine) if self.rank else items[0]
 
     def broadcast(self, item: T, root: int = 0) -> T:
@@ -142,7 +145,7 @@ class World:
         if not sending:
             data = _blocks(length[0])
         with _block_type() as block:
-            self._wait(self.comm.Ibcast([data, block], root))
+            self._carry(self.comm.Ibcast([data, block], root), data)
         return item if sending else self._unpacked(data)
 
     def send(self, item: Any, ranks: Iterable[int], tag: int) -> None:
@@ -150,8 +153,8 @@ class World:
 
         MPI need not buffer even a short one, so two ranks that `send` to each other may hang.
         """
-        for request in self._start_sends(item, ranks, tag):
-            self._wait(request)
+        for sending in self._start_sends(item, ranks, tag):
+            self._carry(*sending)
 
     def post(self, item: Any, ranks: Iterable[int], tag: int) -> None:
         """As `send`, but it does not wait. `await_posted` must follow."""
@@ -159,14 +162,14 @@ class World:
 
     def await_posted(self) -> None:
         while self._posted:
-            self._wait(self._posted.pop())
+            self._carry(*self._posted.pop())
 
     def _start_sends(self, item: Any, ranks: Iterable[int], tag: int) -> list[Any]:
         if self.size == 1:
             return []
         data = _packed(item)
         with _block_type() as block:
-            return [self.comm.Isend([data, block], rank, tag) for rank in ranks]
+            return [(self.comm.Isend([data, block], rank, tag), data) for rank in ranks]
 
     def has_message(self, rank: int, tag: int, status: Any = None) -> bool:
         # The first call may only take in what has arrived.
@@ -177,7 +180,7 @@ class World:
         self._until(lambda: self.has_message(rank, tag, status))
         with _block_type() as block:
             data = _blocks(status.Get_count(block))
-            self._wait(self.comm.Irecv([data, block], rank, tag))
+            self._carry(self.comm.Irecv([data, block], rank, tag), data)
         return self._unpacked(data)
 
     def _unpacked(self, data: np.ndarray) -> Any:
@@ -216,6 +219,14 @@ class World:
         self.comm.Abort(status)
         os._exit(status)
 
+    def _carry(self, request: Any, data: np.ndarray) -> None:
+        """Wait for a transfer of `data`. It moves only while both ends poll, so they stay awake."""
+        with self.clock("waiting"):
+            due = time.perf_counter() + data.nbytes / SLOW_TRANSFER
+            while not request.Test() and time.perf_counter() < due:
+                os.sched_yield()
+        self._wait(request)
+
     def _wait(
         self, request: Any, patience: float = math.inf, meanwhile: Callable[[], bool] = bool
     ) -> bool:
@@ -239,7 +250,7 @@ class World:
                 if waited > patience:
                     return False
                 if waited > SPIN:
-                    time.sleep(min(waited / 16, LONGEST_SLEEP))
+                    time.sleep(min(waited * SLEEP_SHARE, LONGEST_SLEEP))
         return True
 
 
