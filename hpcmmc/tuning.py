@@ -190,6 +190,7 @@ class Tuning:
     # The fit. A penalty is the log evidence that a more complex structure must earn.
     search_growth: float = 1.3  # of the runs between searches; its square, for the slowest parts
     screen_runs: int = 200  # are enough to rank the transforms
+    all_views_runs: int = 50  # among more, a kink that another view shows is seen in the best too
     choice_penalty: float = 3.0  # of a transform or a smoother kernel: the best of a few has luck
     dummy_gap: float = 2.0  # times the others' range, for a y that repeats: a jump, not a clip
     lone_dummy_gap: float = 1e8  # for one that does not, since a steep tail can put one far out

@@ -62,8 +62,6 @@ def search(
     trials = kept * few
     if due and not smooth.is_exact:
         unwarped = [(view, own) for view, own in views[1:] if view.warp.kind == "same"]
-        if len(y) > TUNING.screen_runs / 2:
-            unwarped = unwarped[: best.warp.kind != "same"]
         trials += _rivals([(best, smooth), *unwarped], space, some_z, some_y, rng)
         rivalled = len(y)
     hopeless = best.score(some_y) - envelope.hopeless_lag(len(some_y))
@@ -90,11 +88,15 @@ def search(
 def _rivals(
     views: list[View], space: Space, z: np.ndarray, y: np.ndarray, rng: np.random.Generator
 ) -> list[Surrogate]:
-    """The likeliest structure that each of the rivals finds, if it finds any."""
+    """The likeliest structure that each of the rivals finds, if it finds any.
+
+    Among many runs the first view shows them all but a jump, which spoils the ranking of views.
+    """
+    in_others = RIVALS if len(y) <= TUNING.all_views_runs else (piecewise.guesses,)
     searches = [
         (rival, view, guess)
-        for view, smooth in views
-        for rival in RIVALS
+        for place, (view, smooth) in enumerate(views)
+        for rival in (in_others if place else RIVALS)
         for guess in guesses_of([rival], view.runs(space, z, y), smooth, rng)
     ]
     found: dict[Rival, list[Surrogate]] = {}
