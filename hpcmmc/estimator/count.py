@@ -35,13 +35,13 @@ def refutes(runs: RunTable, cuts: np.ndarray, found: CellMasses, replicates: np.
     """
     lows = np.concatenate([[-np.inf], found.grid, [np.nan]])
     for step in (1, TUNING.counted_together) if len(runs) and len(cuts) else ():
-        some = cuts[step // 2 :: step] if len(cuts) > step else cuts
+        some = cuts[step // 2 :: step].copy() if len(cuts) > step else cuts
         parts = np.arange(len(some) + 2)[:, None]
         cells = locate(some, lows) == parts
         mass = cells @ found.mass
         sampling = np.std(found.replicates @ cells.T, axis=0)
         low, high = of_probability(mass, replicates @ cells.T, sampling, 0 * mass)
-        terms = (locate(some, runs.y) == parts) / runs.density
+        terms = (locate(some, runs.y.copy()) == parts) / runs.density
         if _refuted(terms, runs.least_density, low, high).any():
             return True
     return False

@@ -8,14 +8,12 @@ as readily as one that the surrogate does.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from hpcmmc.estimator.boundary import BoundaryLaw
 from hpcmmc.estimator.known import Known, Plateaus
 from hpcmmc.estimator.residual import ResidualLaw
-from hpcmmc.surrogate.batches import in_parts
 from hpcmmc.surrogate.model import Branch, Surrogate
 from hpcmmc.surrogate.partition import NO_LIMITS
 from hpcmmc.surrogate.space import Space
@@ -85,18 +83,6 @@ class Emulator:
         """(k, n): y at the points, with each row of `change` added to their t."""
         u, epsilon = self.split(points)
         return self._at(False, u, epsilon, change)
-
-    def shared(self, points: np.ndarray, rounded: bool = False) -> np.ndarray:
-        """As a call, in tasks."""
-        u, epsilon = self.split(points)
-        laws = tuple((law and law.without_draws, boundary) for law, boundary in self.residuals)
-        no_tables = Space(np.zeros((0, 0)), np.zeros((0, 0)))
-        light = replace(self, space=no_tables, residuals=laws)
-        light._at(rounded, u[:1], epsilon[:, :1])  # what all parts need is worked out once
-        return np.concatenate(in_parts(partial(light._by_rows, rounded), u, epsilon.T))
-
-    def _by_rows(self, rounded: bool, u: np.ndarray, epsilon: np.ndarray) -> np.ndarray:
-        return self._at(rounded, u, epsilon.T)
 
     def _at(
         self, rounded: bool, u: np.ndarray, epsilon: np.ndarray, change: np.ndarray | None = None

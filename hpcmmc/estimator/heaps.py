@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import expit, softmax
+from scipy.special import expit
 
 from hpcmmc.sampling.weighted_sample import EmpiricalCdf
 from hpcmmc.tuning import TUNING
@@ -16,6 +16,7 @@ _BULK = np.array([-5.0, 5.0])  # logits: the central 99% of a law
 _EVEN_CUTS = 30  # of that, so that a valley of the law has narrow heaps too
 # Times the deviation of its values is a heap's. Even heaps then overlap to within 0.3% of flat.
 _OVERLAP = 2.0
+_NEGLIGIBLE = -40.0  # the log of a weight that changes no mean: far smaller ones are slow
 
 
 def cuts_of(cdf: EmpiricalCdf, logits: float) -> np.ndarray:
@@ -66,5 +67,13 @@ class Heaps:
     def _near(self) -> np.ndarray:
         """Weights count beside those of their own level, or the inner side would outweigh all."""
         level = self.cdf.logit(self.s)
-        gaps = (self.cdf.logit(self.centre)[:, None] - level) / TUNING.heap_width
-        return softmax(np.log(self.weight / expit(-np.abs(level))) - gaps**2 / 2, axis=1)
+        unit = np.sqrt(2) * TUNING.heap_width
+        centres = self.cdf.logit(self.centre) / unit
+        # In place and in single precision, since it is the largest array of a wave.
+        near = np.subtract.outer(centres, level / unit, dtype=np.float32)
+        own = np.log(self.weight / expit(-np.abs(level))).astype(np.float32)
+        np.subtract(own, np.square(near, out=near), out=near)
+        near -= near.max(axis=1, keepdims=True)
+        np.exp(near.clip(min=_NEGLIGIBLE, out=near), out=near)
+        near /= near.sum(axis=1, keepdims=True)
+        return near

@@ -19,7 +19,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from hpcmmc.estimator.residual import ResidualLaw, interpolation
-from hpcmmc.support.compiled import jit
+from hpcmmc.support.compiled import inner, jit
 from hpcmmc.support.tasks import each, spawn
 from hpcmmc.tuning import TUNING
 
@@ -162,7 +162,7 @@ def _draws(prior: _Prior, runs: _Runs, rng: np.random.Generator) -> np.ndarray:
     return found[TUNING.burn_in_sweeps :: _THINNING]
 
 
-@jit
+@inner
 def _mixture(shape: np.ndarray) -> tuple[float, ...]:
     """The shares, the means and the deviations of the core, the shoulder and the outliers.
 
@@ -180,7 +180,7 @@ def _mixture(shape: np.ndarray) -> tuple[float, ...]:
     return (*shares, *means, unit, width * unit, size)
 
 
-@jit
+@inner
 def _chance(low: float, high: float, mean: float, std: float) -> float:
     """A normal law's mass between two values; if they are equal, √2π times its density."""
     first = (low - mean) / std
@@ -191,7 +191,7 @@ def _chance(low: float, high: float, mean: float, std: float) -> float:
     return abs(math.erfc(side * first) - math.erfc(side * last)) / 2
 
 
-@jit
+@inner
 def _log_likelihoods(values: np.ndarray, runs: _Runs, rows: np.ndarray, found: np.ndarray) -> None:
     """Of these `rows` of the runs, into the same rows of `found`."""
     knots = (len(values) - _SHAPE) // 2
@@ -214,7 +214,7 @@ def _log_likelihoods(values: np.ndarray, runs: _Runs, rows: np.ndarray, found: n
         found[i] = math.log(total + 1e-300)
 
 
-@jit
+@inner
 def _log_student(value: float, log_scale: float, freedom: float) -> float:
     standard = value * math.exp(-log_scale)
     return -(freedom + 1) / 2 * math.log1p(standard * standard / freedom) - log_scale

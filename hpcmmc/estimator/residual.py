@@ -9,18 +9,20 @@ or a gap, which stays at its value of t whatever the fit foretold. `posterior.py
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp, ndtr, ndtri_exp
+from scipy.special import ndtr, ndtri
 
 from hpcmmc.sampling.lookup import interpolate
-from hpcmmc.support.compiled import jit
+from hpcmmc.support.compiled import inner, jit
+from hpcmmc.support.tasks import each
 from hpcmmc.surrogate.kriging import predict
 from hpcmmc.surrogate.stored import stored
 
 SCORES = np.linspace(-8, 8, 65)  # the values of ε in a table; it runs on straight past them
+_TASKS = 4  # among which the laws are shared: each then takes some milliseconds
 _PER_SCORE = 256  # entries of the table below, which is then good to 3e-4 of any tail
 _NORMAL_TAIL = ndtr(-np.arange(12 * _PER_SCORE) / _PER_SCORE)  # down to 1e-33
 
@@ -50,12 +52,6 @@ class ResidualLaw:
         """Half the width of the central 68% of t."""
         return (self(s, np.ones(len(s))) - self(s, -np.ones(len(s)))) / 2
 
-    @property
-    def without_draws(self) -> ResidualLaw:
-        """All that the chains need: a small part of the whole, for sending to other ranks."""
-        first = {name: getattr(self, name)[:1] for name in ("shift", "share", "mean", "std")}
-        return replace(self, **first)
-
     @cached_property
     def _quantiles(self) -> np.ndarray:
         """(K, SCORES): those of e, from its distribution function at those of its parts."""
@@ -63,9 +59,8 @@ class ResidualLaw:
         std = self.std[0].T[..., None]
         e = np.sort((mean + std * SCORES).reshape(len(self.knots), -1))
         parts = (e[:, None] - mean) / std
-        share = self.share[0][:, None]
-        below, above = (logsumexp(log_ndtr(side * parts), axis=1, b=share) for side in (1, -1))
-        scores = np.sign(above - below) * ndtri_exp(np.minimum(below, above))
+        below, above = (self.share[0] @ ndtr(side * parts) for side in (1, -1))
+        scores = np.sign(above - below) * ndtri(np.minimum(below, above))
         return np.array([np.interp(SCORES, *pair) for pair in zip(scores, e, strict=True)])
 
     def plus(self, other: ResidualLaw) -> ResidualLaw:
@@ -100,14 +95,22 @@ class ResidualLaw:
         centre = (s + bias)[:, None] + self.mean @ at_heaps
         std = np.hypot(self.std @ at_heaps, width)
         weight = self.share[..., None] * mass[:, None]
-        centre, std, weight = (each.reshape(len(latent), -1) for each in (centre, std, weight))
-        return _normal_masses(latent, centre, std, weight, _NORMAL_TAIL)
+        centre, std, weight = (rows.reshape(len(latent), -1) for rows in (centre, std, weight))
+        parts = (np.array_split(rows, _TASKS) for rows in (latent, centre, std, weight))
+        return np.vstack(each([partial(_masses, *part) for part in zip(*parts, strict=True)]))
 
 
 def interpolation(x: np.ndarray, knots: np.ndarray) -> np.ndarray:
     """(len(x), len(knots)): the matrix of linear interpolation."""
     place = np.interp(x, knots, np.arange(len(knots)))
     return np.maximum(1 - np.abs(place[:, None] - np.arange(len(knots))), 0)
+
+
+def _masses(
+    cuts: np.ndarray, centre: np.ndarray, std: np.ndarray, weight: np.ndarray
+) -> np.ndarray:
+    """A compiled function itself would be sent whole, and compiled again."""
+    return _normal_masses(cuts, centre, std, weight, _NORMAL_TAIL)
 
 
 @jit
@@ -119,19 +122,34 @@ def _normal_masses(
     Each law's mass is taken as a difference of its nearer tail, so that a small one has its digits.
     """
     found = np.zeros((len(cuts), cuts.shape[1] + 1))
+    last = len(table) - 2.0
     for row in range(len(cuts)):
         for heap in range(centre.shape[1]):
             per_unit = _PER_SCORE / std[row, heap]
+            mean, mass, reach = centre[row, heap], weight[row, heap], last / per_unit
+            k = _first_above(cuts[row], mean - reach)  # a narrow law spans few cuts
             last_side, last_tail = 0.0, 0.0  # P(below) is the first plus the second
-            for k in range(cuts.shape[1]):
-                distance = (cuts[row, k] - centre[row, heap]) * per_unit
-                place = abs(distance)
-                tail = 0.0
-                if place < len(table) - 1:
-                    entry = int(place)
-                    tail = table[entry] + (place - entry) * (table[entry + 1] - table[entry])
+            while k < cuts.shape[1]:
+                distance = (cuts[row, k] - mean) * per_unit
+                if not distance < last:
+                    break
+                place = min(abs(distance), last)
+                entry = np.uint64(place)
+                step = table[entry + np.uint64(1)] - table[entry]
+                tail = table[entry] + (place - entry) * step
                 side, tail = (1.0, -tail) if distance > 0 else (0.0, tail)
-                found[row, k] += weight[row, heap] * ((side - last_side) + (tail - last_tail))
+                found[row, k] += mass * ((side - last_side) + (tail - last_tail))
                 last_side, last_tail = side, tail
-            found[row, -1] += weight[row, heap] * ((1 - last_side) - last_tail)
+                k += np.uint64(1)
+            found[row, k] += mass * ((1 - last_side) - last_tail)
     return found
+
+
+@inner
+def _first_above(values: np.ndarray, value: float) -> np.uint64:
+    """As `np.searchsorted`, which takes long to compile."""
+    low, high = 0, len(values)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if values[middle] <= value else (low, middle)
+    return np.uint64(low)

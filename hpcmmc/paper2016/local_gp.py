@@ -15,7 +15,7 @@ from numba import types
 from numba.extending import get_cython_function_address
 from scipy import linalg, optimize, special
 
-from hpcmmc.support.compiled import jit
+from hpcmmc.support.compiled import inner, jit
 from hpcmmc.support.floats import binary_exponent
 
 POINTS_PER_TERM = 1.4  # the paper's n has this many in two dimensions, and more above
@@ -369,7 +369,7 @@ def _fill_kernel(
             before[k] = exponents[(n - half - 2 - k) * n + i + half + 1 + k]
 
 
-@jit
+@inner
 def _decay(t: float) -> float:
     """exp(-t) for t >= 0, to 2e-14 absolute, in arithmetic that vectorises."""
     s = min(t, 40.0) * (-1 / 64)

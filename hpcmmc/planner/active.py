@@ -164,7 +164,7 @@ class ActiveLearner:
                 (len(sample), emulator.columns)
             )
             z = np.hstack([sample.z, fresh])[:, :width].copy()
-            state = replace(state, sample=replace(sample, z=z, y=self._shared(state)(z)))
+            state = replace(state, sample=replace(sample, z=z, y=self.response(state)(z)))
         if np.isnan(state.sample.y).all():
             no_levels = Levels(np.zeros(0), np.zeros(2))
             state = replace(state, sample=self.widened(state, NO_SAMPLE, no_levels))
@@ -172,9 +172,6 @@ class ActiveLearner:
 
     def response(self, state: State) -> Function:
         return partial(self.emulator(state), rounded=_is_rounded(state))
-
-    def _shared(self, state: State) -> Function:
-        return partial(self.emulator(state).shared, rounded=_is_rounded(state))
 
     def exchange(self, state: State, steps: int, ended: bool) -> State:
         """The chains make no runs."""
@@ -251,7 +248,7 @@ class ActiveLearner:
         rng = self.rng(state, Stream.WIDENING)
         log_density = self.context.log_density
         floor = state.events.floor
-        return widen(sample, levels, self._shared(state), log_density, anchors, floor, rng)
+        return widen(sample, levels, self.response(state), log_density, anchors, floor, rng)
 
     def _design_points(self, state: State) -> np.ndarray:
         """The likeliest point of the tangent plane at each run that has probed a tail.
@@ -315,12 +312,15 @@ class ActiveLearner:
         return unseen
 
     def rechecked(self, state: State, errors: np.ndarray) -> tuple[State, bool]:
-        """By the chains' finer estimate of its `errors`; and whether more runs must mend them."""
+        """By the chains' finer estimate of its `errors`; and whether more runs must mend them.
+
+        A schedule goes on regardless, and ends as one.
+        """
         settings = self.context.settings
         most = np.sqrt(1 - TUNING.sampling_share**2)  # more would leave too little for sampling
-        if not errors.max() > most * settings.precision:
+        if settings.iterations or not errors.max() > most * settings.precision:
             return state, False
-        possible = self.context.left(state) > 0 and not settings.iterations
+        possible = self.context.left(state) > 0
         margin = state.trust.margin * (TUNING.surrogate_share if possible else 1)
         return state.with_trust(sure=False, margin=margin), possible
 

@@ -19,7 +19,8 @@ def interpolate(x: np.ndarray, knots: np.ndarray, values: np.ndarray) -> np.ndar
         return out
     for start in range(0, len(x), _BATCH):
         some, span = x[start : start + _BATCH], len(knots) - 1
-        lefts[:] = 0
+        for i in range(len(some)):
+            lefts[i] = 0
         while span > 1:
             half = np.uint64(span // 2)
             for i in range(len(some)):

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcmmc.support.compiled import jit
+from hpcmmc.support.compiled import inner, jit
 
 PCN, STRETCH, SHIFT, WALK, FRESH = range(5)
 FLOW_UNIT = 2**20  # flows are summed as integers, which no order of summation can change
@@ -38,7 +38,7 @@ def _ziggurat() -> np.ndarray:
 _WIDTHS = _ziggurat()
 
 
-@jit
+@inner
 def _scramble(x: Any) -> Any:
     """SplitMix64's output function."""
     x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -46,18 +46,18 @@ def _scramble(x: Any) -> Any:
     return x ^ (x >> np.uint64(31))
 
 
-@jit
+@inner
 def _unit(bits: Any) -> float:
     return (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
-@jit
+@inner
 def _uniform(state: Any) -> tuple[float, Any]:
     state += _GOLDEN
     return _unit(_scramble(state)), state
 
 
-@jit
+@inner
 def _try_normal(state: Any) -> tuple[float, Any, Any]:
     state += _GOLDEN
     bits = _scramble(state)
@@ -65,7 +65,7 @@ def _try_normal(state: Any) -> tuple[float, Any, Any]:
     return (2 * _unit(bits) - 1) * _WIDTHS[layer], layer, state
 
 
-@jit
+@inner
 def _normal(state: Any) -> tuple[float, Any]:
     """Marsaglia and Tsang's ziggurat. The rare case is apart, so that this is inlined."""
     x, layer, state = _try_normal(state)
@@ -74,7 +74,7 @@ def _normal(state: Any) -> tuple[float, Any]:
     return _rare_normal(x, layer, state)
 
 
-@jit
+@inner
 def _rare_normal(x: float, layer: int, state: Any) -> tuple[float, Any]:
     while abs(x) >= _WIDTHS[layer + 1]:
         while layer == 0:

@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from numba.core import caching, compiler, serialize
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -103,3 +104,11 @@ def jit(function: Function) -> Function:
     with suppress(OSError):  # an install with no source files
         compiled._cache = Cache(function)
     return compiled
+
+
+def inner(function: Function) -> Function:
+    """For a helper of compiled functions that makes no array. Called from Python, it is Python.
+
+    So it needs no wrapper and no counts of references, which take long to compile.
+    """
+    return register_jitable(_nrt=False, **OPTIONS)(function)

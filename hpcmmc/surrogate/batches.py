@@ -16,6 +16,8 @@ T = TypeVar("T")
 # BLAS sums the rows at the edge of its tiles in another order. So points go to it in blocks of one
 # size, which every tile divides, and a point's result does not depend on its batch.
 BLOCK = 96
+# In single precision that holds on all processors only for so many points, lying side by side.
+LANES = 16
 
 
 def in_blocks(rows: np.ndarray, kind: type = np.float64) -> np.ndarray:
@@ -23,6 +25,14 @@ def in_blocks(rows: np.ndarray, kind: type = np.float64) -> np.ndarray:
     blocks: np.ndarray = np.zeros((-(-len(rows) // BLOCK), BLOCK, rows.shape[1]), kind)
     blocks.reshape(-1, rows.shape[1])[: len(rows)] = rows
     return blocks
+
+
+def times(block: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """`block` @ `matrix`, alike for all its rows even in single precision."""
+    if matrix.dtype == np.float64:
+        return block @ matrix
+    lanes = block.reshape(-1, LANES, block.shape[1]).transpose(0, 2, 1).astype(matrix.dtype, "C")
+    return (matrix.T @ lanes).transpose(0, 2, 1).copy().reshape(len(block), -1)
 
 
 def in_parts(

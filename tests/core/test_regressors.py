@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+from launch import launch
+from llvmlite.binding import get_host_cpu_features
 
 import hpcmmc
 from hpcmmc.state.state import Learning
@@ -166,6 +168,21 @@ def test_a_points_value_does_not_depend_on_its_batch(example):
     u = example.fresh.u
     apart = [example.regressor.mean(part) for part in np.split(u, [1, 8, 111])]
     np.testing.assert_array_equal(np.concatenate(apart), example.regressor.mean(u))
+
+
+@pytest.mark.skipif(not get_host_cpu_features().get("avx2"), reason="they would not run")
+def test_nor_does_it_with_the_kernels_for_avx2():
+    """In single precision they sum the rows of a wide block in two orders."""
+    code = """
+import numpy as np
+from hpcmmc.surrogate.batches import BLOCK, times
+rng = np.random.default_rng(0)
+for inner, columns in (5, 13), (12, 300), (130, 81):
+    block = np.tile(rng.standard_normal(inner), (BLOCK, 1))
+    assert not np.ptp(times(block, rng.standard_normal((inner, columns), "f")), axis=0).any()
+"""
+    done = launch(None, "-c", code, env={"OPENBLAS_CORETYPE": "Haswell"})
+    assert done.returncode == 0, done.stderr
 
 
 def test_left_out_runs_miss_as_fresh_ones_do_and_by_about_their_deviation(example):

@@ -17,7 +17,7 @@ from hpcmmc.surrogate.batches import evenly
 from hpcmmc.surrogate.choice import learn
 from hpcmmc.surrogate.kinds import planes
 from hpcmmc.surrogate.kinds.envelope import Envelope
-from hpcmmc.surrogate.kinds.patches import Patches
+from hpcmmc.surrogate.kinds.patches import Patches, in_patches
 from hpcmmc.surrogate.kinds.piecewise import Piecewise
 from hpcmmc.surrogate.kinds.smooth import Smooth, condition
 from hpcmmc.surrogate.kriging import predict
@@ -80,7 +80,7 @@ def test_prediction_and_likelihood_match_dense_algebra(seed, d, n, smoothness):
     mean, spread = process.moments(points)
     exact = across @ np.linalg.solve(matrix, t)
     assert np.all(np.abs(mean - exact) < TUNING.single_error * spread)
-    with patch("hpcmmc.surrogate.kriging.process.TUNING", replace(TUNING, single_error=0)):
+    with patch("hpcmmc.surrogate.kriging.mean.TUNING", replace(TUNING, single_error=0)):
         np.testing.assert_allclose(replace(process).mean(points), exact, atol=1e-6)
     np.testing.assert_allclose(spread**2, variance + kernel.noise(points), rtol=1e-6)
     evidence = stats.multivariate_normal(cov=matrix).logpdf(t)
@@ -334,6 +334,23 @@ def test_many_runs_go_to_patches_that_agree_at_their_borders():
     regressor = condition(Kernel.start(2), exactly(u, np.sin(u.prod(axis=1) / 2)))
     assert isinstance(regressor, Patches) and len(regressor.leaves) == 4
     np.testing.assert_allclose(regressor.mean(points), np.sin(points.prod(axis=1) / 2), atol=5e-3)
+
+
+@pytest.mark.parametrize("noise", [-4.0, -20.0], ids=["single", "double"])
+def test_a_patchs_mean_is_its_leafs_and_does_not_depend_on_the_batch(noise):
+    rng = np.random.default_rng(0)
+    u, points = rng.standard_normal((400, 3)), rng.standard_normal((500, 3))
+    kernel = replace(Kernel.start(3), log_variances=np.array([0, -4, -4, -1, noise]))
+    runs = exactly(u, np.sin(u.prod(axis=1)))
+    tree = in_patches(kernel, runs, 8)
+    leaves = tuple(GaussianProcess.fit(kernel, exactly(leaf.u, leaf.t)) for leaf in tree.leaves)
+    regressor = replace(tree, leaves=leaves)
+    mean = regressor.mean(points)
+    by_leaf, std = regressor.moments(points)
+    assert np.all(np.abs(mean - by_leaf) < TUNING.single_error * std)
+    for size in (0, 1, 17, 300):
+        rows = rng.permutation(len(points))[:size]
+        np.testing.assert_array_equal(regressor.mean(points[rows]), mean[rows])
 
 
 @pytest.mark.parametrize(("noise", "kind"), [(1e-3, Smooth), (0.3, Patches)])

@@ -11,7 +11,8 @@ import numpy as np
 from hpcmmc.support.tasks import each
 from hpcmmc.surrogate.kriging import predict
 from hpcmmc.surrogate.kriging.kernel import Kernel, tune
-from hpcmmc.surrogate.kriging.process import GaussianProcess, pack
+from hpcmmc.surrogate.kriging.mean import Mean, each_own
+from hpcmmc.surrogate.kriging.process import GaussianProcess
 from hpcmmc.surrogate.regressor import Moments, Observations, Regressor, Sampler
 from hpcmmc.tuning import TUNING
 
@@ -32,15 +33,14 @@ class Patches(Regressor):
         return (len(self.leaves) - 1) * (len(self.kernel.flat()) + TUNING.structure_penalty)
 
     @cached_property
-    def _packed(self) -> tuple[np.ndarray, ...]:
-        return pack(list(self.leaves))
+    def _means(self) -> list[Mean]:
+        found = [Mean.of(p.kernel, p.u, p.weights, p.least_std) for p in self.leaves]
+        if all(mean.weights.dtype == np.float32 for mean in found):
+            return found
+        return [Mean.of(p.kernel, p.u, p.weights, 0.0) for p in self.leaves]
 
     def mean(self, u: np.ndarray) -> np.ndarray:
-        leaf = predict.route(u, self.axis, self.cut)
-        order = np.argsort(leaf)
-        found = np.empty(len(u))
-        found[order] = predict.posterior_mean(u[order], leaf[order], *self._packed)
-        return found
+        return each_own(self._means, predict.route(u, self.axis, self.cut), u)
 
     def held_out(self, u: np.ndarray) -> Moments:
         return self._by_leaf(GaussianProcess.held_out, u)

@@ -10,10 +10,10 @@ import math
 
 import numpy as np
 
-from hpcmmc.support.compiled import jit
+from hpcmmc.support.compiled import inner, jit
 
 
-@jit
+@inner
 def _truncation(score: float) -> tuple[float, float, float]:
     """For N(0, 1) cut to x > -score: the log mass, the mean, and the share of variance lost."""
     if score < -25:
@@ -35,7 +35,7 @@ def propagate(
     precision times its value, and the log probability of all the bounds.
     """
     count = len(mean)
-    precision, pull = np.zeros(count), np.zeros(count)
+    precision, pull, column = np.zeros(count), np.zeros(count), np.zeros(count)
     evidence = 0.0
     for sweep in range(sweeps):
         for i in range(count):
@@ -56,7 +56,8 @@ def propagate(
             new_variance = alone * (1 - lost * alone / std**2)
             precision[i] = max(1 / new_variance - 1 / alone, 0.0)
             pull[i] = new_mean / new_variance - centre / alone
-            column = covariance[i] / variance
+            for a in range(count):
+                column[a] = covariance[i, a] / variance
             shift, shrink = new_mean - mean[i], variance - new_variance
             for a in range(count):
                 mean[a] += shift * column[a]

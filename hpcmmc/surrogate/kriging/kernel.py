@@ -173,8 +173,8 @@ def negative_log_likelihood(
     by_variances = [
         linear * by_terms[: u.shape[1]].sum(),
         square * by_terms[u.shape[1] :].sum(),
-        cross * (by_cross + own @ lengths**2),
-        by_rough + rough * own.sum(),
+        cross * (by_cross.sum() + own @ lengths**2),
+        by_rough.sum() + rough * own.sum(),
         noise * own.sum(),
     ]
     across = u.T @ distances @ u

@@ -13,10 +13,10 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.spatial.distance import cdist
 
-from hpcmmc.surrogate.batches import in_blocks
 from hpcmmc.surrogate.kriging import predict
 from hpcmmc.surrogate.kriging.kernel import JITTER, OFFSET, SHAPES, Kernel, cholesky
-from hpcmmc.surrogate.kriging.process import GaussianProcess, pack
+from hpcmmc.surrogate.kriging.mean import Mean
+from hpcmmc.surrogate.kriging.process import GaussianProcess
 from hpcmmc.surrogate.stored import stored
 from hpcmmc.tuning import TUNING
 
@@ -43,7 +43,7 @@ class Layer:
         return Kernel(np.append(np.log(self.variances), -np.inf), rates, np.zeros((0, d)))
 
     def mapped(self, u: np.ndarray) -> np.ndarray:
-        return (in_blocks(u) @ self.metric).reshape(-1, u.shape[1])[: len(u)]
+        return u @ self.metric
 
     def terms(self, u: np.ndarray) -> np.ndarray:
         """(4, n, n): the covariance of each of its terms, with a variance of 1."""
@@ -53,15 +53,9 @@ class Layer:
         rough = matern(cdist(x, x, "sqeuclidean") * TUNING.layer_rate**2 / d, SHAPES[1])
         return np.array([dot, (x * x) @ (x * x).T / d, dot**2, rough])
 
-    def packed(self, u: np.ndarray, weights: np.ndarray, std: float) -> tuple[np.ndarray, ...]:
-        """The sum of its covariances with u times `weights`, for `predict.posterior_mean`.
-
-        Its rounding errors stay well below `std`.
-        """
-        return pack([_Weighted(self.kernel, self.mapped(u), weights, np.full(len(u), std**2))])
-
-    def value(self, u: np.ndarray, packed: tuple[np.ndarray, ...]) -> np.ndarray:
-        return predict.posterior_mean(self.mapped(u), np.zeros(len(u), np.int64), *packed)
+    def mean(self, u: np.ndarray, weights: np.ndarray, std: float) -> Mean:
+        """The sum of its covariances with u times `weights`, good to well within `std`."""
+        return Mean.of(self.kernel, u, weights, std, self.metric)
 
     def turned(self, u: np.ndarray, weights: np.ndarray) -> Layer:
         """With a metric that stretches the directions along which that sum's slope varies most.
@@ -81,22 +75,10 @@ class Layer:
         return Layer((axes.T * np.sqrt(sizes / sizes.mean())) @ axes, self.variances)
 
 
-class _Weighted(GaussianProcess):
-    """Its `t` are its weights themselves, and `extra` is the least variance of a run."""
-
-    @cached_property
-    def weights(self) -> np.ndarray:
-        return self.t
-
-    @property
-    def least_std(self) -> float:
-        return float(np.sqrt(self.extra.min()))
-
-
 def matern(squares: np.ndarray, shape: np.ndarray) -> np.ndarray:
-    total = np.zeros(squares.shape)
-    predict.add_covariance(total, squares, 0.0, squares, shape)
-    return total
+    found = squares.flatten()
+    predict.matern(found, shape)
+    return found.reshape(squares.shape)
 
 
 class Linearised(GaussianProcess):

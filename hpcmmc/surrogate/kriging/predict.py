@@ -6,14 +6,12 @@ import math
 
 import numpy as np
 
-from hpcmmc.support.compiled import jit
+from hpcmmc.support.compiled import inner, jit
 
-LANES = 32  # centres are padded to a multiple of this, so no loop has a scalar remainder
-AXES = 3  # and the metric's axes to a multiple of this
-_BLOCK = 4  # points taken together, so that each centre is loaded once for them all
+_LANES = 32  # terms are padded to a multiple of this, so that their sum folds evenly
 
 
-@jit
+@inner
 def _decay(r: float) -> float:
     """exp(-r) to 3e-14 for r >= 0, with no library call, so that loops over it vectorise."""
     x = -min(r, 40.0) / 256
@@ -42,8 +40,8 @@ def add_covariance(
 @jit
 def weigh_covariance(
     w: np.ndarray, dot: np.ndarray, square: np.ndarray, shape: np.ndarray, slope: np.ndarray
-) -> tuple[float, float]:
-    """The sums of w * `dot`^2 and of w * p(r) exp(-r) over the triangle above the diagonal.
+) -> tuple[np.ndarray, np.ndarray]:
+    """Partial sums of w * `dot`^2 and of w * p(r) exp(-r) over the triangle above the diagonal.
 
     That triangle of `square` is replaced by w times the same function with the terms `slope`.
     """
@@ -59,130 +57,25 @@ def weigh_covariance(
             decayed = weights[j] * _decay(r)
             local[j] += (a + r * (b + r * (c + r * (d + r * e)))) * decayed
             squares[j] = (f + r * (g + r * (h + r * k))) * decayed
-        square[i, : i + 1] = 0.0
-    return crossed.sum(), local.sum()
+        for j in range(i + 1):
+            square[i, j] = 0.0
+    return crossed, local
 
 
 @jit
-def posterior_mean(
-    u: np.ndarray,
-    patch: np.ndarray,
-    trend: np.ndarray,
-    quadratic: np.ndarray,
-    lengths: np.ndarray,
-    stretch: np.ndarray,
-    shape: np.ndarray,
-    centres: np.ndarray,
-    weights: np.ndarray,
-) -> np.ndarray:
-    """The mean at each row of `u` (n, d) of the Gaussian process numbered in `patch` (n,).
-
-    It is fastest with `patch` sorted. All other arrays have a leading axis over the processes.
-    `trend` (3, d) holds the constant and the linear and square terms' coefficients, `quadratic`
-    (d, d) or (0, 0) the cross terms'. `lengths` (d,) and `stretch` (k, d) map u to the space of
-    `centres` (axes, m).
-    """
-    count, dimension = u.shape
-    axes, size = centres.shape[1:]
-    out, slopes = np.empty(count), np.empty(dimension)
-    for i in range(count):
-        p = np.uint64(patch[i])
-        for k in range(dimension):
-            slopes[k] = trend[p, 1, k] + trend[p, 2, k] * u[i, k]
-        for k in range(1, quadratic.shape[1]):
-            factor = u[i, k]
-            for m in range(k):
-                slopes[m] += quadratic[p, k, m] * factor
-        total = trend[p, 0, 0]
-        for k in range(dimension):
-            total += slopes[k] * u[i, k]
-        out[i] = total
-    if size == 0:
-        return out
-
-    mapped, work = np.zeros((_BLOCK, axes), centres.dtype), np.empty((_BLOCK, size), centres.dtype)
-    start = 0
-    while start < count:
-        p, block = patch[start], 1
-        while block < _BLOCK and start + block < count and patch[start + block] == p:
-            block += 1
-        for b in range(block):
-            work[b] = _map(u[start + b], lengths[p], stretch[p], mapped[b])
-        _add_products(mapped, centres[p], work[0], work[1], work[2], work[3])
-        for b in range(block):
-            if centres.itemsize == 4:
-                _weigh_single(work[b], shape[p], weights[p])
-            else:
-                _weigh(work[b], shape[p], weights[p])
-            out[start + b] += _sum(work[b])
-        start += block
-    return out
-
-
-@jit
-def _map(u: np.ndarray, lengths: np.ndarray, stretch: np.ndarray, mapped: np.ndarray) -> float:
-    """Fill `mapped` with 1 and then v, the point in the kernel's metric. Returns |v|^2."""
-    mapped[0], square = 1.0, 0.0
-    for k in range(len(u)):
-        mapped[1 + k] = u[k] * lengths[k]
-    for m in range(len(stretch)):
-        row = 0.0
-        for k in range(len(u)):
-            row += stretch[m, k] * u[k]
-        mapped[1 + len(u) + m] = row
-    for k in range(1, len(mapped)):
-        square += mapped[k] * mapped[k]
-    return square
-
-
-@jit
-def _add_products(
-    v: np.ndarray, centres: np.ndarray, a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray
-) -> None:
-    """Add the four rows of `v` @ `centres` to a, b, c and d.
-
-    r^2 = |v|^2 + |c|^2 - 2 c.v is one product an axis, since `centres` holds |c|^2 and -2 c.
-    """
-    for k in range(0, len(centres), AXES):
-        first, second, third = centres[k], centres[k + 1], centres[k + 2]
-        a0, a1, a2, b0, b1, b2 = (
-            v[0, k],
-            v[0, k + 1],
-            v[0, k + 2],
-            v[1, k],
-            v[1, k + 1],
-            v[1, k + 2],
-        )
-        c0, c1, c2, d0, d1, d2 = (
-            v[2, k],
-            v[2, k + 1],
-            v[2, k + 2],
-            v[3, k],
-            v[3, k + 1],
-            v[3, k + 2],
-        )
-        for j in range(len(a)):
-            x, y, z = first[j], second[j], third[j]
-            a[j] = a[j] + a0 * x + a1 * y + a2 * z
-            b[j] = b[j] + b0 * x + b1 * y + b2 * z
-            c[j] = c[j] + c0 * x + c1 * y + c2 * z
-            d[j] = d[j] + d0 * x + d1 * y + d2 * z
-
-
-@jit
-def _weigh(squares: np.ndarray, shape: np.ndarray, weights: np.ndarray) -> None:
-    """Replace each r^2 by its weight times p(r) exp(-r)."""
+def matern(squares: np.ndarray, shape: np.ndarray) -> None:
+    """Replace each r^2 by p(r) exp(-r)."""
     c2, c3, c4 = shape[2], shape[3], shape[4]
     for j in range(len(squares)):
         r = math.sqrt(abs(squares[j]))
-        squares[j] = weights[j] * (1 + r * (1 + r * (c2 + r * (c3 + r * c4)))) * _decay(r)
+        squares[j] = (1 + r * (1 + r * (c2 + r * (c3 + r * c4)))) * _decay(r)
 
 
 @jit
-def _weigh_single(squares: np.ndarray, shape: np.ndarray, weights: np.ndarray) -> None:
-    """`_weigh` in single precision, to 2e-6 of each weight."""
+def matern_single(squares: np.ndarray, shape: np.ndarray) -> None:
+    """`matern` in single precision, to 2e-6."""
     single = np.float32
-    c2, c3, c4, one = single(shape[2]), single(shape[3]), single(shape[4]), single(1)
+    c2, c3, c4, one = shape[2], shape[3], shape[4], single(1)
     for j in range(len(squares)):
         r = np.sqrt(min(abs(squares[j]), single(576)))
         x = r * single(-1 / 16)
@@ -192,10 +85,10 @@ def _weigh_single(squares: np.ndarray, shape: np.ndarray, weights: np.ndarray) -
         decay = one + (square * even + x * odd)
         for _ in range(4):
             decay *= decay
-        squares[j] = weights[j] * (one + r * (one + r * (c2 + r * (c3 + r * c4)))) * decay
+        squares[j] = (one + r * (one + r * (c2 + r * (c3 + r * c4)))) * decay
 
 
-@jit
+@inner
 def _sum(terms: np.ndarray) -> float:
     """By folding `terms` in place: a fixed order that vectorises."""
     size = len(terms)
@@ -234,7 +127,7 @@ def carry(
 ) -> None:
     """Fill `out` with the trend at each row of `u`, plus c + g · (v - m); `sums` has c, g and m."""
     dimension = u.shape[1]
-    terms = np.zeros(-(-dimension // LANES) * LANES)
+    terms = np.zeros(-(-dimension // _LANES) * _LANES)
     for i in range(len(u)):
         slopes, centre = sums[i, 1 : 1 + dimension], sums[i, 1 + dimension :]
         for k in range(dimension):

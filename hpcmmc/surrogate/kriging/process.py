@@ -14,10 +14,10 @@ import numpy as np
 from scipy.linalg import cho_solve, lapack, solve_triangular
 from scipy.special import log_ndtr
 
-from hpcmmc.surrogate.batches import BLOCK, in_blocks, in_parts
-from hpcmmc.surrogate.kriging import predict
+from hpcmmc.surrogate.batches import in_parts
 from hpcmmc.surrogate.kriging.bounds import propagate, reflect
-from hpcmmc.surrogate.kriging.kernel import OFFSET, SHAPES, Kernel, cholesky
+from hpcmmc.surrogate.kriging.kernel import Kernel, cholesky
+from hpcmmc.surrogate.kriging.mean import Mean, WideMean
 from hpcmmc.surrogate.regressor import Moments, Observations, Sampler
 from hpcmmc.surrogate.stored import stored
 from hpcmmc.tuning import TUNING
@@ -120,55 +120,14 @@ class GaussianProcess:
         return solve_triangular(self._factor, across, lower=True, check_finite=False)
 
     @cached_property
-    def _packed(self) -> tuple[np.ndarray, ...]:
-        return pack([self])
-
-    @property
-    def _is_wide(self) -> bool:
-        """Whether its cross terms cost less as a sum over the runs than as a quadratic form."""
+    def _mean(self) -> Mean | WideMean:
         count, d = self.u.shape
-        return self.t.ndim > 1 or (d > TUNING.wide_inputs and 0 < count <= 2 * d)
+        wide = self.t.ndim > 1 or (d > TUNING.wide_inputs and 0 < count <= 2 * d)
+        return (WideMean if wide else Mean).of(self.kernel, self.u, self.weights, self.least_std)
 
     def mean(self, u: np.ndarray) -> np.ndarray:
-        if self._is_wide:
-            return self.means(u)[:, 0]
-        return predict.posterior_mean(u, np.zeros(len(u), np.int64), *self._packed)
-
-    @cached_property
-    def _factors(self) -> tuple[np.ndarray, ...]:
-        """The right-hand factors of the products in `means`."""
-        kernel = self.kernel
-        u = self.u
-        weights = self.weights.reshape(len(self.u), -1)
-        linear, square, *_ = kernel.variances
-        mapped = kernel.mapped(u)
-        centres = np.column_stack([-2 * mapped, np.ones(len(u)), (mapped**2).sum(axis=1)])
-        trend = np.column_stack([np.full(len(u), OFFSET), linear * u, square * u * u]).T @ weights
-        kind = np.float32 if self.t.ndim == 1 and _allows_single(self, crossed=True) else np.float64
-        large = (np.ascontiguousarray(each.T, kind) for each in (centres, u))
-        return *large, *map(np.ascontiguousarray, (weights, trend, kernel.stretch.T))
-
-    def means(self, u: np.ndarray) -> np.ndarray:
-        """(n, columns of t), by matrix products."""
-        kernel = self.kernel
-        centres, runs, weights, trend, stretch = self._factors
-        cross = kernel.variances[2]
-        shape = kernel.variances[3] * SHAPES[kernel.smoothness]
-        blocks = in_blocks(u)
-        rates = np.exp(kernel.log_rates)
-        ones = np.ones((BLOCK, 1))
-        found = np.empty((len(blocks), BLOCK, weights.shape[1]))
-        covariance = np.empty((BLOCK, len(weights)))
-        kind = runs.dtype
-        for block, out in zip(blocks, found, strict=True):
-            mapped = np.hstack([block * rates, block @ stretch])
-            mapped = np.hstack([mapped, (mapped**2).sum(axis=1, keepdims=True), ones])
-            covariance[:] = 0
-            dot = block.astype(kind) @ runs
-            distances = mapped.astype(kind) @ centres
-            predict.add_covariance(covariance, dot, cross, distances, shape)
-            out[:] = np.hstack([ones, block, block**2]) @ trend + covariance @ weights
-        return found.reshape(-1, weights.shape[1])[: len(u)]
+        """With a column for each that t has."""
+        return self._mean(u).reshape(len(u), *self.t.shape[1:])
 
     def _variance(self, u: np.ndarray, known: np.ndarray) -> np.ndarray:
         return np.maximum(self.kernel.diagonal(u) - np.einsum("ij,ij->j", known, known), 0)
@@ -190,7 +149,7 @@ class GaussianProcess:
     @property
     def _ready(self) -> GaussianProcess:
         """Itself, factorised: else each task that is given it would do that again."""
-        _ = self._factor, self._factors if self._is_wide else self._packed
+        _ = self._factor, self._mean
         return self
 
     @cached_property
@@ -261,53 +220,3 @@ def rows_among(u: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The row of each u among these `points`, or -1."""
     own = {point.tobytes(): row for row, point in enumerate(points)}
     return np.array([own.get(point.tobytes(), -1) for point in u], np.int64)
-
-
-def pack(processes: list[GaussianProcess]) -> tuple[np.ndarray, ...]:
-    """The arrays of `predict.posterior_mean`. Terms too small to change a result are left out."""
-    count = len(processes)
-    d = processes[0].u.shape[1]
-    further = max(len(p.kernel.stretch) for p in processes)
-    size = -(-max(len(p.t) for p in processes) // predict.LANES) * predict.LANES
-    axes = -(-(1 + d + further) // predict.AXES) * predict.AXES
-    trend = np.zeros((count, 3, d))
-    quadratic = np.zeros((count, d, d))
-    stretch = np.zeros((count, further, d))
-    centres = np.zeros((count, axes, size))
-    weights = np.zeros((count, size))
-    for p, process in enumerate(processes):
-        kernel = process.kernel
-        u = process.u
-        alpha = process.weights
-        linear, square, cross, rough, _ = kernel.variances
-        form = cross * (u.T * alpha) @ u
-        trend[p, 0, 0] = OFFSET * alpha.sum()
-        trend[p, 1:] = linear * alpha @ u, square * alpha @ (u * u) + form.diagonal()
-        quadratic[p] = 2 * np.tril(form, -1)
-        stretch[p, : len(kernel.stretch)] = kernel.stretch
-        mapped = kernel.mapped(u).T
-        centres[p, : 1 + len(mapped), : len(u)] = np.vstack([(mapped**2).sum(axis=0), -2 * mapped])
-        weights[p, : len(u)] = rough * alpha
-    if np.abs(weights).sum(axis=1).max() < 1e-6:
-        centres = centres[:, :, :0].copy()
-        weights = weights[:, :0].copy()
-    elif all(map(_allows_single, processes)):
-        centres = centres.astype(np.float32)
-        weights = weights.astype(np.float32)
-    if np.abs(quadratic).max() * d < 1e-8:
-        quadratic = np.zeros((count, 0, 0))
-    rates = np.exp([p.kernel.log_rates for p in processes])
-    shapes = SHAPES[[p.kernel.smoothness for p in processes]]
-    return trend, quadratic, rates, stretch, shapes, centres, weights
-
-
-def _allows_single(process: GaussianProcess, crossed: bool = False) -> bool:
-    """Whether single precision, which is thrice as fast, errs far less than the process itself.
-
-    That is for its Matérn part and, if `crossed`, its cross terms.
-    """
-    lengths = (process.kernel.mapped(process.u) ** 2).sum(axis=1)
-    cross, rough = process.kernel.variances[2:4]
-    crossing = 1e-7 * cross * (process.u**2).sum(axis=1) ** 2 if crossed else 0
-    terms = process.weights * (rough * (1e-6 + 1e-7 * lengths) + crossing)
-    return bool(np.linalg.norm(terms) < TUNING.single_error * process.least_std)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcmmc.support.compiled import jit
-from hpcmmc.surrogate.batches import BLOCK, in_blocks
+from hpcmmc.surrogate.batches import BLOCK, in_blocks, times
 from hpcmmc.tuning import TUNING
 
 BOX = 32  # a group is stored in boxes of so many responses: a whole number of vector registers
@@ -39,7 +39,7 @@ class Exhaustive:
         if self.columns.shape[1] == 1 or len(components) == 0:
             return np.zeros(len(components), np.int64)
         found = [
-            (block @ self.columns).argmax(axis=1) for block in in_blocks(components, np.float32)
+            times(block, self.columns).argmax(axis=1) for block in in_blocks(components, np.float32)
         ]
         return np.concatenate(found)[: len(components)]
 
@@ -77,7 +77,7 @@ class Grouped:
         blocks, groups = in_blocks(components, np.float32), len(self.starts) - 1
         found = np.zeros(blocks.shape[:2], np.int64)
         for block, out in zip(blocks, found, strict=True):
-            values = block[:, : len(self.representatives)] @ self.representatives
+            values = times(block[:, : len(self.representatives)], self.representatives)
             guesses = values.reshape(BLOCK, -1, groups).max(axis=1)
             least = np.partition(guesses, -self.opened, axis=1)[:, -self.opened].copy()
             _search(block, guesses, least, self.starts, self.members, self.loadings, out)

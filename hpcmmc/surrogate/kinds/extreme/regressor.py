@@ -79,7 +79,7 @@ class Family:
         """(n, components), of which the first is 1."""
         if self.process.t.shape[1] == 2:
             return np.column_stack([np.ones(len(u)), self._lone.mean(u)])
-        found = self.process.means(u)
+        found = self.process.mean(u)
         found[:, 0] = 1
         return found
 

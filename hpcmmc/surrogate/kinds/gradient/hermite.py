@@ -18,7 +18,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from hpcmmc.support.tasks import each
-from hpcmmc.surrogate.batches import BLOCK
+from hpcmmc.surrogate.batches import BLOCK, times
 from hpcmmc.surrogate.kinds.gradient import common
 from hpcmmc.surrogate.kinds.gradient.common import TINY, GradientFit, in_view, kriging, of_zeros
 from hpcmmc.surrogate.kriging import predict
@@ -123,9 +123,9 @@ class Hermite(GradientFit):
         for start in range(0, len(u), BLOCK):
             block = u[start : start + BLOCK]
             np.multiply(block, self.rates, out=v[: len(block)], casting="same_kind")
-            dot = v @ runs
+            dot = times(v, runs)
             predict.isotropic(dot, np.einsum("ij,ij->i", v, v), lengths, terms, shape)
-            predict.carry(block, v, self.trend, dot @ solved, found[start : start + BLOCK])
+            predict.carry(block, v, self.trend, times(dot, solved), found[start : start + BLOCK])
         return found
 
 

@@ -21,6 +21,7 @@ from hpcmmc.surrogate.kinds.nonlinear import Nonlinear, has_runs_enough
 from hpcmmc.surrogate.kinds.smooth import Smooth
 from hpcmmc.surrogate.kriging.kernel import OFFSET
 from hpcmmc.surrogate.kriging.layer import Layer, Linearised
+from hpcmmc.surrogate.kriging.mean import Mean
 from hpcmmc.surrogate.regressor import Observations, Regressor
 from hpcmmc.surrogate.rivals import Guess
 from hpcmmc.tuning import TUNING
@@ -44,31 +45,29 @@ class SingleIndex(Nonlinear):
         return Linearised(cast(Any, self.covariance), self.rows, t, np.zeros(len(t)))
 
     @cached_property
-    def _functions(self) -> tuple[tuple[np.ndarray, ...], tuple[np.ndarray, ...], np.ndarray]:
-        """φ less its line and g, both packed; and h on the table."""
+    def _functions(self) -> tuple[Mean, Mean, np.ndarray]:
+        """φ less its line, g, and h on the table."""
         u, index, slope = self.rows[:, :-2], self.rows[:, -2], self.rows[:, -1]
         weights = self._linear.weights
         covariance = self.covariance
         link = _link(covariance.link, index, weights, _TABLE)
         std = self._linear.least_std
-        of_index = covariance.index.packed(u, slope * weights, std / max(np.abs(slope).max(), 1))
-        return of_index, covariance.rest.packed(u, weights, std), link
+        of_index = covariance.index.mean(u, slope * weights, std / max(np.abs(slope).max(), 1))
+        return of_index, covariance.rest.mean(u, weights, std), link
 
     def _index(self, u: np.ndarray) -> np.ndarray:
         constant = OFFSET * self.rows[:, -1] @ self._linear.weights  # φ's kernel has none
-        return (
-            _on_line(self.line, u) + self.covariance.index.value(u, self._functions[0]) - constant
-        )
+        return _on_line(self.line, u) + self._functions[0](u) - constant
 
     def _link(self, index: np.ndarray) -> np.ndarray:
-        return interpolate(index, _TABLE, self._functions[2])
+        return interpolate(np.ascontiguousarray(index), _TABLE, self._functions[2])
 
     def _rows_at(self, u: np.ndarray) -> np.ndarray:
         index = self._index(u)
         return np.column_stack([u, index, _slope(self._link, index)])
 
     def mean(self, u: np.ndarray) -> np.ndarray:
-        return self._link(self._index(u)) + self.covariance.rest.value(u, self._functions[1])
+        return self._link(self._index(u)) + self._functions[1](u)
 
     @cached_property
     def _left_out(self) -> np.ndarray:
@@ -139,7 +138,7 @@ class SingleIndex(Nonlinear):
 
 
 def _on_line(line: np.ndarray, u: np.ndarray) -> np.ndarray:
-    return (u * line[:-1]).sum(axis=1) + line[-1]
+    return np.einsum("ij,j->i", u, line[:-1]) + line[-1]
 
 
 def _link(

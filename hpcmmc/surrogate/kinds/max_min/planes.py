@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import lapack
 
-from hpcmmc.support.compiled import jit
+from hpcmmc.support.compiled import inner, jit
 from hpcmmc.surrogate.stored import stored
 from hpcmmc.tuning import TUNING
 
@@ -117,7 +117,7 @@ def _product(x: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return found
 
 
-@jit
+@inner
 def _soften(values: np.ndarray, first: int, end: int, sign: float) -> float:
     """The soft largest of some values, or smallest if `sign` is -1. They become their shares."""
     top = -math.inf

@@ -21,6 +21,7 @@ from hpcmmc.surrogate.kinds.nonlinear import Nonlinear, has_runs_enough
 from hpcmmc.surrogate.kinds.smooth import Smooth
 from hpcmmc.surrogate.kriging.kernel import cholesky
 from hpcmmc.surrogate.kriging.layer import Layer, Linearised, factorised, likelier
+from hpcmmc.surrogate.kriging.mean import Mean
 from hpcmmc.surrogate.regressor import Observations, Regressor
 from hpcmmc.surrogate.rivals import Guess
 from hpcmmc.tuning import TUNING
@@ -54,11 +55,11 @@ class MaxMin(Nonlinear):
         return weights, weights @ left + self.planes.squares / self.covariance.size
 
     @cached_property
-    def _packed(self) -> tuple[np.ndarray, ...]:
-        return self.covariance.rest.packed(self.u, self._rest[0], self._linear.least_std)
+    def _rest_mean(self) -> Mean:
+        return self.covariance.rest.mean(self.u, self._rest[0], self._linear.least_std)
 
     def mean(self, u: np.ndarray) -> np.ndarray:
-        return self.planes(u)[0] + self.covariance.rest.value(u, self._packed)
+        return self.planes(u)[0] + self._rest_mean(u)
 
     def _rows_at(self, u: np.ndarray) -> np.ndarray:
         return np.hstack([u, self.planes(u)[1]])
