@@ -2,8 +2,10 @@
 
 python drivers/benchmarks/bench_thresholds.py {problems,rough,population} ... [--only NAME ...]
                                               [--seeds FIRST COUNT] [--draws FIRST COUNT]
+                                              [--beside REVISION]
 
-Develop on draws below 1000. Pystra's columns are left empty if it is not installed.
+Develop on draws below 1000. Pystra's columns are left empty if it is not installed. The
+problems are also solved by any other revision, with their bins, since it may need those.
 """
 
 import argparse
@@ -15,7 +17,7 @@ from typing import NamedTuple
 
 import bench_rough
 import numpy as np
-from benchmarking import print_table, whole
+from benchmarking import print_table, printed_in, tree_of, whole
 from scoring import GROSS, score
 from simulators import population_references
 from simulators.population import draw
@@ -29,6 +31,16 @@ EVENTS += ("late-mode", "series", "wide", "clipped")
 ROUGH = ("portal", "absorber", "meshed", "outbreak", "crack")
 POPULATION_PRECISION = 0.1
 HEADS = ["Runs", "Error", "Held", "Gross misses", "Converged"]
+WITH_BINS = """
+import sys
+from hpcmmc.job import run_job
+from hpcmmc.problems import PROBLEMS
+from threadpoolctl import threadpool_limits
+problem, seed = PROBLEMS[sys.argv[1]], int(sys.argv[2])
+with threadpool_limits(1):
+    study = problem.study(seed=seed, precision=0.03, budget=300 + 60 * len(problem.inputs))
+    print(len(run_job(study, None).evaluations.y))
+"""
 
 
 class Study(NamedTuple):
@@ -82,10 +94,18 @@ def cells(studies):
     return [f"{np.median(runs):.0f}", f"{np.median(errors):.1%}", held, gross, ended]
 
 
-def print_problems(pool, names, seeds):
+def print_problems(pool, names, seeds, revision):
     studies = {name: list(pool.map(partial(of_problem, name), seeds)) for name in names}
     studies["all"] = [each for own in studies.values() for each in own]
-    print_table(["Problem", *HEADS], [[name, *cells(own)] for name, own in studies.items()])
+    heads = ["Problem", *HEADS]
+    rows = [[name, *cells(own)] for name, own in studies.items()]
+    if revision:
+        solve = partial(printed_in, tree_of(revision), WITH_BINS)
+        runs = [list(pool.map(partial(solve, name), seeds)) for name in names]
+        for row, own in zip(rows, [*runs, runs], strict=True):
+            row.append(f"{np.median(own):.0f}")
+        heads.append(f"Runs of {revision}, with bins, at 0.03")
+    print_table(heads, rows)
 
 
 def print_rough(pool, names, seeds):
@@ -114,11 +134,13 @@ def main():
     parser.add_argument("--only", nargs="+", choices=[*EVENTS, *ROUGH], default=[*EVENTS, *ROUGH])
     parser.add_argument("--seeds", nargs=2, type=int, default=(1001, 10))
     parser.add_argument("--draws", nargs=2, type=int, default=(6000, 60), help="of the population")
+    parser.add_argument("--beside", metavar="REVISION")
     arguments = parser.parse_args()
     seeds = range(arguments.seeds[0], sum(arguments.seeds))
     with ProcessPoolExecutor() as pool:
         if "problems" in arguments.tables:
-            print_problems(pool, [name for name in EVENTS if name in arguments.only], seeds)
+            names = [name for name in EVENTS if name in arguments.only]
+            print_problems(pool, names, seeds, arguments.beside)
         if "rough" in arguments.tables:
             print_rough(pool, [name for name in ROUGH if name in arguments.only], seeds)
         if "population" in arguments.tables:

@@ -120,6 +120,11 @@ def test_every_tuning_constant_is_used_and_has_its_reason():
         benchmark(
             ["bench_accuracy.py", "--only", "RP28", "--seeds", 1, 1], r"RP28( \| \d[^|]*){7} \|"
         ),
+        benchmark(
+            ["bench_thresholds.py", "problems", "--only", "RP28", "--seeds", 1, 1],
+            r"RP28( \| \d[^|]*){5} \|",
+        ),
+        benchmark(["bench_revision.py", "HEAD", "--first-run", 1], r"first( \| [\d.]+){3} \|"),
     ],
 )
 def test_the_benchmarks_print_their_tables(tmp_path, arguments, row):

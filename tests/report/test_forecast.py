@@ -1,5 +1,8 @@
 """What `hpcmmc check --call` says that a job would cost."""
 
+from dataclasses import replace
+
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -9,14 +12,18 @@ from hpcmmc.cli.forecast import cost, duration, forecast
 from hpcmmc.job import run_job
 from hpcmmc.problems import PROBLEMS
 from hpcmmc.study.example import write_example
+from hpcmmc.study.output import Output
 
 BEAM = PROBLEMS["beam"]
 HOUR = 3600.0
 
 
 @pytest.mark.long
-def test_a_smooth_studys_runs_are_foreseen_within_a_factor_of_two():
+@pytest.mark.parametrize("only_thresholds", [False, True])
+def test_a_smooth_studys_runs_are_foreseen_within_a_factor_of_two(only_thresholds):
     study = BEAM.study(precision=0.02)
+    if only_thresholds:
+        study = replace(study, output=Output(thresholds=np.array([BEAM.threshold])))
     assert 0.5 < cost(study, 1, HOUR, rough=False).runs / run_job(study, None).true_evaluations < 2
 
 
