@@ -27,6 +27,7 @@ def run(
     tail: float | None = None,
     side: str | None = None,
     thresholds: Sequence[float] | None = None,
+    target: float | None = None,
     bounds: Sequence[float] | None = None,
     name: str | None = None,
     of: str | int | None = None,
@@ -60,6 +61,9 @@ def run(
     give `range` (with `bins`), `edges` or `tail`. These and the keywords up to `retries` are the
     study file's keys of the same names; `settings` are those of its [run] table, such as `method`,
     `seed`, `precision` and `budget`.
+
+    An input `{"design": [low, high]}` is yours to choose: see `result.given`. With a `target`,
+    `result.design` is its value at which the first threshold is passed with that probability.
 
     A model with `responses` returns that many numbers, and `of` says which is y. `outputs` is a
     list of [[output]] tables as dicts, for several y from the same runs: see `result[name]`.

@@ -11,7 +11,8 @@ import numpy as np
 from hpcmmc.parallel.stopping import Stopped
 from hpcmmc.planner import start
 from hpcmmc.planner.ahead import AheadPlanner
-from hpcmmc.planner.method import Method, method_for
+from hpcmmc.planner.method import Method
+from hpcmmc.planner.methods import method_for
 from hpcmmc.planner.planner import Planner
 from hpcmmc.planner.stepping import passed_on, with_own_chains
 from hpcmmc.record import Joint, Progress, Record

@@ -112,6 +112,19 @@ class Joint:
 
 
 @dataclass(frozen=True)
+class DesignCurve:
+    """The probability of one side of each threshold, at some designs. Its figures are (n, T)."""
+
+    at: np.ndarray  # (n, design inputs), in order
+    above: np.ndarray  # (T,): 1 for y > threshold, and 0 for y <= threshold
+    probability: np.ndarray
+    sampling_error: np.ndarray
+    surrogate_error: np.ndarray
+    low: np.ndarray  # of the 95% interval
+    high: np.ndarray
+
+
+@dataclass(frozen=True)
 class Record:
     """A whole result, finished or not. With several outputs, that of the first holds the others."""
 
@@ -145,6 +158,7 @@ class Record:
     fields: dict[str, np.ndarray] = field(default_factory=dict)  # "NAME/..."; only with samples
     origin: dict[str, Any] = field(default_factory=dict)  # how the study was given: Study.origin
     reads: Reads = field(default_factory=dict)
+    curve: DesignCurve | None = None  # if it has design inputs and thresholds
     what_if: dict[str, Any] | None = None  # its "changes" and "advice"; such a record is not stored
 
     @property
@@ -167,6 +181,15 @@ class Record:
             name: tuple(values)
             for name, values in lists.items()
             if isinstance(values, list) and {*map(type, values)} == {str}
+        }
+
+    @cached_property
+    def designs(self) -> dict[str, list[float]]:
+        """The span of each design input."""
+        laws = self.study.get("inputs")
+        laws = laws if isinstance(laws, dict) else {}
+        return {
+            k: law["design"] for k, law in laws.items() if isinstance(law, dict) and "design" in law
         }
 
     def column(self, name: str, x: np.ndarray) -> np.ndarray:

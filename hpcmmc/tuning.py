@@ -104,6 +104,7 @@ class Tuning:
     posterior_draws: int = 100  # pairs: each side of an interval is then good to a tenth
     unscored_factor: float = 2.5  # on the posterior's deviation, until predictions are scored
     luck_of_a_number: float = 3.0  # runs: with less, tails from 100 runs are held too seldom
+    unknown_bend: float = 0.04  # in t, at one deviation past all runs: 0.1 of a bulk's own
     linear_move: float = 0.3  # logits: draws that move y further would leave the sample behind
     boundary_share: float = 0.8  # of a classifier's error is common: the rest softens its edge
     counted_together: int = 4  # bins, so that a count has hits enough to refute them
@@ -296,6 +297,21 @@ class Tuning:
     cheap_fit_runs: tuple[int, int] = (600, 120)  # without and with gradients: more slow the steps
     most_cheap_runs: int = 4000  # measure a residual's location to 2% of its scale
     most_cheap_numbers: float = 5e6  # in their log, which every checkpoint holds: 40 MB
+
+    # Design inputs. A pair is for the survey of a wave, and for the last one, which is reported.
+    curve_depth: float = 1e-12  # down to which a curve is held to the precision: no code asks less
+    nearly_sure: float = 0.99  # above this a curve is too flat to need stations
+    stations: tuple[int, int] = (7, 30)  # at most, an input: each takes a fifth of a second or more
+    even_stations: Pair = (1.5, 8.0)  # along a span at least, lest a second crossing go unseen
+    index_steps: Pair = (2.5, 1.0)  # of the reliability index: a cubic then errs by under 1%
+    target_reach: Pair = (0.15, 0.08)  # of that index: a station is then within twice the target
+    station_logs: float = 1.0  # in log P from what is asked for: further out, it is only drawn
+    station_clearance: float = 3.0  # errors, by which a station must stay clear of what is asked
+    station_precision: Pair = (
+        0.02,
+        0.1,
+    )  # of sampling: where it is asked for, and where only drawn
+    station_chains: int = 256  # fewer than a study's, since each must burn in at every station
 
     # The joint probability of two outputs
     most_joint: int = 64  # pairs of thresholds: each takes a second or more

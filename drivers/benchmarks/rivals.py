@@ -2,12 +2,14 @@
 
 import numpy as np
 import openturns as ot
+from scipy.special import ndtr
 from scipy.stats import qmc
 
 ot.Log.Show(ot.Log.NONE)
 ot.TBB.SetThreadsNumber(1)
 
 REACH = 5.0  # the hypercube is [-5, 5]^d in standard normal space
+CHAOS_TERMS = 500
 
 
 def sample(points):
@@ -55,3 +57,24 @@ def subset_sampling(model, dimension, threshold, side, seed):
     algorithm.setBlockSize(1000)
     algorithm.run()
     return algorithm.getResult().getProbabilityEstimate(), function.getEvaluationCallsNumber()
+
+
+def chaos_indices(z, y, bounded):
+    """(2, inputs): the first-order and total Sobol' indices of a sparse polynomial chaos.
+
+    It is in Legendre's polynomials for the `bounded` inputs, and in Hermite's for the other ones'
+    scores z. Least-angle regression picks from some 500 terms, by the corrected left-out error.
+    """
+    laws = [ot.Uniform(0, 1) if each else ot.Normal() for each in bounded]
+    terms = ot.HyperbolicAnisotropicEnumerateFunction(len(laws), 0.75)
+    families = [ot.LegendreFactory() if each else ot.HermiteFactory() for each in bounded]
+    basis = ot.FixedStrategy(ot.OrthogonalProductPolynomialFactory(families, terms), CHAOS_TERMS)
+    selection = ot.LeastSquaresMetaModelSelectionFactory(ot.LARS(), ot.CorrectedLeaveOneOut())
+    runs = sample(np.where(bounded, ndtr(z), z)), sample(y[:, None] / y.std())
+    chaos = ot.FunctionalChaosAlgorithm(
+        *runs, ot.JointDistribution(laws), basis, ot.LeastSquaresStrategy(selection)
+    )
+    chaos.run()
+    found = ot.FunctionalChaosSobolIndices(chaos.getResult())
+    kinds = found.getSobolIndex, found.getSobolTotalIndex
+    return np.array([[index(k) for k in range(len(laws))] for index in kinds])

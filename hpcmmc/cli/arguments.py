@@ -71,7 +71,7 @@ def make_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="print the version")
     commands = parser.add_subparsers(
-        dest="command", required=True, metavar="{init,check,run,ask,tell,report,plot}"
+        dest="command", required=True, metavar="{init,check,run,ask,tell,report,predict,plot}"
     )
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
@@ -105,6 +105,10 @@ def make_parser() -> argparse.ArgumentParser:
     tell.add_argument("done", type=Path, metavar="DONE.csv")
     tell.add_argument("--y", metavar="NAME", help="the heading of y's column, if that is not y")
     _report_arguments(command("report", "print the answers of a finished or unfinished run"))
+    predict = command("predict", "print a table of inputs with y and its interval added")
+    predict.add_argument("result", type=Path, metavar="OUT.h5")
+    predict.add_argument("points", type=Path, metavar="POINTS.csv")
+    predict.add_argument("--of", metavar="NAME", help="one of several outputs")
     _plot_arguments(command("plot", "draw one result, or several on the same axes"))
     return parser
 
@@ -158,6 +162,7 @@ def _report_arguments(report: argparse.ArgumentParser) -> None:
         questions.add_argument(
             f"--{name}", action="append", default=[], type=_number, metavar=metavar, help=meaning
         )
+    report.add_argument("--sobol", action="store_true", help="the inputs' shares of y's variance")
     report.add_argument(
         "--samples", type=_number, metavar="Y", help="weighted inputs given y beyond Y, as CSV"
     )
@@ -184,9 +189,10 @@ def _plot_arguments(plot: argparse.ArgumentParser) -> None:
         "--panels",
         type=lambda text: text.split(","),
         metavar="A,B",
-        help="some of pdf, exceedance, histograms, audit, causes, inputs, derivatives, field, "
-        "governing, joint",
+        help="some of curve, pdf, exceedance, histograms, audit, causes, inputs, derivatives, "
+        "field, governing, joint, sobol",
     )
+    plot.add_argument("--sobol", action="store_true", help="add the panel of Sobol' indices")
     plot.add_argument("--causes", type=_number, metavar="Y", help="the tail whose inputs are drawn")
     _choosing_arguments(plot)
 
@@ -198,6 +204,13 @@ def _choosing_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="KEY=VALUE",
         help="answer under another input law, as in inputs.load.std=300; may be repeated",
+    )
+    parser.add_argument(
+        "--given",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="answer at one design, as in width=260; once for each design input",
     )
     parser.add_argument("--of", metavar="NAME", help="one of several outputs")
     parser.add_argument(

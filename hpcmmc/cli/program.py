@@ -26,7 +26,13 @@ STOPPED = 75
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)  # a full disk, a quota, or `ulimit -f`
 NEGATIVE_NUMBER = re.compile(r"-(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 ROOT_SPEAKS = 2.0  # seconds; some launchers kill every rank as soon as one exits with an error
-SERIAL = ("init", "tell", "report", "plot")  # these never start MPI, whatever has launched them
+SERIAL = (
+    "init",
+    "tell",
+    "report",
+    "predict",
+    "plot",
+)  # these never start MPI, whatever has launched them
 JOB_MODULES = {"run": "job", "ask": "job.asking", "check": "cli.check"}
 
 
@@ -129,7 +135,7 @@ def _run(arguments: argparse.Namespace) -> int:
     status = STOPPED if record.status == "stopped" else 0
     if is_root():
         try:
-            print(f"{Result(record)}Result: {output}", flush=True)
+            print(f"{Result(record, path=output)}Result: {output}", flush=True)
         except OSError as error:
             if error.errno not in NO_ROOM or status != STOPPED:
                 raise
@@ -177,13 +183,15 @@ def _output(arguments: argparse.Namespace) -> Path:
 
 def _report(arguments: argparse.Namespace) -> int:
     from hpcmmc.report import cells, load, spreadsheet, summary, text
+    from hpcmmc.report.what_if import changes_for
 
     if arguments.overwrite and not arguments.vtk:
         raise InputError("--overwrite goes with --vtk; a report writes no other file")
     result = load(arguments.result)
     result = result if arguments.of is None else result[arguments.of]
-    result = result.what_if(*arguments.what_if) if arguments.what_if else result
-    asked = {name: getattr(arguments, name) for name in ("at", "ppf", "isf", "cvar", "causes")}
+    result = result.under(changes_for(result.record, arguments.given, arguments.what_if))
+    questions = ("at", "ppf", "isf", "cvar", "causes", "sobol")
+    asked = {name: getattr(arguments, name) for name in questions}
     tables = ["--samples"] if arguments.samples is not None else []
     runs = arguments.evaluations or arguments.dakota
     tables += ["--dakota" if arguments.dakota else "--evaluations"] * runs
@@ -211,6 +219,19 @@ def _report(arguments: argparse.Namespace) -> int:
         notes.append(f"this table is of {result.name} alone; --of chooses another output")
     for warning in (*notes, *result.warnings):
         print(f"hpcmmc: warning: {cells.printable(warning)}", file=sys.stderr)
+    return 0
+
+
+def _predict(arguments: argparse.Namespace) -> int:
+    from hpcmmc.cli.predict import predictions_csv
+    from hpcmmc.report import cells, load
+
+    result = load(arguments.result)
+    result = result if arguments.of is None else result[arguments.of]
+    print(predictions_csv(result, arguments.points), end="")
+    if result.record.further:
+        _say(cells.printable(f"hpcmmc: y is {result.name}; --of chooses another output"))
+    _say(cells.printable(f"hpcmmc: {result.source.more_runs}"))
     return 0
 
 
@@ -249,8 +270,8 @@ def _plot(arguments: argparse.Namespace) -> int:
     # Drawing again as a study goes on loses nothing.
     if output.suffix.lower() in FORMATS and not is_own_figure(output):
         _check_replaceable(output, arguments.overwrite, paths)
-    chosen = arguments.causes, arguments.side, arguments.of, arguments.what_if
-    for warning in save_figure(paths, output, arguments.panels, *chosen):
+    chosen = arguments.causes, arguments.side, arguments.of, arguments.given, arguments.what_if
+    for warning in save_figure(paths, output, arguments.panels, arguments.sobol, *chosen):
         _say(f"hpcmmc: warning: {warning}")
     print(f"Figure: {output}")
     return 0
@@ -281,4 +302,6 @@ def _init(arguments: argparse.Namespace) -> int:
     return 0
 
 
-COMMANDS = {each.__name__[1:]: each for each in (_init, _check, _run, _ask, _tell, _report, _plot)}
+COMMANDS = {
+    each.__name__[1:]: each for each in (_init, _check, _run, _ask, _tell, _report, _predict, _plot)
+}

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from hpcmmc.design import following_up, guides, points
 from hpcmmc.design.contributions import contributions
-from hpcmmc.design.random_runs import draw_at_random
+from hpcmmc.design.random_runs import draw_at_random, random_points
 from hpcmmc.design.sizes import (
     audit_size,
     axis_groups,
@@ -92,6 +92,7 @@ class Acquisition:
         self.emulator = emulator
         self.state = state
         self.errors = errors
+        self.focus = errors.focus or errors
         self.space = emulator.space
         self.d = context.inputs.dimension
         self.surrogate = state.learning.surrogate
@@ -116,7 +117,7 @@ class Acquisition:
         radius = self._radius()
         none = self.runs[:0]
         allowed = TUNING.surrogate_share * self.trust.margin * self.context.settings.precision
-        error = float(self.errors.relative.max())
+        error = float(self.focus.relative.max())
         made = len(self.state.runs.made)
         sure = error <= allowed
         earlier = self.trust.trail[self.trust.trail[:, 0] < made]
@@ -125,7 +126,7 @@ class Acquisition:
             return none
         reach = self.trust.reach
         if not reach or (sure and radius > reach + TUNING.reach_slack):
-            known = reach or self.context.study.output.tail
+            known = reach or self.context.study.output.tail or self.context.study.output.target
             reach = radius if known else min(radius, TUNING.first_reach)
             self.state = self.state.with_trust(reach=reach, has_hunted=False, audited=False)
             if any(other.stage is Stage.START for other in self.errors.others):
@@ -190,6 +191,8 @@ class Acquisition:
     def _radius(self) -> float:
         """How far out, in standard deviations, the rarest probability asked for may arise."""
         least = TUNING.failure_reach * self.expects_failure
+        if rarest := self.errors.rarest:
+            least = max(least, TUNING.past_rarest - float(ndtri(rarest)))
         wanted = self.errors.wanted
         if tail := self.context.study.output.tail:
             return max(least, TUNING.past_rarest - float(ndtri(tail)))
@@ -227,7 +230,7 @@ class Acquisition:
         made = len(self.runs)
         few, each = TUNING.smooth_runs
         many = np.clip(made / (few + each * axis_groups(self.d, self.trust.guided)) - 1, 0, 1)
-        draws = self.errors.draws
+        draws = self.focus.draws
         spread = np.log(max(np.median(draws.spread), np.abs(draws.weight - 1).mean(), 1e-9))
         late = np.interp(made / (made + self.left), TUNING.late_in_budget, [0, 1])
         rough = max(many, late) * np.interp(spread, np.log(TUNING.rough_spread), [0, 1])
@@ -261,11 +264,11 @@ class Acquisition:
 
     def _informative(self, size: int, excess: float, variance_left: float) -> np.ndarray:
         """At most `size` inputs of the sample whose y would take the most from the error."""
-        sample = self.sample
-        errors = self.errors
+        errors = self.focus
+        sample = errors.sample
         rng = self.rng
         urgency = np.minimum(errors.relative / errors.relative.max() * TUNING.urgency * excess, 1)
-        shares = contributions(self.emulator, sample, self.state.events, errors, urgency**2)
+        shares = contributions(self.emulator, errors, urgency**2)
         # Priority sampling: the points that add most, and a fair sample of the many others.
         priority = shares / rng.random(len(shares))
         most = min(max(TUNING.candidates, 2 * size), np.count_nonzero(shares))
@@ -284,12 +287,17 @@ class Acquisition:
         return z[points.greedy_variance_reduction(logits, weight, size, enough, len(given))]
 
     def _random(self, size: int, role: str) -> RunTable:
-        found = draw_at_random(
-            self.emulator, self.sample, self.state.events, self.errors, size, self.rng
-        )
-        z, density, least = found
-        runs = self.context.planned(z, role)
-        return replace(runs, density=density, least_density=np.full(len(z), least))
+        """Half of them at the designs in focus, if any. Those are not typical of their level."""
+        aimed = -(-size // 2) if self.errors.focus else 0
+        runs = self.runs[:0]
+        if aimed:
+            z = random_points(self.focus, self.d, aimed, self.rng)[0][:, : self.d].copy()
+            runs = self.context.planned(z, role)
+        if aimed and aimed == size:
+            return runs
+        z, density, least = draw_at_random(self.emulator, self.errors, size - aimed, self.rng)
+        drawn = self.context.planned(z, role)
+        return runs.plus(replace(drawn, density=density, least_density=np.full(len(z), least)))
 
     def _search(self, missing: float) -> RunTable:
         """Draws of the input law; and while y is constant, far points too."""

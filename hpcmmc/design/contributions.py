@@ -6,8 +6,6 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from hpcmmc.estimator.emulator import Emulator
-from hpcmmc.sampling.events import Events
-from hpcmmc.sampling.weighted_sample import WeightedSample
 from hpcmmc.state.learner import Errors
 from hpcmmc.tuning import TUNING
 
@@ -15,10 +13,10 @@ _MOVES = ndtri((np.arange(8) + 0.5) / 8)  # standard deviations: they stand for 
 _NODES = 400  # of a table over all logits: several to each blur, down to 1e-30
 
 
-def contributions(
-    emulator: Emulator, sample: WeightedSample, events: Events, errors: Errors, urgency: np.ndarray
-) -> np.ndarray:
+def contributions(emulator: Emulator, errors: Errors, urgency: np.ndarray) -> np.ndarray:
     """The root mean square change that each point makes in the relative errors, by `urgency`."""
+    sample = errors.sample
+    events = errors.events
     masses = errors.masses
     draws = errors.draws
     cdf = sample.cdf

@@ -61,7 +61,7 @@ def gradient_gaps(steps: np.ndarray, rises: np.ndarray, ends: np.ndarray) -> np.
 
 def _gradient_faults(context: Context, runs: RunTable) -> tuple[Fault, ...]:
     runs = runs[~np.isnan(runs.y) & ~runs.have_role("earlier")][: TUNING.search_runs]
-    gradient = gradients(context, runs, context.journal.layout)
+    gradient = gradients(context, runs, context.layout)
     assert gradient is not None
     given = np.isfinite(gradient).all(axis=1)
     if len(runs) >= TUNING.least_scored and given.mean() < 1 / 2:

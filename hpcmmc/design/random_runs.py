@@ -6,15 +6,11 @@ import numpy as np
 
 from hpcmmc.estimator.emulator import Emulator
 from hpcmmc.sampling.chains import Levels
-from hpcmmc.sampling.events import Events
-from hpcmmc.sampling.weighted_sample import WeightedSample
 from hpcmmc.state.learner import Errors
 from hpcmmc.tuning import TUNING
 
 
 def random_points(
-    sample: WeightedSample,
-    events: Events,
     errors: Errors,
     inputs: int,
     size: int,
@@ -25,10 +21,11 @@ def random_points(
     They come from a mixture of the input law, the chains' law, and the input law given each event,
     by that event's error.
     """
+    sample = errors.sample
     levels = errors.levels
     level = levels.level(sample.y)
     mass = np.bincount(level, sample.weight, len(levels.log_theta))
-    low, high = events.intervals
+    low, high = errors.events.intervals
     inside = np.column_stack(
         [(sample.y[:, None] >= low) & (sample.y[:, None] < high), np.isnan(sample.y)]
     )
@@ -46,16 +43,14 @@ def random_points(
 
 def draw_at_random(
     emulator: Emulator,
-    sample: WeightedSample,
-    events: Events,
     errors: Errors,
     size: int,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The inputs z of `random_points`, the density of each over the input law's, and the least."""
-    d = sample.z.shape[1] - emulator.columns
+    d = errors.sample.z.shape[1] - emulator.columns
     levels = errors.levels
-    points, ratio = random_points(sample, events, errors, d, size, rng)
+    points, ratio = random_points(errors, d, size, rng)
     # With a point's own ε among the fresh ones, the reciprocal of their mean is unbiased.
     others = np.repeat(points[None], TUNING.rough_draws, axis=0)
     others[1:, :, d:] = rng.standard_normal(others[1:, :, d:].shape)

@@ -68,11 +68,11 @@ def draw(
             weight[:, met] *= np.exp(logs.clip(max=TUNING.most_reweighting))
             weight[:, rows] *= _flukes(runs[number], count, rng)[:, None]
     spread = np.ptp(cdf.logit(emulator.changed(points, np.outer([-1, 1], scale))), axis=0) / 2
-    factor = factor * _tuning_luck(emulator.surrogate.regressor, u.shape[1], len(y))
+    factor = factor * tuning_luck(emulator.surrogate.regressor, u.shape[1], len(y))
     return Draws(members, s, factor * change, factor * std, weight, np.nan_to_num(spread))
 
 
-def _tuning_luck(regressor: Regressor, inputs: int, runs: int) -> float:
+def tuning_luck(regressor: Regressor, inputs: int, runs: int) -> float:
     """By how much a posterior is too narrow, for taking a tuned kernel to be the true one.
 
     A guided fit has far more to go by than its runs.

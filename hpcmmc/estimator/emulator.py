@@ -91,14 +91,18 @@ class Emulator:
         for (branch, law, _), rows in zip(self.parts, self.members(u, epsilon), strict=True):
             t = branch.regressor.mean(u[rows])
             t = law(t, epsilon[0, rows]) if law else t
-            found = branch.warp.backward(t if change is None else t + change[:, rows])
-            found = self.reflected(found)
-            y[..., rows] = self._rounded(branch, found) if rounded else found
+            t = t if change is None else t + change[:, rows]
+            y[..., rows] = self._of_t(branch, t, rounded)
         return self._exact(u, y)
 
-    def _rounded(self, branch: Branch, y: np.ndarray) -> np.ndarray:
+    def finished(self, branch: Branch, u: np.ndarray, t: np.ndarray, rounded: bool) -> np.ndarray:
+        """y (..., n), if that branch gives t at the points u."""
+        return self._exact(u, self._of_t(branch, t, rounded))
+
+    def _of_t(self, branch: Branch, t: np.ndarray, rounded: bool) -> np.ndarray:
+        y = self.reflected(branch.warp.backward(t))
         rounding = self.surrogate.rounding
-        return rounding(y) if rounding and branch.warp == self.surrogate.warp else y
+        return rounding(y) if rounded and rounding and branch.warp == self.surrogate.warp else y
 
     @property
     def parts(self) -> list[tuple[Branch, ResidualLaw | None, BoundaryLaw | None]]:

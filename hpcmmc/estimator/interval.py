@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from hpcmmc.sampling.events import Events
 from hpcmmc.tuning import TUNING
@@ -68,6 +69,11 @@ def around(probability: float, error: float) -> tuple[float, float]:
     sampling, resolution = (error, 0.0) if probability else (0.0, error)
     low, high = of_probability(np.float64(probability), NO_REPLICATES, sampling, resolution)
     return float(low), float(high)
+
+
+def reliability_index(probability: np.ndarray) -> np.ndarray:
+    """-Φ⁻¹, kept finite: 0 counts as the least that chains can reach."""
+    return -ndtri(probability.clip(np.exp(-TUNING.floor), 1 - 1e-9))
 
 
 def relative_errors(

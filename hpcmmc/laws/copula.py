@@ -75,7 +75,8 @@ def _members(table: Table, variables: tuple[Variable, ...], names: list[str]) ->
     if "between" not in table:
         if not any(is_list(value) for value in table.entries.values()):
             raise InputError(f'{table.name} needs between = ["a", "b"], the inputs that it joins')
-        return list(range(len(names)))
+        designs = {variable.name for variable in variables if variable.span}
+        return [place for place, name in enumerate(names) if name not in designs]
     members = []
     for given in map(str, table.items("between")):
         found = [v for v in variables if given in (v.name, v.name.rpartition("[")[0])]
@@ -86,6 +87,8 @@ def _members(table: Table, variables: tuple[Variable, ...], names: list[str]) ->
             )
         if not found[0].marginal:
             raise InputError(f"{table.path('between')} names {given}, a constant; leave it out")
+        if found[0].span:
+            raise InputError(f"{table.path('between')} names {given}, a design; leave it out")
         members += [names.index(variable.name) for variable in found]
     if len(members) < 2 or len(set(members)) < len(members):
         raise table.wrong("between", "two or more different inputs")

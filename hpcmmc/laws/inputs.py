@@ -45,7 +45,14 @@ class Variable:
         return self.steps.written(x) if self.steps else x
 
     @property
+    def span(self) -> list[float] | None:
+        """Of a design input, which the chains take to be uniform over it."""
+        return self.description.get("design")
+
+    @property
     def law(self) -> str:
+        if self.span:
+            return "design from {:.8g} to {:.8g}".format(*self.span)
         parts = [
             f"{key} = {_brief(value)}"
             for key, value in self.description.items()
@@ -119,6 +126,10 @@ class Inputs:
     @cached_property
     def constants(self) -> dict[str, float]:
         return {v.name: v.constant for v in self.variables if not v.marginal}
+
+    @cached_property
+    def designs(self) -> dict[str, list[float]]:
+        return {v.name: v.span for v in self.variables if v.span}
 
     @cached_property
     def discrete(self) -> dict[str, Steps]:

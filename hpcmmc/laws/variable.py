@@ -1,4 +1,4 @@
-"""One entry of `[inputs]`: a constant, a named law, or a scipy.stats law."""
+"""One entry of `[inputs]`: a constant, a design, a named law, or a scipy.stats law."""
 
 from __future__ import annotations
 
@@ -40,6 +40,7 @@ _HINTS = {
     other: f"Did you mean {key!r}?" for key, others in _OTHER_KEYS.items() for other in others
 }
 _HINTS |= dict.fromkeys(("variance", "var"), "Give 'std', the square root of the variance.")
+_OF_NO_DESIGN = {"size": "Give each design input an entry of its own."}
 _BOUNDS = ("low", "high", "bounds", *_OTHER_KEYS["low"], *_OTHER_KEYS["high"])
 _FAMILY = stats.rv_continuous | stats.rv_discrete
 _COMMON = ("distribution", "size", "truncate")
@@ -73,6 +74,8 @@ def read_variables(name: str, entry: Any) -> list[Variable]:
             f"{key} is {shown(entry)}; it must be a number, a scipy.stats law or a table such as "
             '{ distribution = "normal", mean = 0, std = 1 }'
         )
+    if "design" in map(fold, map(str, entry)):
+        return [_design(name, Table(key, entry, ("design", "distribution"), _OF_NO_DESIGN))]
     kind = next((v for k, v in entry.items() if fold(str(k)) == "distribution"), None)
     if kind is None and "value" not in map(fold, map(str, entry)):
         raise InputError(
@@ -116,6 +119,16 @@ def read_variables(name: str, entry: Any) -> list[Variable]:
         Variable(column, plain(description), marginal, by_cov="cov" in table)
         for column in columns(name, table)
     ]
+
+
+def _design(name: str, table: Table) -> Variable:
+    if table.entries.get("distribution", "design") != "design":  # as it is stored
+        table.refuse(["distribution"], "makes it random, and a design is yours to choose")
+    span = table.numbers("design", limits.LISTED).tolist()
+    if len(span) != 2 or not span[0] < span[1]:
+        raise table.wrong("design", "[low, high] with low below high, such as [150, 350]")
+    (even,) = read_variables(name, {"distribution": "uniform", "low": span[0], "high": span[1]})
+    return Variable(name, {"distribution": "design", "design": span}, even.marginal)
 
 
 def scipy_law(description: dict[str, Any]) -> ScipyLaw:

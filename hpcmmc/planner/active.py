@@ -19,6 +19,7 @@ from hpcmmc.design.random_runs import random_points
 from hpcmmc.design.sizes import wave_size
 from hpcmmc.estimator import count
 from hpcmmc.estimator.draws import Draws, draw
+from hpcmmc.estimator.fit import Fit
 from hpcmmc.estimator.flows import CellMasses
 from hpcmmc.estimator.grid import grazed_limits, held_to_bounds
 from hpcmmc.estimator.idle import idle_inputs
@@ -74,7 +75,7 @@ class ActiveLearner:
             size = cheap.random_count(self.context, state.with_runs(runs))
             d = self.inputs.dimension
             rng = self.rng(state, Stream.CHEAP_RUNS)
-            z = random_points(state.sample, state.events, errors, d, size, rng)[0][:, :d]
+            z = random_points(errors, d, size, rng)[0][:, :d]
             runs = runs.plus(self.context.planned(z, cheap.RANDOM).as_cheap())
         return state, runs
 
@@ -97,7 +98,7 @@ class ActiveLearner:
             # The last fit is the one that answers, so every kind is tried for it.
             stale = len(runs) > TUNING.search_growth**0.5 * state.learning.surrogate.rivalled
             state = self._learned(state, surprised or (stale and not self.context.left(state)))
-        return self._with_sample_renewed(state)
+        return self.with_sample_renewed(state)
 
     def _learned(self, state: State, surprised: bool) -> State:
         """With a surrogate of all runs, and the law of its residuals."""
@@ -109,7 +110,7 @@ class ActiveLearner:
         if old.is_fitted and old.is_constant and not surrogate.is_constant:
             state = state.with_trust(audited=False, audits=0)
         state = state.with_learning(learned=len(state.runs.made), residuals=())
-        state = self._with_sample_renewed(state)
+        state = self.with_sample_renewed(state)
         density = np.where(runs.are_random, runs.density, np.nan)
         made = (runs.z, runs.y, density)
         residuals = measure(surrogate, self.space, state.sample, made, rng, known)
@@ -126,7 +127,7 @@ class ActiveLearner:
                 state = cheap.refitted(context, state, self.space, rng)
                 known = cheap.known(context, state, runs)
             trusted = guides.uses_gradient(context, state)
-            gradient = guides.gradients(context, runs, context.journal.layout) if trusted else None
+            gradient = guides.gradients(context, runs, context.layout) if trusted else None
             surrogate = learn(
                 state.learning.surrogate,
                 self.space,
@@ -151,10 +152,10 @@ class ActiveLearner:
         output = self.context.study.output
         if not isinstance(output.of, str):
             return None
-        values = runs.values(self.context.journal.layout)
+        values = runs.values(self.context.layout)
         return Responses(runs.z, runs.y, output.among(values), output.of)
 
-    def _with_sample_renewed(self, state: State) -> State:
+    def with_sample_renewed(self, state: State) -> State:
         """Give it as many values ε as the emulator takes, and the emulator's y."""
         sample = state.sample
         emulator = self.emulator(state)
@@ -203,7 +204,7 @@ class ActiveLearner:
         runs = state.runs.made
         bounds = audit.hard_bounds(state, self.space, self.rng(state, Stream.BOUNDS))
         if (law := state.outcome.distribution) and (kept := state.outcome.input_samples):
-            kept = replace(kept, y=kept.y.clip(*bounds), governing=self._governing(state))
+            kept = replace(kept, y=kept.y.clip(*bounds), governing=self.governing(state))
             state = state.with_outcome(distribution=held_to_bounds(law, bounds), input_samples=kept)
         if state.trust.audits:  # its far runs have tried the inputs together
             rows = sample.resample(levels, TUNING.rough_draws, self.rng(state, Stream.IDLE_INPUTS))
@@ -219,7 +220,7 @@ class ActiveLearner:
             warnings = (FLAT, *warnings)
         return state.with_outcome(warnings=warnings)
 
-    def _governing(self, state: State) -> np.ndarray | None:
+    def governing(self, state: State) -> np.ndarray | None:
         """As `Samples` has it."""
         surrogate = state.learning.surrogate
         runs = training_runs(state.runs.made)
@@ -286,14 +287,25 @@ class ActiveLearner:
 
     def measure_error(self, state: State) -> tuple[State, Draws]:
         """The surrogate's error from calibrated draws on the sample, and those draws."""
+        rng = self.rng(state, Stream.POSTERIOR_DRAWS)
+        draws = self.draws(state, rng)
+        error = assess(self.emulator(state), state.sample, draws, rng)
+        return state.with_learning(surrogate_error=error), draws
+
+    def draws(self, state: State, rng: np.random.Generator) -> Draws:
         sample = state.sample
         runs = state.runs.made
-        emulator = self.emulator(state)
         factor = audit.calibration(runs, sample.cdf, sample.y)
-        rng = self.rng(state, Stream.POSTERIOR_DRAWS)
         learned = training_runs(runs[: state.learning.learned])
-        draws = draw(emulator, sample.z, factor, learned.y, sample.cdf, rng)
-        return state.with_learning(surrogate_error=assess(emulator, sample, draws, rng)), draws
+        return draw(self.emulator(state), sample.z, factor, learned.y, sample.cdf, rng)
+
+    def fit(self, state: State) -> Fit:
+        """For further questions."""
+        cdf = state.sample.cdf
+        runs = state.runs.made
+        y = np.unique(cdf.value(np.arange(cdf.logits[0], cdf.logits[-1] + 1)))
+        learned = training_runs(runs[: state.learning.learned]).without_evaluations()
+        return Fit(self.emulator(state), learned, (y, audit.calibration(runs, cdf, y)))
 
     def is_refuted(self, state: State, found: CellMasses, replicates: np.ndarray) -> bool:
         """By the count of the random runs. A rounded y can be compared once the chains' is too."""

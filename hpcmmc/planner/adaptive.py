@@ -104,6 +104,8 @@ class AdaptiveLevels:
             distribution=distribution(found, events, rows, limits, unseen, stray),
             error=float(np.max(wanted * whole)),
         )
+        if state.outcome.curve and len(state.trust.trail):  # that is what was asked for
+            state = state.with_outcome(error=float(state.trust.trail[-1, 1]))
 
         if state.stage is Stage.SAMPLING and (pooled := state.sampling.pooled):
             notable = asked & (masses > np.exp(TUNING.stray_depth - events.floor))
@@ -119,8 +121,13 @@ class AdaptiveLevels:
             surrogate_error=surrogate,
             faults=tuple(reason for reason, met in faults.items() if met),
         )
-        errors = None if draws is None else Errors(levels, masses, wanted, surrogate, draws)
-        return state, figures, errors
+        if draws is None:
+            return state, figures, None
+        return (
+            state,
+            figures,
+            Errors(state.sample, events, levels, masses, wanted, surrogate, draws),
+        )
 
     def _with_mixing(
         self, figures: Figures, state: State, pooled: Counts, levels: Levels, moved: float

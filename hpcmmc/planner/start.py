@@ -25,7 +25,7 @@ def fresh(method: Method, earlier: Earlier | None) -> State:
     """The state before any run, but for the `earlier` ones. Collective."""
     context = method.context
     settings = context.settings
-    events = _events_of(context.study.output)
+    events = events_of(context.study.output)
     runs = context.planned(np.zeros((0, context.inputs.dimension)), "earlier")
     for x, ended in filter(None, (earlier, context.journal.settled())):
         runs = context.with_known(runs, x, ended, "earlier")
@@ -43,7 +43,7 @@ def fresh(method: Method, earlier: Earlier | None) -> State:
     return state
 
 
-def _events_of(output: Output) -> Events:
+def events_of(output: Output) -> Events:
     if output.tail is None:
         return Events(np.zeros(0) if output.edges is None else output.edges, output.thresholds)
     depth = float(np.log(1 / output.tail)) + TUNING.past_tail_logits
@@ -104,7 +104,7 @@ def _widened(state: State, output: Output) -> State:
     """Of thresholds alone, for other questions. The runs and the fit stay, but are judged anew."""
     state = state if state.stage is Stage.START else state.reopened()
     state = state.with_trust(sure=False, margin=1.0, trail=Trust().trail, audits=0, audited=False)
-    return replace(state, events=_events_of(output), outcome=Outcome())
+    return replace(state, events=events_of(output), outcome=Outcome())
 
 
 def _judged_again(context: Context, state: State, changed: bool, finished: bool) -> State:

@@ -75,12 +75,13 @@ def advance_chains(
     return state, max(1, int(min(TURN_SECONDS * taken / seconds, 16 * pace, 2**20)))
 
 
-def with_counts_pooled(state: State, world: World) -> State:
-    """All-reduce the ranks' own counts, and give rank 0 the sample. Collective."""
+def with_counts_pooled(state: State, world: World | None = None) -> State:
+    """All-reduce the ranks' own counts, and give rank 0 the sample. Collective over any `world`."""
     if (iteration := state.iteration) is None or iteration.own_counts is None:
         return state
-    counts = iteration.counts.plus(iteration.own_counts, world.sum)
-    snapshots = zip(*world.collect(iteration.own_snapshots), strict=True)
+    counts = iteration.counts.plus(iteration.own_counts, world.sum if world else np.asarray)
+    own = iteration.own_snapshots
+    snapshots = zip(*(world.collect(own) if world else [own]), strict=True)
     sample = WeightedSample.join([iteration.sample, *(part for s in snapshots for part in s)])
     steps = state.sampling.steps + counts.steps - iteration.counts.steps
     pooled = replace(iteration, counts=counts, sample=sample, own_counts=None, own_snapshots=())

@@ -58,6 +58,10 @@ def answer_label(answer: Row) -> str:
     return LABELS.get(quantity, quantity).format(at=at, side=answer.get("side"))
 
 
+def event_label(side: str, threshold: float) -> str:
+    return answer_label({"quantity": "sf" if side == "above" else "cdf", "at": threshold})
+
+
 def with_interval(value: float, error: float, interval: Sequence[float]) -> list[str]:
     return [significant(value, error), from_to(*interval)]
 

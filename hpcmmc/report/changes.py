@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 from hpcmmc.errors import InputError
 from hpcmmc.laws.moments import MOMENTS, by_moments
 from hpcmmc.laws.variable import as_entry, read_variables, scipy_law
-from hpcmmc.reading.keys import fold, is_list, is_number, nearest, shown
+from hpcmmc.reading.keys import fold, is_list, is_number, listed, nearest, shown
+from hpcmmc.record import Record
 from hpcmmc.study.file import read_override, set_key
+from hpcmmc.tables.numbers import read_number
 
 _NEVER = 1e-18  # the weight of the other values of a choice that is held at one
 _EXAMPLE = "such as inputs.load.std=300"
@@ -36,6 +38,34 @@ def read_changes(given: Iterable[Any], names: list[str]) -> Iterator[Change]:
             yield from read_changes(each, names)
         else:
             raise InputError(f"a what-if is a text {_EXAMPLE}, or a dict; not {shown(each)}")
+
+
+def design_given(record: Record, given: Iterable[Any]) -> list[Change]:
+    """Of texts such as "width=260", and of dicts. Each design input needs a value in its span."""
+    values: dict[str, Any] = {}
+    for each in given:
+        if isinstance(each, str):
+            name, _, text = each.partition("=")
+            number = read_number(text.strip(), ".")
+            each = {name.strip().removeprefix("inputs."): text if number is None else number}
+        if not isinstance(each, Mapping):
+            raise InputError(f"a design is given as in width=260, not as {shown(each)}")
+        values |= each
+    spans = record.designs
+    if not spans:
+        raise InputError("the result has no design input; a what-if holds a random one at a value")
+    for name, value in values.items():
+        if name not in spans:
+            raise InputError(f"{name} is no design input. {nearest(str(name), spans)}")
+        low, high = spans[name]
+        if not (is_number(value) and low <= value <= high):
+            raise InputError(
+                f"{name} is {shown(value)}; it must be a number within its span in the study, "
+                f"{low:.12g} to {high:.12g}"
+            )
+    if lacking := [name for name in spans if name not in values]:
+        raise InputError(f"the design has no value for {listed(lacking)}")
+    return [Change(["inputs", name], float(value)) for name, value in values.items()]
 
 
 def _single(keys: list[str], value: Any, names: list[str]) -> Iterator[Change]:

@@ -6,7 +6,6 @@ import io
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +15,13 @@ from matplotlib.lines import Line2D
 
 from hpcmmc.errors import InputError
 from hpcmmc.record import NoSuchOutput
+from hpcmmc.report import further_panels
+from hpcmmc.report import panels as of_y
 from hpcmmc.report.findings import Findings
 from hpcmmc.report.fonts import fonts_for, how_to_get
-from hpcmmc.report.panels import PANELS, Shown, literal
-from hpcmmc.report.what_if import what_if
+from hpcmmc.report.panels import Shown, literal
+from hpcmmc.report.source import Source
+from hpcmmc.report.what_if import changes_for, what_if
 from hpcmmc.store.result import read_record
 from hpcmmc.support.whole_file import check_writable, whole_file
 
@@ -31,6 +33,7 @@ FORMATS: dict[str, dict[str, Any]] = {
     ".jpg": {"pil_kwargs": {"comment": MARK}},
     ".jpeg": {"pil_kwargs": {"comment": MARK}},
 }
+PANELS = {"curve": further_panels.curve, **of_y.PANELS, "sobol": further_panels.sobol}
 PANEL_INCHES = (4.8, 3.8)
 STYLE = {"axes.grid": True, "grid.alpha": 0.25, "axes.axisbelow": True, "axes.titlesize": 11}
 
@@ -39,38 +42,44 @@ def save_figure(
     paths: Sequence[Path],
     output: Path,
     panels: Sequence[str] | None = None,
+    sobol: bool = False,
     threshold: float | None = None,
     side: str | None = None,
     of: str | None = None,
-    changes: Sequence[str] = (),
+    given: Sequence[str] = (),
+    what_ifs: Sequence[str] = (),
 ) -> list[str]:
     """Draw the results at `paths` into the image `output`: the first output, or that of `of`.
 
-    With `changes` the first one's what-if comes before them. Returns the warnings.
+    The first one at a `given` design or under `what_ifs` comes before them. Returns the warnings.
     """
     results = []
     for i, (path, label) in enumerate(zip(paths, _labels(paths), strict=True)):
         whole = read_record(path)
         try:
-            findings = Findings(whole if of is None else whole.of(of))
+            findings = Findings(whole if of is None else whole.of(of), Source(whole, path))
         except NoSuchOutput as error:
             raise InputError(f"{path}: {error}") from None
         results.append(Shown(findings, label, f"C{i}", threshold, side, whole))
-    if changes:
-        other = Findings(what_if(replace(results[0].result.record, further=()), changes, paths[0]))
-        label = "what if " + literal(", ".join(each.removeprefix("inputs.") for each in changes))
+    first = results[0].result
+    if changes := changes_for(first.record, given, what_ifs):
+        other = Findings(what_if(first.source, changes, [first.name]), first.source, changes)
+        label = literal(", ".join(each.removeprefix("inputs.") for each in (*given, *what_ifs)))
+        label = "what if " * bool(what_ifs) + label
         results.insert(0, Shown(other, label, f"C{len(paths)}", threshold, side))
-    return save_shown(results, output, panels)
+    return save_shown(results, output, panels, sobol)
 
 
-def save_shown(results: Sequence[Shown], output: Path, panels: Sequence[str] | None) -> list[str]:
+def save_shown(
+    results: Sequence[Shown], output: Path, panels: Sequence[str] | None, sobol: bool = False
+) -> list[str]:
     suffix = output.suffix.lower()
     if suffix not in FORMATS:
         raise InputError(f"cannot draw into {output}: its name must end in {', '.join(FORMATS)}")
     check_writable(output)
     image = io.BytesIO()
     with style.context(["default", STYLE]):
-        figure = draw(results, panels)
+        figure = draw(results, panels, sobol)
         with fonts_for(figure) as lacking:
             figure.savefig(image, format=suffix[1:], dpi=130, **FORMATS[suffix])
     with whole_file(output) as stream:
@@ -85,13 +94,16 @@ def is_own_figure(path: Path) -> bool:
         return False
 
 
-def draw(results: Sequence[Shown], panels: Sequence[str] | None = None) -> Figure:
-    """The panels named, or else all that have something to show."""
+def draw(
+    results: Sequence[Shown], panels: Sequence[str] | None = None, sobol: bool = False
+) -> Figure:
+    """The panels named, or else all that have something to show. `sobol` takes seconds."""
     if unknown := set(panels or ()) - set(PANELS):
         raise InputError(f"there is no panel {min(unknown)!r}; there are {', '.join(PANELS)}")
     figure = Figure(layout="constrained")
     drawn = []
-    for name in dict.fromkeys(panels or PANELS):
+    usual = [name for name in PANELS if name != "sobol"]
+    for name in dict.fromkeys([*(panels or usual), *["sobol"] * sobol]):
         axes = figure.add_subplot()
         if PANELS[name](axes, results):
             drawn.append(axes)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -16,11 +16,17 @@ from hpcmmc.estimator.interval import around, of_probability
 from hpcmmc.record import ROLES, Record, Samples
 from hpcmmc.report import causes, probabilities
 from hpcmmc.report.answers import Answers
+from hpcmmc.report.changes import Change
 from hpcmmc.report.derivatives import Derivative, Derivatives
+from hpcmmc.report.design import Design, design_for
 from hpcmmc.report.estimate import Estimate, OutOfRange
 from hpcmmc.report.governing import Governing, rank_responses
 from hpcmmc.report.output_law import SIDES, OutputLaw, check_side
+from hpcmmc.report.predicting import predict
+from hpcmmc.report.sensitivity import Sobol, sobol
+from hpcmmc.report.source import Source
 from hpcmmc.report.tail_fields import TailField, tail_fields
+from hpcmmc.report.what_if import law_under
 from hpcmmc.study.output import had_only_thresholds, upheld
 from hpcmmc.surrogate.rounding import Rounding
 
@@ -36,8 +42,13 @@ def _each(found: Estimate) -> list[tuple[float, float, tuple[float, float]]]:
 
 
 class Findings:
-    def __init__(self, record: Record):
+    def __init__(
+        self, record: Record, source: Source | None = None, changes: Sequence[Change] = ()
+    ):
+        """`record` is of one output of the `source`, whose law of the inputs has had `changes`."""
         self.record = record
+        self.source = source or Source(record)
+        self.changes = tuple(changes)
         self.status = record.status
         self.reason = record.reason or record.status.replace("converged", "precision")
         self.warnings = list(record.warnings)
@@ -67,6 +78,11 @@ class Findings:
         self.seconds = record.seconds
         self.idle_seconds = known.get("idle", 0.0)
 
+        self.designs = record.designs
+        self.sought = self._sought()
+        self.design = self.sought and self.sought.estimate
+        self.warnings += [self.sought.note] if self.sought and self.sought.note else []
+
         masses = self._binned()
         self.probability: np.ndarray = masses.value[1:-2]
         self.standard_error: np.ndarray = masses.error[1:-2]
@@ -80,6 +96,44 @@ class Findings:
         self.below_error, self.above_error, self.failure_error = masses.error[outer].tolist()
         ends = map(tuple, intervals[outer].tolist())
         self.below_interval, self.above_interval, self.failure_interval = ends
+
+    def _sought(self) -> Design | None:
+        target = self.setting("output", "target")
+        if not (target and self.designs):
+            return None
+        if (curve := self.record.curve) is None:
+            return Design(Estimate.of_rows(np.full(Estimate.ROWS, np.nan)), [], "")
+        event = f"P(y {'>' if curve.above[0] else '<='} {self.record.thresholds[0]:.12g})"
+        return design_for(curve, target, next(iter(self.designs)), event)
+
+    @cached_property
+    def curves(self) -> list[dict[str, Any]]:
+        """For each threshold: one side's probability at some designs, with its interval."""
+        if (curve := self.record.curve) is None:
+            return []
+        return [
+            {
+                "threshold": threshold,
+                "side": "above" if curve.above[k] else "below",
+                "at": dict(zip(self.designs, curve.at.T, strict=True)),
+                "probability": curve.probability[:, k],
+                "error": np.hypot(curve.sampling_error, curve.surrogate_error)[:, k],
+                "interval": np.column_stack([curve.low[:, k], curve.high[:, k]]),
+            }
+            for k, threshold in enumerate(self.record.thresholds.tolist())
+        ]
+
+    def predict(self, x: Any) -> Estimate:
+        """y at each row of x, or at columns by name, with its 95% interval. No run is made."""
+        return predict(self.source, self.record, x)
+
+    def sobol(self) -> Sobol:
+        """The first-order and the total Sobol' index of each input, with their intervals."""
+        return self._sobol
+
+    @cached_property
+    def _sobol(self) -> Sobol:
+        return sobol(self.source, self.record, law_under(self.source, self.changes))
 
     def _binned(self) -> Estimate:
         if self.record.distribution is None or len(self.edges) == 0:

@@ -7,7 +7,9 @@ from itertools import chain, zip_longest
 
 import numpy as np
 
+from hpcmmc.reading.keys import listed
 from hpcmmc.report.cells import INTERVAL, answer_label, bound, table, with_interval, wrap
+from hpcmmc.report.design_text import design_answers
 from hpcmmc.report.summary import Row
 
 MOST_ROWS = 10  # with a heading, a line for the rest and three for the verdict, that is 15 lines
@@ -29,13 +31,18 @@ def opening(outputs: Sequence[Row]) -> list[str]:
         ]
         return list(filter(None, chain(*zip_longest(*named))))
 
-    answers = in_turns([_asked(output) + _bins(output) for output in known])
+    answers = in_turns([design_answers(output) or _of_y(output) for output in known])
     oddities = _failures(known[0]) + in_turns([_atoms(output) for output in known])
     kept = oddities[: max(MOST_ROWS // 3, MOST_ROWS - len(answers))]
     rows = answers[: MOST_ROWS - len(kept)] + kept
     rest = len(answers) + len(oddities) - len(rows)
     lines = table([["", "value", INTERVAL], *rows], left=[0])
     return lines + [f"{rest:,} more are given below."] * bool(rest) + wrap(_verdict(outputs))
+
+
+def _of_y(output: Row) -> list[Cells]:
+    averaged = ", averaged over the designs" * bool(output["designs"])
+    return [[label + averaged, *rest] for label, *rest in _asked(output) + _bins(output)]
 
 
 def _asked(output: Row) -> list[Cells]:
@@ -98,7 +105,8 @@ def _verdict(outputs: Sequence[Row]) -> str:
         ended = "converged after" if statuses == {"converged"} else "ended after"
         return f"The study {ended} {runs}, but read the warning below before you rely on this."
     if first["what_if"]:
-        return "This is a what-if, made with no new run: its intervals allow for that."
+        changes = listed([each.removeprefix("inputs.") for each in first["what_if"]["changes"]])
+        return f"This is for {changes}, with no new run: the intervals allow for that."
     if first["method"] == "gp-mmc-2016":
         return (
             f"After {runs}, the paper's method leaves its surrogate's error out of the intervals."

@@ -178,7 +178,7 @@ def histograms(axes: Axes, results: Sequence[Shown]) -> bool:
         drawn = True
     if drawn:
         axes.set(yscale="log", ylabel="share of the visits")
-        axes.set_title(_of_first("Histograms by iteration", results))
+        axes.set_title(of_first("Histograms by iteration", results))
         _y_axis(axes, results[:1])
         key = axes.inset_axes((1.02, 0, 0.03, 1))
         axes.figure.colorbar(colours, cax=key, label="iteration", ticks=MaxNLocator(integer=True))
@@ -224,7 +224,7 @@ def causes(axes: Axes, results: Sequence[Shown]) -> bool:
     )
     axes.invert_yaxis()
     axes.set(xlabel="importance", xlim=(0, None))
-    axes.set_title(_of_first(f"What takes y {side} {threshold:.6g}", results))
+    axes.set_title(of_first(f"What takes y {side} {threshold:.6g}", results))
     return True
 
 
@@ -247,7 +247,7 @@ def inputs(axes: Axes, results: Sequence[Shown]) -> bool:
     for name, axis in zip(names, (axes.xaxis, axes.yaxis), strict=False):
         if texts := first.result.record.texts.get(name, ())[:MOST_COLUMNS]:
             axis.set_ticks(range(len(texts)), [*map(literal, texts)])
-    axes.set_title(_of_first("Inputs in the tail", results))
+    axes.set_title(of_first("Inputs in the tail", results))
     axes.legend(markerscale=2)
     return True
 
@@ -273,7 +273,7 @@ def derivatives(axes: Axes, results: Sequence[Shown]) -> bool:
     axes.set_yticks(range(len(top)), [literal(each.name) for each in top])
     axes.invert_yaxis()
     axes.set_xlabel("change of ln P per standard deviation")
-    axes.set_title(_of_first(f"What changes P(y {side} {threshold:.6g})", results))
+    axes.set_title(of_first(f"What changes P(y {side} {threshold:.6g})", results))
     axes.legend()
     return True
 
@@ -311,7 +311,7 @@ def field(axes: Axes, results: Sequence[Shown]) -> bool:
         axes.figure.colorbar(dots, cax=axes.inset_axes((1.02, 0, 0.03, 1)))
         axes.set(aspect="equal", xlabel="x", ylabel="y (position)")
         axes.grid(False)
-    axes.set_title(_of_first(title, results))
+    axes.set_title(of_first(title, results))
     return True
 
 
@@ -344,7 +344,7 @@ def governing(axes: Axes, results: Sequence[Shown]) -> bool:
             color=first.colour,
         )
         axes.set(xlabel="index of the response", ylabel="share of the tail")
-    axes.set_title(_of_first(f"What governs y {side} {threshold:.6g}", results))
+    axes.set_title(of_first(f"What governs y {side} {threshold:.6g}", results))
     return True
 
 
@@ -366,7 +366,7 @@ def joint(axes: Axes, results: Sequence[Shown]) -> bool:
     axes.set(xlim=limits[0], ylim=limits[1])
     axes.set(xlabel=literal(pair.outputs[0]), ylabel=literal(pair.outputs[1]))
     found = plus_minus(pair.probability, pair.error) if pair.probability else f"< {pair.error:.2g}"
-    axes.set_title(_of_first(f"Both beyond: {found}", results))
+    axes.set_title(of_first(f"Both beyond: {found}", results))
     axes.legend()
     return True
 
@@ -377,7 +377,7 @@ def _resampled(samples: Samples) -> np.ndarray:
     return np.searchsorted(total, total[-1] * (np.arange(DOTS) + 0.5) / DOTS)
 
 
-def _of_first(title: str, results: Sequence[Shown]) -> str:
+def of_first(title: str, results: Sequence[Shown]) -> str:
     return title if len(results) == 1 else f"{title}\n{results[0].label}"
 
 

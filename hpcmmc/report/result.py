@@ -11,11 +11,13 @@ from typing import Any
 
 from hpcmmc.errors import InputError
 from hpcmmc.record import Record
+from hpcmmc.report.changes import Change, design_given
 from hpcmmc.report.findings import Findings
 from hpcmmc.report.runs import Runs
+from hpcmmc.report.source import Source
 from hpcmmc.report.summary import summarise
 from hpcmmc.report.text import as_text
-from hpcmmc.report.what_if import what_if
+from hpcmmc.report.what_if import changes_of, names_in, what_if
 from hpcmmc.store.result import read_record, write_record
 
 
@@ -35,12 +37,19 @@ class Result(Findings):
     With several outputs it is the first one's, and `result[name]` is any one's.
     """
 
-    def __init__(self, record: Record, whole: Record | None = None, path: Path | None = None):
-        super().__init__(record)
-        self.whole, self._path = whole or record, path and path.absolute()
+    def __init__(
+        self,
+        record: Record,
+        whole: Record | None = None,
+        path: Path | None = None,
+        source: Source | None = None,
+        changes: Sequence[Change] = (),
+    ):
+        self.whole = whole or record
+        super().__init__(record, source or Source(self.whole, path), changes)
 
     def __getitem__(self, name: str | int) -> Result:
-        return Result(self.whole.of(name), self.whole, self._path)
+        return Result(self.whole.of(name), self.whole, source=self.source, changes=self.changes)
 
     def __iter__(self) -> Iterator[str]:
         """The outputs' names."""
@@ -57,13 +66,25 @@ class Result(Findings):
         return Runs(self.record, list(others))
 
     def what_if(self, /, *changes: Any, **laws: Any) -> Result:
-        """The result under another law of the inputs, with no model run and with wider errors.
+        """The result under another law of the inputs, from the surrogate. No run is made.
 
         A change is a text as for `--what-if`, "inputs.load.std=300", or a dict of such keys and
         their values. An input may also be named: `load=stats.gumbel_r(2000, 300)`, or
-        `load={"std": 300}`. Too large a change raises OutOfRange, which says how to go on.
+        `load={"std": 300}`, or held at one value, `load=2000`. A change that goes far beyond the
+        runs raises OutOfRange, which says how to go on.
         """
-        return Result(what_if(self.record, [*changes, laws], self._path))
+        return self.under(changes_of(self.record, [*changes, laws]))
+
+    def given(self, /, *texts: Any, **values: float) -> Result:
+        """The result at one design, such as `given(width=260)`. No run is made."""
+        return self.under(design_given(self.record, [*texts, values]))
+
+    def under(self, changes: Sequence[Change]) -> Result:
+        if not changes:
+            return self
+        changes = [*self.changes, *changes]
+        record = what_if(self.source, changes, names_in(self.record))
+        return Result(record, source=self.source, changes=changes)
 
     def plot(
         self,
@@ -88,9 +109,11 @@ class Result(Findings):
         if os.path.lexists(path):
             raise InputError(f"{path} exists: remove it, or choose another name")
         if self.record.what_if:
-            raise InputError("a what-if is not saved: save the result that it was asked of")
+            raise InputError(
+                "a what-if or a given design is not saved: save the result that it was asked of"
+            )
         write_record(path, self.whole)
-        self._path = self._path or Path(path).absolute()
+        self.source.path = self.source.path or Path(path).absolute()
 
     def __repr__(self) -> str:
         return (

@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcmmc.errors import InputError
 from hpcmmc.record import Record, Samples
+from hpcmmc.report.design_text import design_label
 from hpcmmc.report.runs import Runs
 from hpcmmc.report.summary import FIGURES, Row
 from hpcmmc.tables.writing import csv_text
@@ -59,6 +60,7 @@ def answers_csv(summary: Row) -> str:
             rows += _ranked(asked, f"{of['quantity']}_{key}", of["inputs"], key)
     for ranking in summary["governing"]:
         rows += _ranked(ranking, "governing_share", ranking["responses"], "share")
+    rows += _of_designs(summary) + _indices(summary["sobol"])
     for joint in summary["joint"]:
         events = list(zip(joint["outputs"], joint["sides"], joint["thresholds"], strict=True))
         note = " and ".join(f"{name} {side} {at:.12g}" for name, side, at in events)
@@ -66,6 +68,30 @@ def answers_csv(summary: Row) -> str:
     header = ("quantity", "at", "side", "input", *FIGURES, "at_least", "at_most", "note")
     cells = ([*map(row.get, header), *row.get("interval", (None, None))] for row in rows)
     return csv_text((*header, *INTERVAL), cells)
+
+
+def _of_designs(summary: Row) -> list[Row]:
+    rows = []
+    for curve in summary["curves"]:
+        asked = {"quantity": "curve", "at": curve["threshold"], "side": curve["side"]}
+        for row, value in enumerate(curve["probability"].tolist()):
+            figures = {key: curve[key][row].tolist() for key in ("error", "interval")}
+            rows.append(asked | figures | {"value": value, "input": design_label(curve, row, 12)})
+    if found := summary["design"]:
+        rows.append(found | {"quantity": "design", "at": found["target"], "input": found["name"]})
+    return rows
+
+
+def _indices(sobol: Row | None) -> list[Row]:
+    if sobol is None:
+        return []
+    rows = [
+        {"quantity": f"sobol_{kind}", "input": label}
+        | {key: each[sobol["names"].index(names[0])].tolist() for key, each in sobol[kind].items()}
+        for kind in ("first", "total")
+        for label, names in sobol["groups"].items()
+    ]
+    return [*rows, {"quantity": "sobol_unexplained", "value": sobol["unexplained"]}]
 
 
 def _ranked(ranking: Row, quantity: str, items: list[Row], figure: str) -> list[Row]:

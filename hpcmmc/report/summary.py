@@ -31,6 +31,7 @@ ATTRIBUTES = (
     *("earlier_evaluations", "idle_inputs", "guarantee", "explained", "noise", "runs_needed"),
     *("waves", "steps", "seconds", "idle_seconds", "warnings", "name", "joint"),
     *("cheap_evaluations", "cheap_cost", "cheap_used", "lost_variance", "narrowing", "unused"),
+    *("designs", "curves"),
 )
 
 
@@ -44,6 +45,7 @@ class Questions:
     cvar: Sequence[float] = ()
     causes: Sequence[float] = ()
     side: str | None = None
+    sobol: bool = False
 
 
 def summarise(result: Findings, questions: Questions | None = None) -> Row:
@@ -52,7 +54,8 @@ def summarise(result: Findings, questions: Questions | None = None) -> Row:
     first = _of_output(result, questions)
     if not (result.name or result.response_names):
         return first
-    further = [_of_output(Findings(each), questions) for each in result.record.apart()[1:]]
+    others = (Findings(each, result.source, result.changes) for each in result.record.apart()[1:])
+    further = [_of_output(each, questions) for each in others]
     return first | {"outputs": {each["name"]: each for each in (first, *further)}}
 
 
@@ -76,8 +79,29 @@ def _of_output(result: Findings, questions: Questions) -> Row:
         "what_if": result.record.what_if,
         "causes": [_causes(result, y, questions.side) for y in questions.causes],
         "governing": _governing(result, questions) if result.is_combined else [],
+        "design": _design(result),
+        "sobol": _sobol(result) if questions.sobol else None,
+        "more_runs": result.source.more_runs if result.designs or questions.sobol else None,
         "versions": result.record.versions,
     }
+
+
+def _design(result: Findings) -> Row | None:
+    if (sought := result.sought) is None:
+        return None
+    (name,) = result.designs
+    found = {key: getattr(sought.estimate, key) for key in ("value", "error", "interval")}
+    asked = {"name": name, "target": result.setting("output", "target")}
+    return asked | found | {"crossings": sought.crossings, "note": sought.note}
+
+
+def _sobol(result: Findings) -> Row:
+    found = result.sobol()
+    indices = {
+        kind: {"value": each.value, "error": each.error, "interval": np.column_stack(each.interval)}
+        for kind, each in (("first", found.first), ("total", found.total))
+    }
+    return vars(found) | indices
 
 
 def _answers(result: Findings, questions: Questions) -> list[Row]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,6 +19,7 @@ from hpcmmc.report.cells import (
     with_interval,
     wrap,
 )
+from hpcmmc.report.design_text import design_sections
 from hpcmmc.report.estimate import bound_text, from_to, significant
 from hpcmmc.report.opening import opening
 from hpcmmc.report.summary import Row
@@ -25,6 +27,8 @@ from hpcmmc.report.summary import Row
 MOST_BINS = 200  # rows of the table; the CSV and the JSON have them all
 MOST_CAUSES = 12
 MOST_DERIVATIVES = 5
+MOST_INDICES = 30
+LONGEST_LABEL = 40
 UNKNOWN = 999  # with an error of so many times its value, a probability is only a bound
 BAR = 16
 MUCH_IDLING = 0.15  # of the time: rolling runs idle nearly as much at their end
@@ -70,8 +74,17 @@ def _warnings(outputs: Sequence[Row]) -> list[str]:
 def _of_output(summary: Row) -> list[list[str]]:
     sections = [[f"== {summary['name']} =="]] if summary["name"] else []
     if summary["has_estimate"]:
-        sections += [_bins(summary), _answers(summary), *map(_causes, summary["causes"])]
-        sections += [*map(_derivatives, summary["derivatives"])]
+        sections += [*design_sections(summary), _sobol(summary)]
+        # Those would be averaged over the designs.
+        unasked = summary["designs"] and summary["only_thresholds"]
+        sections += [] if unasked else [_bins(summary)]
+        sections += (
+            []
+            if unasked and len(summary["asked"]) <= len(summary["curves"])
+            else [_answers(summary)]
+        )
+        sections += map(_causes, summary["causes"])
+        sections += [] if unasked else map(_derivatives, summary["derivatives"])
         sections += map(_governing, summary["governing"])
     if idle := summary["idle_inputs"]:
         sections.append(wrap(f"Inputs that never moved y noticeably: {', '.join(idle)}."))
@@ -174,6 +187,29 @@ def _causes(ranking: Row) -> list[str]:
     if rest := ranking["inputs"][MOST_CAUSES:]:
         lines.append(f"{len(rest)} more share {percent(sum(c['importance'] for c in rest))}.")
     return lines
+
+
+def _sobol(summary: Row) -> list[str]:
+    if (found := summary["sobol"]) is None:
+        return []
+    places = {label: found["names"].index(names[0]) for label, names in found["groups"].items()}
+    ranked = sorted(places, key=lambda label: -found["total"]["value"][places[label]])
+    rows = [["input", "alone", INTERVAL, "with others", INTERVAL]]
+    for label in ranked[:MOST_INDICES]:
+        rows.append([textwrap.shorten(label, LONGEST_LABEL, placeholder=" ...")])
+        for index in (found["first"], found["total"]):
+            low, high = index["interval"][places[label]]
+            rows[-1] += [f"{index['value'][places[label]]:.3f}", f"{low:.3f} to {high:.3f}"]
+    lines = [
+        "Shares of y's variance: Sobol' indices, first-order and total",
+        *table(rows, left=[0]),
+    ]
+    if (more := len(ranked) - MOST_INDICES) > 0:
+        lines.append(f"{more} more have smaller ones; --json and --csv give all.")
+    lines.append(
+        f"The surrogate leaves {percent(found['unexplained'])} of the variance unexplained."
+    )
+    return [*lines, summary["more_runs"]]
 
 
 def _derivatives(of: Row) -> list[str]:

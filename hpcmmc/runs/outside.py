@@ -1,4 +1,4 @@
-"""Model runs from a table, for `run.earlier` and for `tell`."""
+"""Model runs from a table, for `run.earlier` and for `tell`; and points, for `predict`."""
 
 from __future__ import annotations
 
@@ -38,9 +38,7 @@ def read_csv(
     table = read_table(path, "the table of runs", [*needed, *results], set().union(*texts.values()))
     # In one search, so that an input's loose spelling cannot take a response's own column.
     found = table.find([*names, *responses])
-    if lacking := listed([name for name in needed if name not in found]):
-        advice = f"the header has {listed(table.headings)}" if found else "add a header row"
-        raise table.error(f"there is no column for {lacking}; {advice}")
+    _require(table, found, needed)
     inputs = [found[name] for name in names if name in found]
     outputs = _outputs(table, inputs, results, len(responses) or 1)
     table.check_case(found, inputs + outputs)
@@ -57,10 +55,44 @@ def read_csv(
         many = f"more runs than the limit of {limits.CSV_ROWS:,}"
         raise table.error(f"it has {many if table.rows else 'no finished run below the header'}")
     runs = without_statistics(table, inputs + outputs, table.numbers(inputs + outputs, outputs))
-    x = np.tile([constants.get(name, np.nan) for name in names], (len(runs), 1))
-    x[:, [name in found for name in names]] = runs[:, : len(inputs)]
+    x = _with_constants(names, constants, found, runs[:, : len(inputs)])
     y = runs[:, len(inputs) :] if responses else runs[:, -1]
     return x, y.copy(), listed([table.headings[at] for at in outputs], 4)
+
+
+def read_inputs(
+    path: Path,
+    names: Sequence[str],
+    constants: Mapping[str, float],
+    texts: Mapping[str, Sequence[str]],
+) -> tuple[Table, dict[str, int], np.ndarray]:
+    """A table of inputs alone, the column of each that has one, and x as `read_csv` gives it."""
+    needed = [name for name in names if name not in constants]
+    table = read_table(path, "the table of points", needed, set().union(*texts.values()))
+    found = table.find(names)
+    _require(table, found, needed)
+    table.check_case(found, list(found.values()))
+    for name, values in texts.items():
+        _number_texts(table, found[name], values)
+    if not 0 < len(table.rows) <= limits.CSV_ROWS:
+        many = f"more points than the limit of {limits.CSV_ROWS:,}"
+        raise table.error(f"it has {many if table.rows else 'no point below the header'}")
+    x = _with_constants(names, constants, found, table.numbers(list(found.values())))
+    return table, found, x
+
+
+def _require(table: Table, found: Mapping[str, int], needed: Sequence[str]) -> None:
+    if lacking := listed([name for name in needed if name not in found]):
+        advice = f"the header has {listed(table.headings)}" if found else "add a header row"
+        raise table.error(f"there is no column for {lacking}; {advice}")
+
+
+def _with_constants(
+    names: Sequence[str], constants: Mapping[str, float], found: Mapping[str, int], x: np.ndarray
+) -> np.ndarray:
+    whole = np.tile([constants.get(name, np.nan) for name in names], (len(x), 1))
+    whole[:, [name in found for name in names]] = x
+    return whole
 
 
 def _outputs(table: Table, inputs: list[int], names: list[str], count: int) -> list[int]:

@@ -12,6 +12,7 @@ import numpy as np
 from hpcmmc.estimator.emulator import Emulator
 from hpcmmc.estimator.flows import CellMasses, estimate, level_masses
 from hpcmmc.record import Histogram
+from hpcmmc.runs.log import Layout
 from hpcmmc.runs.pool import Pool
 from hpcmmc.runs.resources import Resources
 from hpcmmc.runs.table import Ended, RunTable
@@ -62,20 +63,24 @@ class Stream(IntEnum):
     SPARE_RUNS = 14
     CHEAP_DESIGN = 15
     CHEAP_RUNS = 16
+    STATIONS = 17
 
 
 class Context:
-    def __init__(self, study: Study, resources: Resources) -> None:
+    def __init__(self, study: Study, resources: Resources | None) -> None:
+        """With no `resources` it serves one process, which makes no run."""
         self.study = study
         self.inputs = study.inputs
         self.settings = study.run
         self.budget = budget_of(study)
-        self.resources = resources
-        self.world = resources.world
-        self.stop = resources.stop
-        self.journal = resources.journal
-        self.cheap_journal = resources.cheap_journal
-        self.groups = resources.executor.groups
+        self.layout = Layout.of(study.model, len(study.inputs.names))
+        self.cheap_journal = resources.cheap_journal if resources else None
+        self.groups = resources.executor.groups if resources else 1
+        if resources:
+            self.resources = resources
+            self.world = resources.world
+            self.stop = resources.stop
+            self.journal = resources.journal
         self.steps_are_runs = study.run.method in ("mc", "mmc")
         self.rolling = study.run.rolling and self.groups > 1  # one group never waits for another
         self.local_move = PCN if self.inputs.log_density is None else WALK
@@ -93,7 +98,8 @@ class Context:
     @cached_property
     def space(self) -> Space:
         inputs = self.inputs
-        return Space.of(inputs.dimension, inputs.mixing, inputs.marginals, inputs.stairs)
+        designs = tuple(map(inputs.random_names.index, inputs.designs))
+        return Space.of(inputs.dimension, inputs.mixing, inputs.marginals, inputs.stairs, designs)
 
     def bounds(self, state: State) -> tuple[float, float]:
         """Those of `output.bounds` that no run has passed."""

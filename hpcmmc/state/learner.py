@@ -10,18 +10,24 @@ from hpcmmc.errors import ModelError
 from hpcmmc.estimator.draws import Draws
 from hpcmmc.runs.table import RunTable
 from hpcmmc.sampling.chains import Function, Levels
+from hpcmmc.sampling.events import Events
+from hpcmmc.sampling.weighted_sample import WeightedSample
 from hpcmmc.state.state import State
 
 
 class Errors(NamedTuple):
     """The surrogate's errors once the levels have settled: the grounds for choosing runs."""
 
+    sample: WeightedSample
+    events: Events
     levels: Levels
     masses: np.ndarray  # of the events that are asked for, by the emulator
     wanted: np.ndarray  # which of them the chains can reach
     relative: np.ndarray  # the surrogate's error in each, as `relative_errors` has it
     draws: Draws
     others: tuple[State, ...] = ()  # of the study's other outputs
+    focus: Errors | None = None  # those at some designs, if the runs are to serve them instead
+    rarest: float | None = None  # the least probability that is asked for at any design
 
 
 class Learner(Protocol):

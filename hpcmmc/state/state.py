@@ -13,7 +13,7 @@ import numpy as np
 
 from hpcmmc.estimator.emulator import Residuals
 from hpcmmc.estimator.surrogate_error import SurrogateError
-from hpcmmc.record import Distribution, Histogram, Samples
+from hpcmmc.record import DesignCurve, Distribution, Histogram, Samples
 from hpcmmc.runs.table import RunTable
 from hpcmmc.sampling.chains import Chains, Counts, Target
 from hpcmmc.sampling.events import Events
@@ -114,6 +114,7 @@ class Outcome:
     warnings: tuple[str, ...] = ()
     diagnostics: dict[str, float] = field(default_factory=dict)  # as in a Record
     input_samples: Samples | None = None
+    curve: DesignCurve | None = None  # of the last survey
     idle: tuple[str, ...] = ()  # the inputs that never moved y
 
 

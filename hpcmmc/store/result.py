@@ -14,6 +14,7 @@ from hpcmmc.errors import InputError
 from hpcmmc.record import (
     POLICIES,
     ROLES,
+    DesignCurve,
     Distribution,
     Evaluations,
     Histogram,
@@ -72,7 +73,7 @@ def _arrays(record: Record) -> dict[str, Any]:
         "thresholds": record.thresholds,
         "history/levels": np.array([len(step.counts) - 1 for step in record.history], np.int64),
     }
-    for group in ("distribution", "samples", "evaluations"):
+    for group in ("distribution", "samples", "evaluations", "curve"):
         part = getattr(record, group)
         if part is not None:
             arrays |= {f"{group}/{k}": v for k, v in vars(part).items() if v is not None}
@@ -172,6 +173,7 @@ def _record(contents: _Contents, responses: int = 0) -> Record:
         history=_history(contents),
         checkpoint=contents.group("checkpoint"),
         fields=contents.group("fields"),
+        curve=_curve(contents, len(thresholds)) if contents.group("curve") else None,
     )
 
 
@@ -218,6 +220,17 @@ def _distribution(contents: _Contents) -> Distribution:
         surrogate=contents.numbers("distribution/surrogate", None, columns, finite=True),
         unseen=contents.numbers("distribution/unseen", columns, finite=True),
     )
+
+
+def _curve(contents: _Contents, thresholds: int) -> DesignCurve:
+    at = contents.numbers("curve/at", None, None, finite=True)
+    if len(at) < 2 or at.shape[1] == 0 or (at.shape[1] == 1 and np.any(np.diff(at[:, 0]) <= 0)):
+        raise Malformed("'curve/at' does not increase")
+    names = [field.name for field in dataclasses.fields(DesignCurve)[2:]]
+    figures = (
+        contents.numbers(f"curve/{name}", len(at), thresholds, finite=True) for name in names
+    )
+    return DesignCurve(at, contents.numbers("curve/above", thresholds), *figures)
 
 
 def _samples(contents: _Contents, columns: int, random: int, responses: int) -> Samples:

@@ -16,7 +16,7 @@ from hpcmmc.study.responses import COMBINATIONS, index_of, is_name
 from hpcmmc.support.floats import ROUND_OFF
 
 SPANS = ("range", "edges", "tail")  # each asks for the whole distribution
-QUESTIONS = (*SPANS, "bins", "scale", "side", "thresholds")
+QUESTIONS = (*SPANS, "bins", "scale", "side", "thresholds", "target")
 KEYS = (*QUESTIONS, "bounds", "name", "of", "over")
 
 
@@ -34,6 +34,7 @@ class Output:
     of: int | str | None = None  # a response's index, or one of COMBINATIONS; None for a plain y
     over: tuple[int, ...] | None = None  # the responses that are combined, if not all
     bounds: tuple[float, float] | None = None  # that y cannot pass
+    target: float | None = None  # the probability at which a design is sought
 
     @property
     def only_thresholds(self) -> bool:
@@ -84,8 +85,10 @@ def upheld(bounds: Sequence[float] | None, y: np.ndarray) -> tuple[float, float]
     return -np.inf if passed[0] else low, np.inf if passed[1] else high
 
 
-def read_outputs(given: Any, responses: tuple[str, ...], hints: Mapping[str, str]) -> list[Output]:
-    """From one table, or a list of them."""
+def read_outputs(
+    given: Any, responses: tuple[str, ...], designs: int, hints: Mapping[str, str]
+) -> list[Output]:
+    """From one table, or a list of them. The study has so many design inputs."""
     entries = list(given) if is_list(given) else [given]
     if not 0 < len(entries) <= limits.OUTPUTS:
         raise InputError(f"the study has {len(entries):,} outputs; give 1 to {limits.OUTPUTS}")
@@ -94,7 +97,7 @@ def read_outputs(given: Any, responses: tuple[str, ...], hints: Mapping[str, str
     places, outputs = {name: index for index, name in enumerate(responses)}, []
     for number, entry in enumerate(entries):
         table = Table(f"output.{number}" if is_list(given) else "output", entry, KEYS, hints)
-        bins = _with_bounds(_read_bins(table), table)
+        bins = _with_bounds(_with_target(_read_bins(table), table, designs), table)
         outputs.append(_with_quantity(bins, table, responses, places))
     for name, times in Counter(output.name for output in outputs).items():
         if times > 1:
@@ -127,6 +130,21 @@ def _with_quantity(
     return replace(bins, name=name or fold(of), of=fold(of), over=tuple(over) or None)
 
 
+def _with_target(bins: Output, table: Table, designs: int) -> Output:
+    """And with the side that a tail, or a curve against the design, is of."""
+    if not (bins.tail or (designs and len(bins.thresholds))):
+        table.refuse(["side"], "goes with output.tail, or with thresholds and a design input")
+    if designs != 1:
+        example = "such as width = { design = [150, 350] }"
+        table.refuse(["target"], f"needs just one design input, {example}; the study has {designs}")
+    if not len(bins.thresholds):
+        table.refuse(["target"], "is the probability of passing a threshold: give thresholds too")
+    target = table.number("target", above=0, below=1)
+    if target is not None and target < limits.SMALLEST_TARGET:
+        raise table.wrong("target", f"at least {limits.SMALLEST_TARGET:g}")
+    return replace(bins, side=table.choice("side", ("both", "above", "below")), target=target)
+
+
 def _with_bounds(bins: Output, table: Table) -> Output:
     if "bounds" not in table:
         return bins
@@ -149,16 +167,13 @@ def _read_bins(table: Table) -> Output:
                 f"{table.name} asks for nothing: give thresholds for the probability of passing "
                 "each, or one of range, edges and tail for the whole distribution"
             )
-        table.refuse(["side"], "goes with output.tail; both sides of a threshold are reported")
         return Output(None, bins, scale, thresholds=thresholds)
     kind = table.one_of(*SPANS)
     if kind == "tail":
         tail = table.number("tail", above=0, below=0.5)
         if tail < limits.SMALLEST_TAIL:
             raise table.wrong("tail", f"at least {limits.SMALLEST_TAIL:g}")
-        side = table.choice("side", ("both", "above", "below"))
-        return Output(None, bins, scale, tail, side, thresholds)
-    table.refuse(["side"], f"goes with output.tail, not with output.{kind}")
+        return Output(None, bins, scale, tail, thresholds=thresholds)
     if kind == "range":
         edges = _divide_range(table, bins, scale)
     else:

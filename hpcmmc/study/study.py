@@ -15,7 +15,7 @@ from hpcmmc.laws.inputs import FieldInput, Inputs, Variable
 from hpcmmc.laws.random_field import is_field, read_field
 from hpcmmc.laws.variable import read_variables
 from hpcmmc.reading import limits
-from hpcmmc.reading.keys import Table, is_list, shown
+from hpcmmc.reading.keys import Table, is_list, listed, shown
 from hpcmmc.study import model, output, settings
 from hpcmmc.study.cheap import CheapModel, read_cheap_model
 from hpcmmc.study.concealing import concealed_models, concealed_override
@@ -134,7 +134,10 @@ def build_study(
         for name in ("model", "run")
     }
     spec = model.read_model(tables["model"], folder, needs_model)
-    asked, *further = output.read_outputs(sections.entries["output"], spec.response_names, _HOMES)
+    inputs = _read_inputs(sections, folder)
+    designs = len(inputs.designs)
+    given = sections.entries["output"]
+    asked, *further = output.read_outputs(given, spec.response_names, designs, _HOMES)
     only_thresholds = all(each.only_thresholds for each in (asked, *further))
     run = settings.read_settings(tables["run"], folder, only_thresholds)
     if further and run.method != "gp-mmc":
@@ -153,7 +156,10 @@ def build_study(
     cheap = None
     if "cheap_model" in sections:
         cheap = read_cheap_model(sections.entries["cheap_model"], spec, run)
-    inputs = _read_inputs(sections, folder)
+    if designs and run.method != "gp-mmc":
+        raise InputError(
+            f'a design input needs a surrogate: use method "gp-mmc", not "{run.method}"'
+        )
     for each in (spec, *([cheap.spec] if cheap else [])):
         if (count := each.derivatives(len(inputs.names))) > limits.DERIVATIVES:
             raise InputError(
@@ -192,7 +198,12 @@ def _read_inputs(sections: Table, folder: Path) -> Inputs:
     for name, count in Counter(variable.name for variable in variables).items():
         if count > 1:
             raise InputError(f"{count} inputs are named {name}; give each its own name")
-    if all(variable.description["distribution"] == "constant" for variable in variables):
+    if len(designs := [variable.name for variable in variables if variable.span]) > limits.DESIGNS:
+        raise InputError(
+            f"{listed(designs)} are design inputs, and the limit is {limits.DESIGNS}; give the "
+            "others one value each"
+        )
+    if all(v.description["distribution"] in ("constant", "design") for v in variables):
         raise InputError("inputs has no random input; give at least one a distribution")
     if joint is None:
         inputs = correlate(tuple(variables), sections.entries.get("correlation", []))

@@ -7,16 +7,19 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
+from scipy.special import ndtr
 
 from hpcmmc.laws.steps import Steps
 from hpcmmc.sampling.lookup import interpolate
 from hpcmmc.surrogate.kriging import predict
+from hpcmmc.surrogate.move import Move
 from hpcmmc.tuning import TUNING
 
 Map = Callable[[np.ndarray], np.ndarray]
 _REACH = 28.0  # scores that the table covers: a tail of 1e-100 starts at 21.3
 _FURTHEST = 1e5  # standardised values: the fourth power of one still leaves a kernel its digits
 _HALVINGS = 36  # of a step of the table: it then nears the last digits of a score
+_EVEN = 1 / (ndtr(1) - 1 / 2)  # a design input's coordinate, over its share of the span
 _NONE = np.zeros((0, 0))
 
 
@@ -33,6 +36,8 @@ class Space:
     stairs: Mapping[int, Steps] = field(default_factory=dict)  # by column, of the discrete inputs
     # Scores and values, by column, of those whose values jump or turn within a step of the table.
     sharp: Mapping[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    designs: tuple[int, ...] = ()  # the columns of design inputs, whose scores mean nothing
+    move: Move | None = None  # if the points that it is given are of another law
 
     @staticmethod
     def of(
@@ -40,6 +45,7 @@ class Space:
         mixing: np.ndarray | None,
         marginals: Map,
         stairs: Mapping[int, Steps] | None = None,
+        designs: tuple[int, ...] = (),
     ) -> Space:
         scores = np.linspace(-_REACH, _REACH, 11_201)
         table = marginals(np.repeat(scores[:, None], dimension, axis=1)).T
@@ -64,9 +70,16 @@ class Space:
         continuous = [column for column in range(len(table)) if column not in (stairs or {})]
         finer = {k: _refined(scores, table[k], partial(column_at, k)) for k in continuous}
         sharp = {column: found for column, found in finer.items() if len(found[0]) > len(scores)}
-        return Space(mixing, table, stairs or {}, sharp)
+        return Space(mixing, table, stairs or {}, sharp, designs)
 
     def coordinates(self, z: np.ndarray, physical: bool) -> np.ndarray:
+        u = self._of_own_law(self.move(z) if self.move else z, physical)
+        if self.designs and not physical:
+            u = u.copy()
+            u[:, self.designs] = _EVEN * (ndtr(u[:, self.designs]) - 1 / 2)
+        return u
+
+    def _of_own_law(self, z: np.ndarray, physical: bool) -> np.ndarray:
         if not physical and len(self.mixing) == 0 and not self.stairs:
             return z
         if not (self.stairs or self.sharp):
@@ -83,13 +96,15 @@ class Space:
 
     def slopes(self, z: np.ndarray, physical: bool) -> np.ndarray | float:
         """Of each coordinate, by its input's own score."""
-        if not physical:
+        if not (physical or self.designs):
             return 1.0
-        w = self.coordinates(z, False)
+        w = self._of_own_law(z, False)
         step = 2 * _REACH / (self.table.shape[1] - 1)
         low, high = (predict.coordinates(w + s, _NONE, self.table, _REACH) for s in (-step, step))
         slopes = (high - low) / (2 * step)
         slopes[:, list(self.stairs)] = 1
+        if not physical:
+            slopes[:, ~np.isin(range(w.shape[1]), self.designs)] = 1
         return slopes
 
 

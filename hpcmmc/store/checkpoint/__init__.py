@@ -72,6 +72,7 @@ def _of_output(state: State, study: Study, failed: int, seconds: dict[str, float
         on_failure=study.model.on_failure,
         distribution=outcome.distribution,
         samples=outcome.input_samples,
+        curve=outcome.curve,
         evaluations=state.table.evaluations(),
         history=state.sampling.history,
         true_evaluations=state.spent,
@@ -121,6 +122,7 @@ def from_record(record: Record) -> State:
     return state.with_outcome(
         distribution=record.distribution,
         input_samples=record.samples,
+        curve=record.curve,
         idle=record.idle_inputs,
         diagnostics=diagnostics,
     )
