@@ -58,12 +58,12 @@ class Question:
         goal = Goal(learner.context.settings.precision, learning_steps=steps)
         levels = AdaptiveLevels(learner.context, goal, self.chains, learner)
         method = Method(learner.context, learner, levels, until_precise, goal, self.chains)
-        state = decided(self._start(goal), method, (), None)
+        state = self._start(goal)
         while state.stage is not Stage.DONE and (self.precision or learner.errors is None):
-            assert state.iteration
-            stop = state.iteration.stop
-            state = replace(state, iteration=stepped(state, state.iteration, method, stop))
-            state = decided(with_counts_pooled(state.with_sampling(step=stop)), method, (), None)
+            if iteration := state.iteration:
+                state = replace(state, iteration=stepped(state, iteration, method, iteration.stop))
+                state = with_counts_pooled(state.with_sampling(step=iteration.stop))
+            state = decided(state, method, (), None)
         assert learner.errors
         return Sampled(replace(state, iteration=None), learner.errors)
 

@@ -44,11 +44,12 @@ def fresh(method: Method, earlier: Earlier | None) -> State:
 
 
 def events_of(output: Output) -> Events:
+    edges = np.zeros(0) if output.edges is None else output.edges
     if output.tail is None:
-        return Events(np.zeros(0) if output.edges is None else output.edges, output.thresholds)
+        return Events(edges, output.thresholds)
     depth = float(np.log(1 / output.tail)) + TUNING.past_tail_logits
     depths = depth * (output.side != "above"), depth * (output.side != "below")
-    return Events(np.zeros(0), output.thresholds, depths)
+    return Events(edges, output.thresholds, depths)
 
 
 def with_starting_points(method: Method, state: State) -> State:

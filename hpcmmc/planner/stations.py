@@ -66,7 +66,8 @@ class Survey:
         """Each anew, with a small sampling error where its probability is asked for."""
         tasks = []
         for station in known:
-            asked = self._distance(station).min() < TUNING.station_logs
+            near = self._distance(station) < TUNING.station_logs
+            asked = np.any(near & (station.probability < TUNING.nearly_sure))
             goal = min(precision, TUNING.station_precision[0])
             goal = goal if asked else TUNING.station_precision[1]
             tasks.append(partial(self._station, station.place, goal, int(rng.integers(2**62))))

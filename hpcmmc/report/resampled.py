@@ -37,6 +37,8 @@ def resampled(source: Source, name: str | None, new: Inputs) -> Record:
     output = learner.context.study.output
     if output.only_thresholds:
         output = replace(output, tail=DEEPEST, side="both")
+    if not record.designs:  # then its bins can be set beside the study's
+        output = replace(output, edges=record.edges)
     assert record.distribution
     unseen = float(
         ndtr(-stored.trust.reach) if record.designs else record.distribution.unseen.min()

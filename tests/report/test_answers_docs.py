@@ -74,3 +74,16 @@ def test_the_pages_name_every_key_and_dataset(folder):
         names += json.loads(file["header"][0])
     for name in names:
         assert name.startswith("checkpoint/") or f"`{name}`" in layout
+
+
+def test_the_further_questions_run_on_the_same_result(folder):
+    with chdir(folder):
+        for line in "".join(blocks("questions.md", "sh")[1:]).splitlines():
+            command, _, target = line.partition(" > ")
+            with open(target or "printed", "w") as out, redirect_stdout(out):
+                assert main(shlex.split(command)[1:]) == 0
+        found = {}
+        exec("".join(blocks("questions.md", "python")), found)
+    assert (found["found"].interval[1] > 10).all()
+    assert found["result"].names[found["indices"].total.value.argmax()] == "load"
+    assert (folder / "predicted.csv").read_text().split("\n")[0].endswith("y,low,high")

@@ -91,11 +91,19 @@ def test_a_moment_scales_or_is_beyond_every_float(result, exponent, order, centr
             other.moment(order, central)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("exponent", ENDS)
 def test_a_what_if_scales_with_y(result, exponent):
-    before, after = (each.what_if(a={"mean": 0.2}) for each in (result, scaled(result, exponent)))
-    found = figures(after, 2.0**exponent)
-    np.testing.assert_allclose(found, figures(before, 1.0), rtol=1e-6, atol=1e-14, equal_nan=False)
+    unit = 2.0**exponent
+    record = scaled(result, exponent).record
+    runs = record.evaluations
+    runs = replace(runs, predicted=runs.predicted * unit, predicted_std=runs.predicted_std * unit)
+    found = Result(replace(record, evaluations=runs, checkpoint={})).what_if(a={"mean": 0.2})
+    law = stats.norm(5.2, 1.25**0.5)
+    exact = np.diff(law.cdf(found.edges / unit))
+    assert_estimates(found.probability, found.standard_error, exact, within=0.05)
+    low, high = np.divide(found.predict([[0.5, 1.0]]).interval, unit)
+    assert 5.99 < low <= high < 6.01
 
 
 @pytest.mark.parametrize("exponent", ENDS)

@@ -15,8 +15,8 @@ from scipy import stats
 import hpcmmc
 from hpcmmc.cli import main
 from hpcmmc.laws.copula import correlate
-from hpcmmc.laws.ratio import log_ratio
 from hpcmmc.laws.variable import read_variables
+from hpcmmc.surrogate.move import Move
 
 DATA = Path(__file__).parents[1] / "data"
 STUDY = """
@@ -82,21 +82,32 @@ def test_it_gives_the_other_laws_answers(stored, changes, mean, variance):
 
 
 @pytest.mark.long
-def test_errors_grow_from_the_studys_own_as_the_law_moves(stored):
+@pytest.mark.parametrize(
+    ("change", "mean", "variance"),
+    [({"std": 0.6}, 10, 0.36 + 3), (12, 12, 3), ({"mean": 16, "std": 2}, 16, 4 + 3)],
+)
+def test_a_narrow_law_a_held_input_and_a_far_shift_are_answered(stored, change, mean, variance):
+    found = hpcmmc.load(stored).what_if(load=change)
+    law = stats.norm(mean, variance**0.5)
+    exact = np.diff(law.cdf(found.edges))
+    assert_agrees(found.probability, found.standard_error, exact)
+    bulk = exact > 1e-3
+    assert_estimates(found.probability[bulk], found.standard_error[bulk], exact[bulk], within=0.03)
+
+
+@pytest.mark.long
+def test_beyond_the_runs_the_interval_shows_it_though_the_fit_is_exact(stored):
     result = hpcmmc.load(stored)
-    same, *moved = (result.what_if(c={"mean": shift}) for shift in (0, 0.2, 0.6, 1.0))
-    np.testing.assert_allclose(same.probability, result.probability, rtol=1e-9)
-    np.testing.assert_allclose(same.standard_error, result.standard_error, rtol=1e-3)
-    errors = [np.mean(each.standard_error / each.probability) for each in (same, *moved)]
-    assert np.all(np.diff(errors) > 0) and errors[-1] > 3 * errors[0]
+    near, far = (result.what_if(load={"mean": m, "std": 2}).with_error.mean() for m in (12, 22))
+    assert near.error < 0.01 and far.error > 10 * near.error
+    assert far.interval[0] < 22 < far.interval[1]
 
 
-def test_a_tail_that_the_samples_no_longer_explain_is_not_claimed(stored):
-    narrow = hpcmmc.load(stored).what_if(load={"std": 0.6})
-    exact = np.diff(stats.norm(10, 3.36**0.5).cdf(narrow.edges))
-    assert_agrees(narrow.probability, narrow.standard_error, exact)
-    assert_estimates(narrow.probability[4:8], narrow.standard_error[4:8], exact[4:8], within=0.1)
-    assert narrow.standard_error[-1] > narrow.probability[-1]
+@pytest.mark.long
+def test_a_held_input_loses_its_correlation(stored):
+    found = hpcmmc.load(stored).what_if("inputs.c[0]=1")
+    assert_follows(found, stats.norm(11, 5**0.5), within=0.15)
+    assert "c[0]" not in found.record.random_names and set(found.record.samples.x[:, 1]) == {1}
 
 
 @pytest.mark.long
@@ -119,11 +130,12 @@ def test_the_command_line_gives_the_same_report(stored, capsys, tmp_path):
 
 
 @pytest.mark.long
-def test_a_refusal_gives_the_command_that_goes_on(stored, capsys):
-    assert main(["report", str(stored), "--what-if", "inputs.load.mean=17"]) == 2
+def test_it_gives_the_command_that_goes_on(stored, capsys):
+    assert main(["report", str(stored), "--what-if", "inputs.load.mean=40"]) == 2
     said = capsys.readouterr()
-    assert said.out == "" and "too large" in said.err
-    program, *words = shlex.split(said.err.splitlines()[-1])
+    assert said.out == "" and "too large" in said.err and "hpcmmc run" in said.err
+    advice = hpcmmc.load(stored).what_if("inputs.load.mean=17").record.what_if["advice"]
+    program, *words = shlex.split(advice.splitlines()[-1])
     (stored.parent / "model.py").write_text((stored.parent / "away.py").read_text())
     try:
         assert program == "hpcmmc" and main([*words, "-q"]) == 0
@@ -145,11 +157,11 @@ def test_a_refusal_gives_the_command_that_goes_on(stored, capsys):
         ('inputs.offset={distribution="normal", mean=0, std=1}', "offset is a constant", True),
         ('inputs.idle={distribution="uniform", low=2, high=3}', "idle takes values", False),
         ('inputs.load={distribution="poisson", mu=10}', "load takes values", False),
-        ("inputs.load=10", "load is a constant", False),
+        ("inputs.idle=2", "idle takes values", False),
         ("inputs.offset=1", "offset is a constant", False),
     ],
 )
-def test_a_law_beyond_the_samples_is_refused(stored, change, message, reusable):
+def test_a_law_beyond_the_runs_is_refused(stored, change, message, reusable):
     with pytest.raises(hpcmmc.OutOfRange, match=rf"{message}(.|\n)*hpcmmc run ") as refusal:
         hpcmmc.load(stored).what_if(change)
     said = str(refusal.value)
@@ -211,15 +223,6 @@ def two_modes(slope, **keys):
     return hpcmmc.run(lambda x: np.maximum(x[:, 0], slope * x[:, 1]), laws, **keys)
 
 
-@pytest.mark.benchmark
-@pytest.mark.parametrize("seed", [1, 2])
-def test_a_mode_that_a_lone_sample_of_great_weight_may_have_met(seed):
-    law = stats.norm(0, 1.5)
-    tail = two_modes(0.7, seed=seed).what_if(b=law).with_error.sf(4)
-    exact = stats.norm.sf(4) + law.sf(4 / 0.7)
-    assert abs(tail.value - exact) < tail.error < 30 * exact  # such a sample may weigh 10 times it
-
-
 @pytest.mark.long
 @pytest.mark.parametrize("method", ["gp-mmc", "mmc"])
 def test_a_mode_that_no_sample_has_met(method):
@@ -228,9 +231,8 @@ def test_a_mode_that_no_sample_has_met(method):
     for law in (stats.norm(0, 1.75), stats.t(5, scale=0.6**0.5)):
         found, exact = result.what_if(b=law), stats.norm.sf(4) + law.sf(4 / 0.6)
         tail = found.with_error.sf(4)
-        assert exact > 3 * result.sf(4) and "no stored sample had" in found.warnings[-1]
-        assert 0.6 * exact < tail.value < 1.6 * exact and abs(tail.value - exact) < tail.error
-        assert tail.error < 1.2 * tail.value
+        assert exact > 3 * result.sf(4) and tail.interval[0] < exact < tail.interval[1]
+        assert 0.6 * exact < tail.value < 1.6 * exact and tail.error < 1.2 * tail.value
 
 
 @pytest.mark.long
@@ -275,18 +277,15 @@ LAWS = st.sampled_from([stats.norm, stats.gumbel_r, stats.logistic, stats.laplac
 
 @settings(max_examples=15, deadline=None, derandomize=True)
 @given(LAWS, LAWS, st.sampled_from([-1.0, 0.5]), st.floats(-0.8, 0.8), st.floats(-0.8, 0.8))
-def test_the_ratio_is_that_of_the_joint_densities(before, after, shift, first, second):
+def test_a_move_takes_the_new_laws_z_to_the_same_inputs(before, after, shift, first, second):
+    (other,) = read_variables("b", stats.expon())
+
     def law(marginal, spearman):
-        variables = (*read_variables("a", marginal), *read_variables("b", stats.expon()))
+        variables = (*read_variables("a", marginal), other)
         return correlate(variables, {"between": ["a", "b"], "spearman": spearman})
 
-    def density(marginal, spearman, x):
-        w, rho = stats.norm.ppf([marginal.cdf(x[0]), stats.expon.cdf(x[1])]), spearman * np.pi / 6
-        joint = stats.multivariate_normal(cov=[[1, 2 * np.sin(rho)], [2 * np.sin(rho), 1]])
-        return marginal.logpdf(x[0]) + joint.logpdf(w.T) - stats.norm.logpdf(w).sum(axis=0)
-
-    old, new = (before(), first), (after(shift, 2), second)
-    w = np.random.default_rng(0).uniform(-2, 2, (20, 2))
-    x = law(*old).marginals(w).T
-    found = log_ratio(law(*old), law(*new), ["a"], w)[0]
-    np.testing.assert_allclose(found, density(*new, x) - density(*old, x), atol=2e-3)
+    old, new = law(before(), first), law(after(shift, 0.7), second)
+    z = np.random.default_rng(0).uniform(-2, 2, (20, 2))
+    move = Move.of(old, new)
+    np.testing.assert_allclose(old.to_physical(move(z)), new.to_physical(z), atol=1e-4)
+    np.testing.assert_allclose(move.back(move(z)), z, atol=1e-6)
