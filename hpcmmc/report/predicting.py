@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -63,8 +62,9 @@ def _column(record: Record, name: str, values: Any) -> np.ndarray:
     if name not in record.names:
         raise InputError(f"the result has no input {name!r}. {nearest(str(name), record.names)}")
     if texts := record.texts.get(name):
-        places: Mapping[Any, int] = {text: place for place, text in enumerate(texts)}
-        values = np.vectorize(lambda text: places.get(text, -1), [float])(np.array(values, object))
+        places = {text: place for place, text in enumerate(texts)}
+        place = np.vectorize(lambda v: places.get(v, -1) if isinstance(v, str) else v, [object])
+        values = place(np.array(values, object))
     return _numbers(values, f"the values of {name}")
 
 
