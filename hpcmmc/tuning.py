@@ -307,10 +307,7 @@ class Tuning:
     target_reach: Pair = (0.15, 0.08)  # of that index: a station is then within twice the target
     station_logs: float = 1.0  # in log P from what is asked for: further out, it is only drawn
     station_clearance: float = 3.0  # errors, by which a station must stay clear of what is asked
-    station_precision: Pair = (
-        0.02,
-        0.1,
-    )  # of sampling: where it is asked for, and where only drawn
+    station_precision: Pair = (0.02, 0.1)  # of sampling: where it is asked for, or only drawn
     station_chains: int = 256  # fewer than a study's, since each must burn in at every station
 
     # The joint probability of two outputs

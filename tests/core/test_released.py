@@ -240,7 +240,7 @@ def test_the_schema_stores_every_field_and_the_manual_has_every_name():
         # These three are in the result itself.
         "Sampling": {"history"},
         "Cost": {"seconds"},
-        "Outcome": {"distribution", "diagnostics", "input_samples", "idle"},
+        "Outcome": {"distribution", "diagnostics", "input_samples", "idle", "curve"},
         "Learning": {"surrogate", "residuals", "surrogate_error", "cheap"},  # in the fit
         "RunTable": {"evaluation"},  # among the result's evaluations, or in the cheap log
         "Chains": {"first"},  # 0, since a checkpoint holds all chains

@@ -107,7 +107,7 @@ def test_each_of_several_outputs_may_have_thresholds_alone():
     ("keys", "cause"),
     [
         ({"thresholds": []}, "asks for nothing"),
-        ({"side": "above"}, "both sides of a threshold"),
+        ({"side": "above"}, "side goes with output.tail"),
         ({"method": "gp-mmc-2016"}, "thresholds alone .* give output.range"),
     ],
 )

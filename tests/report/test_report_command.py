@@ -204,7 +204,7 @@ def test_report_and_plot_need_no_display_no_mpi_and_no_compiler(tmp_path):
     [
         ("a.h5 -o a.h5", "must end in .png"),
         ("a.h5 -o nowhere/f.svg --panels audit", "cannot write"),
-        ("a.h5 --panels pfd", "there are pdf"),
+        ("a.h5 --panels pfd", "there are curve, pdf"),
         ("a.h5 --panels causes --causes 99", "no stored sample"),
         ("new.h5", "no estimate yet"),
         ("new.h5 --panels audit", "holds nothing"),
