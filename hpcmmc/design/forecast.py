@@ -18,15 +18,16 @@ def by_counting(runs: int, excess: float) -> dict[str, float]:
     return {"narrowing": 2**-_COUNTING, "runs_needed": _roughly(runs * (excess**2 - 1))}
 
 
-def by_learning(context: Context, state: State) -> dict[str, float]:
+def by_learning(context: Context, state: State, noisy: bool) -> dict[str, float]:
     """The error is taken to go on falling as the power of the runs that it lately has.
 
-    That power is too unsure to be followed further than to twice the runs.
+    That power is too unsure to be followed further than to twice the runs. A `noisy` y's
+    error falls fast only until the noise is all that is left, and then as that of a count.
     """
     runs, error = np.log(state.trust.trail[state.trust.trail[:, 1] > 0]).T
     recent = runs >= runs.max(initial=0) - np.log(TUNING.trail_span)
     power = _COUNTING
-    if recent.sum() >= 3:
+    if recent.sum() >= 3 and not noisy:
         slope = np.polyfit(runs[recent], error[recent], 1)[0]
         power = float(np.clip(-slope, _COUNTING, TUNING.smooth_power))
     allowed = np.log(TUNING.surrogate_share * context.settings.precision)

@@ -190,12 +190,12 @@ class ActiveLearner:
             found["gradient_used"] = float(regressor.is_guided and trusted)
         if isinstance(study.output.of, str) and not regressor.is_guided:
             found["responses_used"] = float(regressor.basis is Basis.RESPONSES)
-        if starved and not state.learning.surrogate.is_constant:  # whose search has no end
-            found |= forecast.by_learning(self.context, state)
         if state.stage is Stage.DONE and not state.learning.surrogate.is_constant:
             found |= fit_quality(
                 self.emulator(state), state.sample, self.rng(state, Stream.FIT_QUALITY)
             )
+        if starved and not state.learning.surrogate.is_constant:  # whose search has no end
+            found |= forecast.by_learning(self.context, state, "noise" in found)
         return found
 
     def conclude(self, state: State, levels: Levels) -> State:
