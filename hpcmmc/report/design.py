@@ -16,6 +16,7 @@ from hpcmmc.reading.keys import listed
 from hpcmmc.record import DesignCurve
 from hpcmmc.report.estimate import Estimate, bound_text, significant
 
+UNKNOWN = Estimate.of_rows(np.full(Estimate.ROWS, np.nan))
 _BETWEEN = 200  # points in each gap between stations, among which a crossing is sought
 
 
@@ -45,7 +46,6 @@ def design_for(curve: DesignCurve, target: float, name: str, event: str) -> Desi
     ends = np.sort([at[0], *_roots(at, low), *_roots(at, high), at[-1]])
     stretch = np.searchsorted(ends, crossings).clip(1, len(ends) - 1)
     span = f"{name} from {at[0]:.6g} to {at[-1]:.6g}"
-    unknown = Estimate.of_rows(np.full(Estimate.ROWS, np.nan))
     if len(crossings) == 0:
         nearest = np.abs(value).argmin()
         side, there = "above" if value[0] > 0 else "below", curve.probability[:, 0]
@@ -54,12 +54,12 @@ def design_for(curve: DesignCurve, target: float, name: str, event: str) -> Desi
         if there > 0:
             note += f". It comes nearest at {at[nearest]:.6g}, with {there:.2g}"
         doubt = ", though its interval does not rule out a crossing" * (len(ends) > 2)
-        return Design(unknown, [], f"{note}{doubt}. Widen the span of {span}.")
+        return Design(UNKNOWN, [], f"{note}{doubt}. Widen the span of {span}.")
     found = [float(crossings[stretch == each].mean()) for each in np.unique(stretch)]
     if len(found) > 1:
         note = f"{event} crosses the target of {target:g} several times, at {name} = "
         note += listed([f"{each:.5g}" for each in found])
-        return Design(unknown, found, f"{note}. Narrow its span to one of those.")
+        return Design(UNKNOWN, found, f"{note}. Narrow its span to one of those.")
     first, last = ends[stretch[0] - 1 : stretch[0] + 1]
     note = ""
     if first == at[0] or last == at[-1]:

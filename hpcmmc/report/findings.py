@@ -18,7 +18,7 @@ from hpcmmc.report import causes, probabilities
 from hpcmmc.report.answers import Answers
 from hpcmmc.report.changes import Change
 from hpcmmc.report.derivatives import Derivative, Derivatives
-from hpcmmc.report.design import Design, design_for
+from hpcmmc.report.design import UNKNOWN, Design, design_for
 from hpcmmc.report.estimate import Estimate, OutOfRange
 from hpcmmc.report.governing import Governing, rank_responses
 from hpcmmc.report.output_law import SIDES, OutputLaw, check_side
@@ -102,7 +102,7 @@ class Findings:
         if not (target and self.designs):
             return None
         if (curve := self.record.curve) is None:
-            return Design(Estimate.of_rows(np.full(Estimate.ROWS, np.nan)), [], "")
+            return Design(UNKNOWN, [], "")
         event = f"P(y {'>' if curve.above[0] else '<='} {self.record.thresholds[0]:.12g})"
         return design_for(curve, target, next(iter(self.designs)), event)
 

@@ -24,7 +24,7 @@ DEEPEST = 1e-9  # of each tail that is sampled, where a study had thresholds alo
 
 def resampled(source: Source, name: str | None, new: Inputs) -> Record:
     old, _ = source.law
-    (record,) = (each for each in source.whole.apart() if each.name == name)
+    record = source.record(name)
     learner, stored = source.restored(name)
     fit = learner.fit(stored)
     move = Move.of(old, new)

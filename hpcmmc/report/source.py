@@ -30,15 +30,18 @@ class Source:
         """The inputs, and those of them that have a stand-in."""
         return law_to_fit_by(self.whole)
 
+    def record(self, name: str | None) -> Record:
+        """Of that output alone."""
+        return next(each for each in self.whole.apart() if each.name == name)
+
     def restored(self, name: str | None) -> tuple[ActiveLearner, State]:
         """The learner of that output, and a state that has its fit."""
         from hpcmmc.report.refit import restored  # numba is slow to import
 
         if name not in self._restored:
-            (record,) = (each for each in self.whole.apart() if each.name == name)
             inputs, unknown = self.law
             with one_blas_thread():
-                self._restored[name] = restored(record, inputs, not unknown)
+                self._restored[name] = restored(self.record(name), inputs, not unknown)
         return self._restored[name]
 
     def setting(self, table: str, key: str) -> Any:
