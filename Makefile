@@ -7,7 +7,7 @@ SHELL := bash
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 unexport PYTHONDONTWRITEBYTECODE # or each job that a test starts compiles the package's source again
 
-.PHONY: run sram frame install tools petsc lint
+.PHONY: run sram frame sizing install tools petsc lint
 .PHONY: test test-long test-examples test-dakota test-oldest test-slurm test-hosts test-root
 .PHONY: test-benchmarks test-openmpi test-oldest-brief test-openmpi-brief
 .NOTPARALLEL:
@@ -16,15 +16,19 @@ run: install
 	mkdir -p results
 	.venv/bin/mpiexec -n 2 .venv/bin/hpcmmc run drivers/studies/beam.toml -o results/beam.h5 --overwrite
 
-SIMULATOR_sram = ngspice
-SIMULATOR_frame = ccx
-PACKAGE_sram = ngspice
-PACKAGE_frame = calculix-ccx
+sram: SIMULATOR = ngspice
+sram: PACKAGE = ngspice
+frame sizing: SIMULATOR = ccx
+frame sizing: PACKAGE = calculix-ccx
 
-sram frame: install
-	command -v $(SIMULATOR_$@) || .ci/apt-install $(PACKAGE_$@)
+sram: drivers/examples/sram/study.toml
+frame: drivers/examples/frame/study.toml
+sizing: drivers/examples/frame/sizing.toml
+
+sram frame sizing: install
+	command -v $(SIMULATOR) || .ci/apt-install $(PACKAGE)
 	mkdir -p results
-	.venv/bin/mpiexec -n 2 .venv/bin/hpcmmc run drivers/examples/$@/study.toml -o results/$@.h5 --overwrite
+	.venv/bin/mpiexec -n 2 .venv/bin/hpcmmc run $(filter %.toml,$^) -o results/$@.h5 --overwrite
 	.venv/bin/hpcmmc plot results/$@.h5 -o results/$@.png
 
 install:
@@ -45,7 +49,7 @@ test: tools petsc
 test-long: tools petsc
 	$(PYTEST) --dist loadfile -m "long and not benchmark"
 
-test-benchmarks: tools petsc sram frame
+test-benchmarks: tools petsc sram frame sizing
 	$(PYTEST) --dist worksteal -m benchmark
 	.venv/bin/python -m pytest -rP -m benchmark tests/models/example_checks.py
 

@@ -308,6 +308,7 @@ class Tuning:
     station_logs: float = 1.0  # in log P from what is asked for: further out, it is only drawn
     station_clearance: float = 3.0  # errors, by which a station must stay clear of what is asked
     station_precision: Pair = (0.02, 0.1)  # of sampling: where it is asked for, or only drawn
+    design_mixture: Several = (0.55, 0.0, 0.45)  # of random runs: far levels bias a curve's middle
     station_chains: int = 256  # fewer than a study's, since each must burn in at every station
 
     # The joint probability of two outputs

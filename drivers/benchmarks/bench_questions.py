@@ -1,6 +1,6 @@
 """Predictions, Sobol' indices, designs and fragility curves, against the truth. Prints Markdown.
 
-python drivers/benchmarks/bench_questions.py {population,indices,column,fragility} ...
+python drivers/benchmarks/bench_questions.py {population,speed,indices,column,fragility} ...
                                              [--seeds FIRST COUNT] [--draws FIRST COUNT]
 
 Develop on draws below 1000. The population's studies are kept, by the content of the package.
@@ -25,7 +25,12 @@ from simulators.population_references import reference
 from threadpoolctl import threadpool_limits
 
 import hpcmmc
+from hpcmmc.sampling.chains import Counts, Moves, Target, advance
+from hpcmmc.sampling.levels import build_levels, find_ends
+from hpcmmc.sampling.step import PCN
 
+TIMED = 100_000  # predictions, and steps
+KINDS = 12  # so many draws in a row have one of each
 FRESH = 1_000_000  # draws of a simulator, of which a thousand lie in its tail
 PAIRS = 1 << 16  # for its true indices, which are then good to about 0.002
 STRIPES = 10, 30  # intensities, and runs at each
@@ -74,13 +79,20 @@ def by_chaos(model, laws, runs, seed):
         return rivals.chaos_indices(z, model(x), bounded)
 
 
-def of_draw(folder, seed):
+def stored(options, seed):
+    """The result of that draw of the population."""
     simulator, known = draw(seed), reference(seed)
-    path = folder / f"{seed}.h5"
+    path = options.output / digest_of(ROOT) / f"{seed}.h5"
     if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
         keys = {key: known[key] for key in ("edges", "thresholds")}
         run(simulator, simulator.laws, budget=300, precision=0.02, seed=seed, **keys).save(path)
-    result, rng = hpcmmc.load(path), np.random.default_rng(seed)
+    return hpcmmc.load(path)
+
+
+def of_draw(options, seed):
+    simulator, known = draw(seed), reference(seed)
+    result, rng = stored(options, seed), np.random.default_rng(seed)
     x = np.column_stack([law.rvs(FRESH, rng) for law in simulator.laws])
     y = simulator(x)
     tail = np.flatnonzero(y > known["thresholds"][0])
@@ -90,32 +102,56 @@ def of_draw(folder, seed):
         low, high = result.predict(x[rows]).interval
         true = simulator(x[rows]) if again else y[rows]
         held.append(np.mean((low <= true) & (true <= high)))
-    start = time.perf_counter()
-    result.predict(x[:100_000])
-    seconds = time.perf_counter() - start
     truth, error = true_indices(simulator.on_scores, len(simulator.laws), OWN_NUMBERS)
     found = indices_of(result)
     chaos = by_chaos(simulator, simulator.laws, result.true_evaluations, seed)
     worst = np.abs([found[0] - truth, chaos - truth]).max(axis=(1, 2))
-    return simulator.kind, [*held, *are_held(found, truth, error).mean(axis=1), *worst, seconds]
+    return simulator.kind, [*held, *are_held(found, truth, error).mean(axis=1), *worst]
 
 
 def population(pool, options):
-    folder = options.output / digest_of(ROOT)
-    folder.mkdir(parents=True, exist_ok=True)
     by_kind = {}
-    seeds = range(options.draws[0], sum(options.draws))
-    for kind, figures in pool.map(partial(of_draw, folder), seeds):
+    for kind, figures in pool.map(partial(of_draw, options), options.draws):
         by_kind.setdefault(kind, []).append(figures)
     by_kind["all"] = [figures for own in by_kind.values() for figures in own]
     rows = []
     for kind, own in by_kind.items():
-        ours, chaos, seconds = np.median(own, axis=0)[5:]
+        ours, chaos = np.median(own, axis=0)[5:]
         held = (f"{share:.1%}" for share in np.mean(own, axis=0)[:5])
-        rows.append([kind, *held, f"{ours:.3f}", f"{chaos:.3f}", f"{seconds:.2f}"])
+        rows.append([kind, *held, f"{ours:.3f}", f"{chaos:.3f}"])
     heads = ["Kind", "Predictions held", "In the tail", "Not run again"]
     heads += ["First indices held", "Total ones"]
-    print_table([*heads, "Worst index", "Of sparse chaos", "100,000 predictions, s"], rows)
+    print_table([*heads, "Worst index", "Of sparse chaos"], rows)
+
+
+def seconds_of_steps(result, chains):
+    """That `TIMED` steps take on its emulator, if so many chains go together."""
+    learner, state = result.source.restored(None)
+    sample, rng = state.sample, np.random.default_rng(0)
+    levels = build_levels(sample, state.events, find_ends(sample, state.events))
+    target = Target(levels, levels.edges, Moves.along((PCN,), 0.1, sample.z[:1]))
+    given = sample.chains(levels, chains, rng), target, learner.emulator(state), None, 0
+    counts = Counts.empty(levels, levels.edges)
+    advance(*given, range(2), chains, counts)
+    start = time.perf_counter()
+    advance(*given, range(TIMED // chains), chains, counts)
+    return time.perf_counter() - start
+
+
+def speed(pool, options):
+    rows = []
+    for seed in options.draws[:KINDS]:
+        simulator, result = draw(seed), stored(options, seed)
+        x = np.column_stack([law.rvs(TIMED, seed) for law in simulator.laws])
+        result.predict(x[:2])
+        start = time.perf_counter()
+        result.predict(x)
+        seconds = time.perf_counter() - start
+        with threadpool_limits(1):
+            ratios = [f"{seconds / seconds_of_steps(result, n):.2f}" for n in (1, 1000)]
+        rows.append([simulator.kind, result.true_evaluations, f"{seconds:.2f}", *ratios])
+    heads = ["Kind", "Runs", "Predictions, s", "Over one chain's steps", "Over 1,000 chains'"]
+    print_table(heads, rows)
 
 
 def of_indexed(name, seed):
@@ -212,7 +248,7 @@ def fragility(pool, options):
 
 
 def main():
-    tables = {each.__name__: each for each in (population, indices, column, fragility)}
+    tables = {each.__name__: each for each in (population, speed, indices, column, fragility)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="+", choices=tables)
     parser.add_argument("--seeds", nargs=2, type=int, default=(1001, 10))
@@ -220,6 +256,7 @@ def main():
     parser.add_argument("-o", "--output", type=Path, default=Path("results/questions"))
     options = parser.parse_args()
     options.seeds = range(options.seeds[0], sum(options.seeds))
+    options.draws = range(options.draws[0], sum(options.draws))
     with ProcessPoolExecutor() as pool:
         for name in options.tables:
             tables[name](pool, options)

@@ -17,7 +17,7 @@ from hpcmmc.report.stored_law import stored_law
 
 DRAWS, LEAST_COUNT = 400_000, 20
 CHANGES = {"mean + std": (1, 1), "mean - std": (-1, 1), "std x 1.2": (0, 1.2)}
-HEADS = ["Claimed error", "RMS miss", "Worst miss", "Coverage"]
+HEADS = ["Mean bin error", "Claimed error", "RMS miss", "Worst miss", "Coverage"]
 
 
 def changed(law, shift, factor):
@@ -34,7 +34,8 @@ def figures(cases):
     value, error, reference, other = np.hstack(cases)
     misses = np.abs(value - reference) / np.hypot(error, other)
     rms, claimed = np.sqrt(np.mean(misses**2)), np.median(error / reference)
-    return [f"{claimed:.1%}", f"{rms:.2f}", f"{misses.max():.1f}", f"{np.mean(misses < 1.96):.1%}"]
+    sizes = f"{np.mean(np.abs(value / reference - 1)):.1%}", f"{claimed:.1%}"
+    return [*sizes, f"{rms:.2f}", f"{misses.max():.1f}", f"{np.mean(misses < 1.96):.1%}"]
 
 
 def beam(seed, names, folder):

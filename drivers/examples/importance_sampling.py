@@ -1,8 +1,8 @@
-"""Check a result's upper quantile by importance sampling on the true simulator.
+"""Check a result's upper quantile, or its design, by importance sampling on the true simulator.
 
 python drivers/examples/importance_sampling.py STUDY.toml RESULT.h5 [--runs N]
 
-Only the quantile and its error come from hpcmmc. This script reads the study, fills the deck and
+Only that answer and its error come from hpcmmc. This script reads the study, fills the deck and
 runs the program by itself, finds the design points from each input's two ends, and samples unit
 normals about them. It knows the few keys that the worked examples use. The exit status is 1 if the
 two disagree.
@@ -30,11 +30,13 @@ DIFFERENCE = 0.05  # step of the gradient, in standard deviations: y is printed 
 class Simulator:
     """y at rows of standard normal scores."""
 
-    def __init__(self, path):
+    def __init__(self, path, design):
         study = tomllib.loads(path.read_text())
-        self.model, self.tail = study["model"], study["output"]["tail"]
-        self.largest = study["output"].get("of") == "max_abs"
-        self.laws = {name: law(**entry) for name, entry in study["inputs"].items()}
+        self.model, output = study["model"], study["output"]
+        self.tail = output["target" if design else "tail"]
+        self.largest = output.get("of") == "max_abs"
+        self.fixed = self.model.get("parameters", {}) | design
+        self.laws = {k: law(**entry) for k, entry in study["inputs"].items() if k not in design}
         self.decks = {
             made: (path.parent / name).read_text() for made, name in self.model["templates"].items()
         }
@@ -52,7 +54,7 @@ class Simulator:
         }
         with tempfile.TemporaryDirectory() as folder:
             for name, deck in self.decks.items():
-                Path(folder, name).write_text(deck.format(**values))
+                Path(folder, name).write_text(deck.format(**values, **self.fixed))
             text = subprocess.run(
                 self.model["command"], cwd=folder, capture_output=True, text=True, check=True
             ).stdout
@@ -106,14 +108,17 @@ def main():
     parser.add_argument("result", type=Path)
     parser.add_argument("--runs", type=int, default=2000)
     arguments = parser.parse_args()
-    simulator, result = Simulator(arguments.study), hpcmmc.load(arguments.result)
-    quantile = result.with_error.isf(simulator.tail)
-    ours = result.with_error.sf(quantile.value)
-    centres = design_points(simulator, quantile.value)
+    result = hpcmmc.load(arguments.result)
+    design = dict.fromkeys(result.designs, result.design.value) if result.design else {}
+    simulator = Simulator(arguments.study, design)
+    answer = result.design if design else result.with_error.isf(simulator.tail)
+    threshold = result.record.thresholds[0] if design else answer.value
+    ours = (result.given(**design) if design else result).with_error.sf(threshold)
+    centres = design_points(simulator, threshold)
     rng = np.random.default_rng(1)
-    value, error = exceedance(simulator, quantile.value, centres, arguments.runs, rng)
+    value, error = exceedance(simulator, threshold, centres, arguments.runs, rng)
     score = (value - ours.value) / np.hypot(error, ours.error)
-    print(f"The quantile is {quantile}, and there are {len(centres)} design point(s). Beyond it:")
+    print(f"The answer is {answer}, and there are {len(centres)} design point(s). Its tail:")
     print(f"hpcmmc:              {ours} from {result.true_evaluations} runs")
     print(f"importance sampling: {value:.3e} +- {error:.2g} from {simulator.runs} runs")
     print(f"They differ by {score:.1f} standard errors.")

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from hpcmmc.design import following_up, guides, points
 from hpcmmc.design.contributions import contributions
-from hpcmmc.design.random_runs import draw_at_random, random_points
+from hpcmmc.design.random_runs import at_stations, draw_at_random
 from hpcmmc.design.sizes import (
     audit_size,
     axis_groups,
@@ -152,7 +152,8 @@ class Acquisition:
         return self._search(missing) if missing else none
 
     def _retreats(self) -> RunTable:
-        surprises = following_up.unforeseen(self.surrogate, self.space, self.runs, self.sample.cdf)
+        cdf, cuts = self.sample.cdf, self.state.events.cuts
+        surprises = following_up.unforeseen(self.surrogate, self.space, self.runs, cdf, cuts)
         size = wave_size(self.context, self.state, TUNING.wave_divisors[0])
         z = following_up.retreats(surprises, self._known, min(size, TUNING.most_retreats), self.rng)
         runs = self.context.planned(self._usable(z), "refine")
@@ -241,7 +242,9 @@ class Acquisition:
         needed = max(excess ** (0.5 / TUNING.smooth_power) - 1, 1 / TUNING.wave_divisors[0])
         divisor = max(np.interp(many, [0, 1], TUNING.wave_divisors), 1 / needed)
         size = size or min(wave_size(context, self.state, divisor), self.left)
-        share = np.interp(rough, [0, 1], TUNING.random_shares)
+        least, most = TUNING.random_shares
+        # Each design needs typical runs of its own, so a rough model leaves none to choose.
+        share = np.interp(rough, [0, 1], [least, 1 if self.errors.stations else most])
         drawn = int((made + size) * share) - int(made * share)
         filling = not (self.state.request.wave or context.rolling)
         groups = context.groups if filling else 1
@@ -287,12 +290,17 @@ class Acquisition:
         return z[points.greedy_variance_reduction(logits, weight, size, enough, len(given))]
 
     def _random(self, size: int, role: str) -> RunTable:
-        """Half of them at the designs in focus, if any. Those are not typical of their level."""
-        aimed = -(-size // 2) if self.errors.focus else 0
+        """Runs that are typical of their level, and half of them of a design that needs them."""
+        aimed = -(-size // 2) if self.errors.stations else 0
         runs = self.runs[:0]
-        if aimed:
-            z = random_points(self.focus, self.d, aimed, self.rng)[0][:, : self.d].copy()
-            runs = self.context.planned(z, role)
+        if aimed and self.errors.stations:
+            runs = self.context.planned(
+                at_stations(*self.errors.stations, self.d, aimed, self.rng), role
+            )
+            # One design has no probability under the input law, so such a run counts for none.
+            runs = replace(
+                runs, density=np.full(len(runs), np.inf), least_density=np.zeros(len(runs))
+            )
         if aimed and aimed == size:
             return runs
         z, density, least = draw_at_random(self.emulator, self.errors, size - aimed, self.rng)

@@ -16,14 +16,24 @@ from hpcmmc.surrogate.space import Space
 from hpcmmc.tuning import TUNING
 
 
-def unforeseen(surrogate: Surrogate, space: Space, runs: RunTable, cdf: EmpiricalCdf) -> np.ndarray:
-    """z of the runs whose y lies far further out than all the other runs foretell."""
+def unforeseen(
+    surrogate: Surrogate, space: Space, runs: RunTable, cdf: EmpiricalCdf, cuts: np.ndarray
+) -> np.ndarray:
+    """z of the runs whose y lies far further out than all the other runs foretell.
+
+    Past all the `cuts` that are asked for, a miss that the fit allowed for shows nothing new.
+    """
+    scores = surrogate.misses(space, runs.z, runs.y)[~np.isnan(runs.y)][-TUNING.most_runs :]
     runs = runs[~np.isnan(runs.y)][-TUNING.most_runs :]
     y, foretold = np.clip([runs.y, surrogate.held_out(space, runs.z)], *surrogate.limits)
     level, expected = cdf.logit(y), np.nan_to_num(cdf.logit(foretold))
-    factor, _, logits = TUNING.gross_miss
+    factor, least, logits = TUNING.gross_miss
     misses = np.abs(level - expected)
     gross = misses > max(factor * np.median(misses), logits)
+    past = np.where(
+        level > 0, foretold > cuts.max(initial=-np.inf), foretold < cuts.min(initial=np.inf)
+    )
+    gross &= ~(past & (np.abs(scores) < least))
     return runs.z[gross & (np.abs(level) > TUNING.tail_start) & (level * (level - expected) > 0)]
 
 

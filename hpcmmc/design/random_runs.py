@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from hpcmmc.estimator.emulator import Emulator
@@ -34,11 +36,25 @@ def random_points(
         @ (np.minimum(errors.relative, TUNING.hopeless_error) / (sample.weight @ inside + 1e-300))
     )
     parts = np.array([mass, mass / np.exp(levels.log_theta), np.bincount(level, need, len(mass))])
-    share = TUNING.random_mixture @ (parts / (parts.sum(axis=1, keepdims=True) + 1e-300))
-    ratio = np.where(mass > 0, share / share.sum() / (mass + 1e-300), TUNING.random_mixture[0])
+    mixture = TUNING.design_mixture if errors.rarest else TUNING.random_mixture
+    share = mixture @ (parts / (parts.sum(axis=1, keepdims=True) + 1e-300))
+    ratio = np.where(mass > 0, share / share.sum() / (mass + 1e-300), mixture[0])
 
     points = sample.z[sample.resample(Levels(levels.edges, -np.log(ratio)), size, rng)]
     return points[np.sort(np.unique(points[:, :inputs], axis=0, return_index=True)[1])], ratio
+
+
+def at_stations(
+    stations: Sequence[Errors], needs: np.ndarray, inputs: int, size: int, rng: np.random.Generator
+) -> np.ndarray:
+    """The inputs z of `random_points` at several designs, each with a share by its need."""
+    ends = np.floor(size * np.cumsum([0, *needs]) / needs.sum() + rng.random()).astype(int)
+    found = [
+        random_points(station, inputs, count, rng)[0][:, :inputs]
+        for station, count in zip(stations, np.diff(ends), strict=True)
+        if count
+    ]
+    return np.vstack(found)
 
 
 def draw_at_random(

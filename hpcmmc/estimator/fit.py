@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtr
 
 from hpcmmc.estimator.draws import Draws, draw
 from hpcmmc.estimator.emulator import Emulator
@@ -27,7 +28,11 @@ class Fit:
     def under(self, move: Move) -> Fit:
         """For points z of another law."""
         space = replace(self.emulator.space, move=move)
-        return replace(self, emulator=replace(self.emulator, space=space))
+        residuals = self.emulator.residuals
+        if space.designs and move.held.keys() >= {*space.designs}:
+            designs = ndtr([move.held[column] for column in space.designs])
+            residuals = tuple((law and law.at(designs), rest) for law, rest in residuals)
+        return replace(self, emulator=replace(self.emulator, space=space, residuals=residuals))
 
     def factor(self, y: np.ndarray) -> np.ndarray:
         return np.interp(np.nan_to_num(y), *self.calibration)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ from hpcmmc.estimator.boundary import BoundaryLaw
 from hpcmmc.estimator.emulator import Residuals
 from hpcmmc.estimator.heaps import Heaps
 from hpcmmc.estimator.posterior import KNOTS, Misses, inferred
-from hpcmmc.estimator.residual import ResidualLaw
+from hpcmmc.estimator.residual import ResidualLaw, interpolation
 from hpcmmc.sampling.weighted_sample import EmpiricalCdf, WeightedSample
 from hpcmmc.support.floats import ROUND_OFF
 from hpcmmc.surrogate.batches import evenly
@@ -68,7 +68,9 @@ def measure(
                 )
             else:
                 level = _Level.of(regressor.held_out(u), weight * share, seen.limits)
-                law = _value_law(level, level.misses(seen, regressor.held_out(seen.u)), rng)
+                misses = level.misses(seen, regressor.held_out(seen.u))
+                usual, own = (ndtr(each[:, space.designs]) for each in (sample.z[rows], z[mine]))
+                law = _law_by_design(level, misses, usual, own, rng)
         laws.append((law, boundary))
         weight = weight * (1 - share)
     return tuple(laws)
@@ -171,6 +173,20 @@ def _value_law(
 ) -> ResidualLaw:
     knots = _knots(level, runs, rng) if knots is None else knots
     return inferred(knots, level.spread(knots), level.pilot(runs, knots), runs, rng)
+
+
+def _law_by_design(
+    level: _Level, runs: Misses, sample: np.ndarray, own: np.ndarray, rng: np.random.Generator
+) -> ResidualLaw:
+    """The designs of the sample's points and the runs' `own` are (n, design inputs), often none."""
+    centres = level.heaps.centre
+    means = level.heaps.local_means(sample.T)
+
+    def usual(s: np.ndarray) -> np.ndarray:
+        return means @ interpolation(s, centres).T
+
+    law = _value_law(level, runs._replace(aside=own - usual(runs.s).T), rng)
+    return replace(law, usual=usual(law.knots))
 
 
 def _corrected_law(

@@ -32,7 +32,7 @@ _THINNING = 2  # sweeps from one draw to the next
 _LEAST_SLOPE = 0.02  # of t + η(t), which must rise: so a gap keeps that share of its density
 _NORMAL = 100.0  # degrees of freedom of a prior that is as good as normal
 _HEAVY = 3.0  # and of one with the heaviest tails that have a variance
-_SHAPE = 6  # numbers of `_mixture`, which follow η and log σ among a state's values
+_SHAPE = 6  # numbers of `_mixture`. A state's values are η, log σ, these, and any slopes of log σ
 
 
 class Misses(NamedTuple):
@@ -43,6 +43,7 @@ class Misses(NamedTuple):
     high: np.ndarray
     unit: np.ndarray  # its residual is so many times as wide as is usual at s
     own_unit: np.ndarray  # `unit`; or more, if the fit was less sure of this very run
+    aside: np.ndarray | None = None  # (n, design inputs): from the designs that are usual at s
 
     @property
     def least(self) -> np.ndarray:
@@ -59,6 +60,7 @@ class _Runs(NamedTuple):
     per_gap: np.ndarray  # 1 over the gap between the knots at `low`; 0 outside them
     unit: np.ndarray
     worst: np.ndarray  # the unit of its outliers
+    aside: np.ndarray
 
 
 class _Prior(NamedTuple):
@@ -82,12 +84,12 @@ def inferred(
     relative = max(np.max(runs.least * runs.unit / (usual * runs.own_unit)), 1)
     relative *= max(relative / TUNING.unrelated_miss, 1)
     placed = _placed(runs, knots, np.minimum(outright, relative * usual * runs.own_unit))
-    prior = _prior(knots, pilot)
+    prior = _prior(knots, pilot, placed.aside.shape[1])
     tasks = [partial(_draws, prior, placed, own) for own in spawn(rng, _CHAINS)]
     draws = np.vstack(each(tasks))
     draws[:, 2 * len(knots) + 1] = np.abs(draws[:, 2 * len(knots) + 1])  # log κ has a mirror image
     values = np.vstack([np.median(draws, axis=0), draws])
-    shift, log_scale, shape = np.split(values, [len(knots), 2 * len(knots)], axis=1)
+    shift, log_scale, shape, slopes = np.hsplit(values, np.cumsum([len(knots)] * 2 + [_SHAPE]))
 
     share, mean, std = np.hsplit(np.array([_mixture(row.copy()) for row in shape]), 3)
     scale = np.exp(log_scale)
@@ -95,7 +97,8 @@ def inferred(
     units = np.stack([scale, scale, far], axis=1)
     std = units * std[..., None]
     std[:, 2] = np.hypot(std[:, 2], scale)
-    return ResidualLaw(knots, spread, shift.copy(), share.copy(), units * mean[..., None], std)
+    mean = units * mean[..., None]
+    return ResidualLaw(knots, spread, shift.copy(), share.copy(), mean, std, slopes=slopes.copy())
 
 
 def _placed(runs: Misses, knots: np.ndarray, worst: np.ndarray) -> _Runs:
@@ -104,10 +107,11 @@ def _placed(runs: Misses, knots: np.ndarray, worst: np.ndarray) -> _Runs:
     cell = np.minimum(place.astype(np.int64), len(knots) - 2)
     inside = (runs.low >= knots[0]) & (runs.low <= knots[-1])
     per_gap = inside / np.diff(knots)[cell[1]]
-    return _Runs(at, cell, place - cell, per_gap, runs.unit, worst)
+    aside = np.zeros((len(worst), 0)) if runs.aside is None else runs.aside.copy()
+    return _Runs(at, cell, place - cell, per_gap, runs.unit, worst, aside)
 
 
-def _prior(knots: np.ndarray, pilot: np.ndarray) -> _Prior:
+def _prior(knots: np.ndarray, pilot: np.ndarray, designs: int) -> _Prior:
     index = np.arange(len(knots))
     shifts, log_scales = [], [np.ones(len(knots))]
     shift_groups, scale_groups = [], [3]
@@ -126,10 +130,11 @@ def _prior(knots: np.ndarray, pilot: np.ndarray) -> _Prior:
     freedom = np.where(centre == 0, _HEAVY, _NORMAL)  # at 0 a feature is absent: it may be large
     scales = [(*pair, _HEAVY) for pair in (*TUNING.feature_sizes, (TUNING.log_scale_std, 0))]
     scales += zip(deviation, np.zeros(_SHAPE), freedom, strict=True)
+    scales += [(TUNING.log_scale_std, 0, _HEAVY)] * designs
     return _Prior(
-        np.concatenate([np.zeros(len(knots)), np.log(pilot), centre]),
-        block_diag(shifts, log_scales, np.eye(_SHAPE)),
-        np.array([*shift_groups, *scale_groups, *range(4, 4 + _SHAPE)]),
+        np.concatenate([np.zeros(len(knots)), np.log(pilot), centre, np.zeros(designs)]),
+        block_diag(shifts, log_scales, np.eye(_SHAPE + designs)),
+        np.array([*shift_groups, *scale_groups, *range(4, len(scales))]),
         np.array(scales, float),
         np.diff(knots),
     )
@@ -194,12 +199,16 @@ def _chance(low: float, high: float, mean: float, std: float) -> float:
 @inner
 def _log_likelihoods(values: np.ndarray, runs: _Runs, rows: np.ndarray, found: np.ndarray) -> None:
     """Of these `rows` of the runs, into the same rows of `found`."""
-    knots = (len(values) - _SHAPE) // 2
+    designs = runs.aside.shape[1]
+    knots = (len(values) - _SHAPE - designs) // 2
     parts = _mixture(values[2 * knots :])
     at, cell, part = runs.at, runs.cell, runs.part
     for i in rows:
         j = knots + cell[0, i]
-        scale = runs.unit[i] * math.exp(values[j] + part[0, i] * (values[j + 1] - values[j]))
+        log_scale = values[j] + part[0, i] * (values[j + 1] - values[j])
+        for k in range(designs):
+            log_scale += values[2 * knots + _SHAPE + k] * runs.aside[i, k]
+        scale = runs.unit[i] * math.exp(log_scale)
         far = runs.worst[i]
         j = cell[2, i]
         high = at[2, i] - at[0, i] + values[j] + part[2, i] * (values[j + 1] - values[j])

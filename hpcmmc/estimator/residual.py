@@ -9,7 +9,7 @@ or a gap, which stays at its value of t whatever the fit foretold. `posterior.py
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -42,6 +42,15 @@ class ResidualLaw:
     mean: np.ndarray  # (1 + R, C, K)
     std: np.ndarray  # (1 + R, C, K)
     added: float = 0.0  # the typical scale of a residual that `plus` has added, over its own
+    slopes: np.ndarray | None = None  # (1 + R, J) of the log of e's scale, along each design's span
+    usual: np.ndarray | None = None  # (J, K) the mean designs at each s, at which e is as above
+
+    def at(self, designs: np.ndarray) -> ResidualLaw:
+        """With the design inputs held at these shares of their spans."""
+        if self.slopes is None or self.usual is None:
+            return self
+        factor = np.exp(self.slopes @ (designs[:, None] - self.usual))[:, None]
+        return replace(self, mean=factor * self.mean, std=factor * self.std, slopes=None)
 
     def __call__(self, s: np.ndarray, epsilon: np.ndarray) -> np.ndarray:
         """t, as an increasing function of a standard normal ε."""

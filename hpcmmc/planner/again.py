@@ -38,6 +38,8 @@ _OF_THE_CHAINS = (Reason.UNSETTLED, Reason.UNBALANCED, Reason.UNMIXED, Reason.ST
 class Sampled(NamedTuple):
     state: State  # its sample is in the z of the other law
     errors: Errors
+    fit: Fit  # under that law
+    context: Context
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,9 @@ class Question:
                 state = with_counts_pooled(state.with_sampling(step=iteration.stop))
             state = decided(state, method, (), None)
         assert learner.errors
-        return Sampled(replace(state, iteration=None), learner.errors)
+        return Sampled(
+            replace(state, iteration=None), learner.errors, learner.moved, learner.context
+        )
 
     def _start(self, goal: Goal) -> State:
         """It is not trusted, so sampling ends once it adds little to the surrogate's error."""
@@ -96,14 +100,14 @@ class _Fixed(ActiveLearner):
     """A learner that has learned all that it will."""
 
     def __init__(self, question: Question) -> None:
-        self._fit = question.fit.under(question.move)
+        self.moved = question.fit.under(question.move)
         self._unseen = question.unseen
         self.errors: Errors | None = None
-        normal = {"distribution": "normal", "mean": 0, "std": 1, "size": self._fit.runs.z.shape[1]}
+        normal = {"distribution": "normal", "mean": 0, "std": 1, "size": self.moved.runs.z.shape[1]}
         settings = Settings(seed=question.seed, precision=question.precision or Settings.precision)
         output = replace(question.output, of=None)
         study = Study(ModelSpec(), Inputs(tuple(read_variables("z", normal))), output, settings)
-        super().__init__(_NoRuns(study, self._fit.emulator))
+        super().__init__(_NoRuns(study, self.moved.emulator))
 
     def ask(self, state: State, errors: Errors | None) -> tuple[State, RunTable]:
         self.errors = errors
@@ -113,7 +117,7 @@ class _Fixed(ActiveLearner):
         return self.with_sample_renewed(state)
 
     def draws(self, state: State, rng: np.random.Generator) -> Draws:
-        return self._fit.draws(state.sample.z, state.sample.y, state.sample.cdf, rng)
+        return self.moved.draws(state.sample.z, state.sample.y, state.sample.cdf, rng)
 
     def is_refuted(self, state: State, found: CellMasses, replicates: np.ndarray) -> bool:
         """No run was drawn from this law."""

@@ -6,6 +6,7 @@ the surrogate errs most, and the runs go there.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -78,16 +79,19 @@ class DesignLearner(ActiveLearner):
         if needs.max() * precision <= bins:
             return errors
         event = threshold + len(survey.above) * survey.above[threshold]
-        return errors._replace(focus=_joined(stations, needs[:, threshold] * precision, event))
+        relative = needs[:, threshold] * precision
+        own = tuple(station.errors._replace(rarest=rarest) for station in stations)
+        shares = np.minimum(relative, TUNING.hopeless_error)
+        return errors._replace(focus=_joined(own, relative, event), stations=(own, shares))
 
 
-def _joined(stations: list[Station], relative: np.ndarray, event: int) -> Errors:
+def _joined(stations: Sequence[Errors], relative: np.ndarray, event: int) -> Errors:
     """One sample of them all, in which each has a part of the event that goes with its error."""
     parts = np.minimum(relative, TUNING.hopeless_error) ** 2
-    parts *= [station.errors.masses[event] > 0 for station in stations]
+    parts *= [station.masses[event] > 0 for station in stations]
     kept = np.flatnonzero(parts > parts.max() / TUNING.negligible_ratio**2)
-    stations = [stations[k] for k in kept]
-    shares = parts[kept] / [station.errors.masses[event] for station in stations]
+    stations = [stations[k] for k in kept.tolist()]
+    shares = parts[kept] / [station.masses[event] for station in stations]
     shares /= shares.sum()
     sample = WeightedSample.join(
         [
@@ -96,10 +100,10 @@ def _joined(stations: list[Station], relative: np.ndarray, event: int) -> Errors
         ]
     )
     events = stations[0].events
-    own = [station.errors.draws for station in stations]
+    own = [station.draws for station in stations]
     s, std, spread = (np.hstack([getattr(d, name) for d in own]) for name in ("s", "std", "spread"))
     draws = Draws([], s, own[0].change, std, np.hstack([d.weight for d in own]), spread)
-    masses = shares @ [station.errors.masses for station in stations]
+    masses = shares @ [station.masses for station in stations]
     errors = relative.max() * (np.arange(len(masses)) == event)
     levels = build_levels(sample, events, find_ends(sample, events))
     return Errors(sample, events, levels, masses, masses > 0, errors, draws)

@@ -7,22 +7,20 @@ See Au and Beck, Probab. Eng. Mech. 16 (2001).
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from itertools import combinations, islice, product
 
 import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from hpcmmc.design import audit
-from hpcmmc.design.acquisition import training_runs
-from hpcmmc.estimator.draws import draw
 from hpcmmc.estimator.emulator import Emulator
-from hpcmmc.planner.method import Method
+from hpcmmc.estimator.fit import Fit
 from hpcmmc.record import Joint
 from hpcmmc.sampling.chains import GROUPS, Chains, Counts, Levels, Moves, Target, advance
 from hpcmmc.sampling.step import PCN, SHIFT
-from hpcmmc.state.context import Stream
+from hpcmmc.state.context import Context, Stream
 from hpcmmc.state.state import State
 from hpcmmc.tuning import TUNING
 
@@ -37,7 +35,7 @@ class _Tail:
     threshold: float
     sign: int
     state: State
-    emulator: Emulator
+    fit: Fit
     probability: float
     error: float
     wider: float  # the height beyond which a somewhat likelier tail lies
@@ -45,7 +43,7 @@ class _Tail:
     wider_error: float  # relative, from sampling
 
     @staticmethod
-    def of(name: str, threshold: float, state: State, emulator: Emulator) -> _Tail:
+    def of(name: str, threshold: float, state: State, fit: Fit) -> _Tail:
         law = state.outcome.distribution
         assert law is not None
         above = np.append(False, law.grid > threshold)
@@ -61,7 +59,11 @@ class _Tail:
         wide = tails[: 1 + len(law.sampling), at]
         wider = np.nextafter(edges[at], -np.inf) if sign > 0 else edges[at]  # a cell is [a, b)
         figures = own[0], error, wider, wide[0], _rms(wide[1:] - wide[0]) / (wide[0] or 1)
-        return _Tail(name, threshold, sign, state, emulator, *map(float, figures))
+        return _Tail(name, threshold, sign, state, fit, *map(float, figures))
+
+    @property
+    def emulator(self) -> Emulator:
+        return self.fit.emulator
 
     @property
     def side(self) -> str:
@@ -79,29 +81,28 @@ def _rms(values: np.ndarray) -> float:
     return float(np.sqrt(values @ values / max(len(values), 1)))
 
 
-def joint_probabilities(states: list[State], methods: list[Method]) -> tuple[Joint, ...]:
-    """For the thresholds of each two outputs."""
-    context = methods[0].context
+def joint_probabilities(
+    outputs: Mapping[str, tuple[State, Fit]], context: Context, policy: str
+) -> tuple[Joint, ...]:
+    """For the thresholds of each two outputs. `policy` is the model's for a run that fails."""
     tails = [
         [
-            _Tail.of(str(own.context.study.output.name), threshold, state, context.emulator(state))
+            _Tail.of(name, threshold, state, fit)
             for threshold in dict.fromkeys(state.events.thresholds.tolist())
         ]
-        for state, own in zip(states, methods, strict=True)
-        if state.outcome.distribution is not None
+        for name, (state, fit) in outputs.items()
     ]
     pairs = (pair for both in combinations(tails, 2) for pair in product(*both))
-    return tuple(_joint(*pair, methods[0]) for pair in islice(pairs, TUNING.most_joint))
+    return tuple(_joint(*pair, context, policy) for pair in islice(pairs, TUNING.most_joint))
 
 
-def _joint(a: _Tail, b: _Tail, method: Method) -> Joint:
+def _joint(a: _Tail, b: _Tail, context: Context, policy: str) -> Joint:
     first, second = (a, b) if a.probability <= b.probability else (b, a)
     value = 0.0
     error = min(first.error, second.probability + second.error)
     if first.probability:
-        value, error = _Pair(first, second, method).estimate()
+        value, error = _Pair(first, second, context).estimate()
     law = first.state.outcome.distribution
-    policy = method.context.study.model.on_failure
     if law is not None and a.side == b.side == policy and law.mass[-1]:  # a failed run passes both
         spread = [_rms(rows[:, -1] - law.mass[-1]) for rows in (law.sampling, law.surrogate)]
         value = value + float(law.mass[-1])
@@ -113,10 +114,10 @@ def _joint(a: _Tail, b: _Tail, method: Method) -> Joint:
 class _Pair:
     """Two emulators on one point: the inputs, the first one's values ε, and then the second's."""
 
-    def __init__(self, first: _Tail, second: _Tail, method: Method) -> None:
+    def __init__(self, first: _Tail, second: _Tail, context: Context) -> None:
         self.first = first
         self.second = second
-        self.context = method.context
+        self.context = context
         self.d = self.context.inputs.dimension
         self.rng = self.context.rng(first.state, Stream.JOINT)
         self.correlation, self.correlation_error = self._residual_correlation()
@@ -125,8 +126,9 @@ class _Pair:
         """Of the normal scores of the two outputs' left-out misses, and its standard error."""
         misses = []
         for tail in (self.first, self.second):
-            runs = tail.state.runs.made.distinct[-TUNING.most_runs :]
-            misses.append(tail.emulator.surrogate.misses(tail.emulator.space, runs.z, runs.y))
+            runs = tail.fit.runs[-TUNING.most_runs :]
+            space = replace(tail.emulator.space, move=None)
+            misses.append(tail.emulator.surrogate.misses(space, runs.z, runs.y))
         both = np.array(misses)[:, np.isfinite(misses).all(axis=0)]
         if both.shape[1] < TUNING.shape_runs or not np.ptp(both, axis=1).all():
             return 0.0, 0.5
@@ -234,11 +236,7 @@ class _Pair:
         both = passed[0] & passed[1]
         total = 0.0
         for tail, own, y, others in zip(tails, apart, values, passed[::-1], strict=True):
-            runs = tail.state.runs.made
-            cdf = tail.state.sample.cdf
-            factor = audit.calibration(runs, cdf, y)
-            learned = training_runs(runs[: tail.state.learning.learned])
-            draws = draw(tail.emulator, own, factor, learned.y, cdf, self.rng)
+            draws = tail.fit.draws(own, y, tail.state.sample.cdf, self.rng)
             drawn = tail.emulator.changed(own, draws.gain * draws.change)
             changes = ((tail.passes(drawn) & others) * 1.0 - both) @ (1 / draws.gain)
             changes += (draws.weight - 1) @ both

@@ -22,6 +22,7 @@ import numpy as np
 from hpcmmc.parallel import CutShort, Stopped
 from hpcmmc.parallel.crew import Crew
 from hpcmmc.planner import start
+from hpcmmc.planner.active import ActiveLearner
 from hpcmmc.planner.decision import decided
 from hpcmmc.planner.joint import joint_probabilities
 from hpcmmc.planner.method import Method
@@ -82,8 +83,16 @@ class Planner:
                 self._decide(turn)
             self._pause()
         if self.joint is None and len(self.states) > 1:
-            self.joint = self._on_rank_0(partial(joint_probabilities, self.states, self.methods))
+            self.joint = self._on_rank_0(self._joint)
         return None
+
+    def _joint(self) -> tuple[Joint, ...]:
+        outputs = {
+            str(own.context.study.output.name): (state, ActiveLearner(own.context).fit(state))
+            for state, own in zip(self.states, self.methods, strict=True)
+            if state.outcome.distribution is not None
+        }
+        return joint_probabilities(outputs, self._context, self._context.study.model.on_failure)
 
     def tell(self, ended: Ended) -> None:
         """All the runs that it last asked for."""

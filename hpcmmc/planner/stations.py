@@ -17,8 +17,6 @@ from scipy.special import ndtri
 from hpcmmc.estimator.interval import of_probability, reliability_index
 from hpcmmc.planner.again import Question
 from hpcmmc.record import Distribution
-from hpcmmc.sampling.events import Events
-from hpcmmc.sampling.weighted_sample import WeightedSample
 from hpcmmc.state.learner import Errors
 from hpcmmc.support.tasks import each
 from hpcmmc.surrogate.move import Move
@@ -33,9 +31,7 @@ _LEAST_SHARE = 0.08  # of a gap, from its end, so that a bent curve still narrow
 class Station:
     place: np.ndarray  # (designs,) from 0 to 1 along each span
     figures: np.ndarray  # (5, thresholds): P, its sampling and surrogate errors, and its interval
-    sample: WeightedSample  # in the study's own z
-    events: Events
-    errors: Errors
+    errors: Errors  # its sample is in the study's own z
 
     @property
     def probability(self) -> np.ndarray:
@@ -138,13 +134,12 @@ class Survey:
 
     def _station(self, place: np.ndarray, precision: float | None, seed: int) -> Station:
         move = Move(dict(zip(self.columns, ndtri(place.clip(_END, 1 - _END)), strict=True)))
-        state, errors = replace(self.question, move=move, precision=precision, seed=seed)()
+        state, errors, *_ = replace(self.question, move=move, precision=precision, seed=seed)()
         assert state.outcome.distribution
         figures = self._figures(state.outcome.distribution, state.events.thresholds)
-        sample = errors.sample
-        sample = replace(sample, z=move(sample.z))
+        sample = replace(errors.sample, z=move(errors.sample.z))
         light = replace(errors.draws, change=errors.draws.change[:0])
-        return Station(place, figures, sample, state.events, errors._replace(draws=light))
+        return Station(place, figures, errors._replace(sample=sample, draws=light))
 
     def _figures(self, law: Distribution, thresholds: np.ndarray) -> np.ndarray:
         inside = (np.append(-np.inf, law.grid)[:, None] > thresholds) == self.above

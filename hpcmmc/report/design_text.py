@@ -52,8 +52,6 @@ def design_sections(output: Row) -> list[list[str]]:
     example = " ".join(
         f"--given {name}={(low + high) / 2:.6g}" for name, (low, high) in spans.items()
     )
-    if output["only_thresholds"]:
-        return [*sections, [f"For all answers at one design, add {example}.", output["more_runs"]]]
     over = listed([f"{name} from {low:.6g} to {high:.6g}" for name, (low, high) in spans.items()])
     below = f"All that follows is averaged over {over}. For one design, add {example}."
     return [*sections, [output["more_runs"]], wrap(below)]

@@ -43,9 +43,8 @@ def curve(axes: Axes, results: Sequence[Shown]) -> bool:
 def sobol(axes: Axes, results: Sequence[Shown]) -> bool:
     first = results[0]
     found = first.result.sobol()
-    places = {label: found.names.index(names[0]) for label, names in found.groups.items()}
-    labels = sorted(places, key=lambda label: -found.total.value[places[label]])[:MOST_BARS]
-    rows = [places[label] for label in labels]
+    labels = [*found.groups][:MOST_BARS]
+    rows = [found.names.index(found.groups[label][0]) for label in labels]
     for name, index, offset, colour in (
         ("alone", found.first, -0.2, first.colour),
         ("with others", found.total, 0.2, "0.6"),

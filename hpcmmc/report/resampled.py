@@ -1,14 +1,16 @@
-"""The record of one output under another law of the inputs, from chains on the study's fit."""
+"""The record of a study under another law of the inputs, from chains on the study's fit."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtr
 
 from hpcmmc.laws.inputs import Inputs
-from hpcmmc.planner.again import Question
+from hpcmmc.planner.again import Question, Sampled
+from hpcmmc.planner.joint import joint_probabilities
 from hpcmmc.record import Record, Samples
 from hpcmmc.report.estimate import OutOfRange
 from hpcmmc.report.source import Source
@@ -22,7 +24,16 @@ FURTHEST = 3.0  # deviations that a law's bulk may lie beyond all runs: interval
 DEEPEST = 1e-9  # of each tail that is sampled, where a study had thresholds alone
 
 
-def resampled(source: Source, name: str | None, new: Inputs) -> Record:
+def resampled(source: Source, names: Sequence[str | None], new: Inputs) -> Record:
+    """Of the outputs with these `names`."""
+    with one_blas_thread():
+        records, sampled = zip(*(_of_output(source, name, new) for name in names), strict=True)
+        outputs = {str(name): (s.state, s.fit) for name, s in zip(names, sampled, strict=True)}
+        joint = joint_probabilities(outputs, sampled[0].context, source.whole.on_failure)
+    return replace(records[0], further=records[1:], joint=joint)
+
+
+def _of_output(source: Source, name: str | None, new: Inputs) -> tuple[Record, Sampled]:
     old, _ = source.law
     record = source.record(name)
     learner, stored = source.restored(name)
@@ -43,16 +54,15 @@ def resampled(source: Source, name: str | None, new: Inputs) -> Record:
     unseen = float(
         ndtr(-stored.trust.reach) if record.designs else record.distribution.unseen.min()
     )
-    with one_blas_thread():
-        state, _ = Question(fit, unseen, move, output, Settings.precision, seed=0)()
-        sample = state.sample
-        z = sample.z[:, : old.dimension].copy()
-        governing = learner.governing(replace(stored, sample=replace(sample, z=move(z))))
+    sampled = Question(fit, unseen, move, output, Settings.precision, seed=0)()
+    state = sampled.state
+    z = state.sample.z[:, : old.dimension].copy()
+    governing = learner.governing(replace(stored, sample=replace(state.sample, z=move(z))))
     z = z[:, np.isin(old.random_names, new.random_names)]
     law, kept = state.outcome.distribution, state.outcome.input_samples
     assert law and kept
     samples = Samples(new.to_physical(z), new.scores(z), kept.y, kept.weight, kept.group, governing)
-    return replace(
+    found = replace(
         record,
         study=record.study | new.describe(),
         random_names=new.random_names,
@@ -66,3 +76,4 @@ def resampled(source: Source, name: str | None, new: Inputs) -> Record:
         joint=(),
         checkpoint={},
     )
+    return found, sampled

@@ -25,7 +25,9 @@ class Sobol:
     first: Estimate  # that each input explains alone
     total: Estimate  # that it has any part in
     unexplained: float  # by the surrogate: noise, or detail finer than the runs can follow
-    groups: dict[str, tuple[str, ...]]  # a label, and the inputs: one, a field, or correlated ones
+    groups: dict[
+        str, tuple[str, ...]
+    ]  # by falling total index: a label, and its one or more inputs
 
 
 def sobol(source: Source, record: Record, law: Inputs) -> Sobol:
@@ -45,7 +47,9 @@ def sobol(source: Source, record: Record, law: Inputs) -> Sobol:
     rows = np.insert(found.figures, 3, 0, axis=0)  # they have no error of resolution
     members = np.array([np.isin(record.names, names) for names in groups.values()])
     first, total = (Estimate.of_rows(rows[:, kind] @ members) for kind in (0, 1))
-    return Sobol(record.names, first, total, found.unexplained, groups)
+    order = np.argsort(-found.figures[0, 1], kind="stable")
+    ranked = dict([*groups.items()][place] for place in order)
+    return Sobol(record.names, first, total, found.unexplained, ranked)
 
 
 def _groups(law: Inputs, fields: tuple[str, ...]) -> dict[str, tuple[str, ...]]:

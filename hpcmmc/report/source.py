@@ -67,6 +67,8 @@ class Source:
     @property
     def more_runs(self) -> str:
         """The command that goes on to twice its runs, or until it is twice as precise."""
+        if self.setting("run", "method") != "gp-mmc":
+            return 'For a narrower interval, run the study with run.method = "gp-mmc".'
         precision = self.setting("run", "precision") or 0.01
         asked = {
             "budget": 2 * self.whole.true_evaluations,

@@ -192,19 +192,18 @@ def _causes(ranking: Row) -> list[str]:
 def _sobol(summary: Row) -> list[str]:
     if (found := summary["sobol"]) is None:
         return []
-    places = {label: found["names"].index(names[0]) for label, names in found["groups"].items()}
-    ranked = sorted(places, key=lambda label: -found["total"]["value"][places[label]])
     rows = [["input", "alone", INTERVAL, "with others", INTERVAL]]
-    for label in ranked[:MOST_INDICES]:
+    for label, names in [*found["groups"].items()][:MOST_INDICES]:
+        place = found["names"].index(names[0])
         rows.append([textwrap.shorten(label, LONGEST_LABEL, placeholder=" ...")])
         for index in (found["first"], found["total"]):
-            low, high = index["interval"][places[label]]
-            rows[-1] += [f"{index['value'][places[label]]:.3f}", f"{low:.3f} to {high:.3f}"]
+            low, high = index["interval"][place]
+            rows[-1] += [f"{index['value'][place]:.3f}", f"{low:.3f} to {high:.3f}"]
     lines = [
         "Shares of y's variance: Sobol' indices, first-order and total",
         *table(rows, left=[0]),
     ]
-    if (more := len(ranked) - MOST_INDICES) > 0:
+    if (more := len(found["groups"]) - MOST_INDICES) > 0:
         lines.append(f"{more} more have smaller ones; --json and --csv give all.")
     lines.append(
         f"The surrogate leaves {percent(found['unexplained'])} of the variance unexplained."

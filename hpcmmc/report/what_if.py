@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -55,14 +54,13 @@ def what_if(source: Source, changes: Sequence[Change], names: Sequence[str | Non
         _check_support(source.whole, source.law[0], new)
         from hpcmmc.report.resampled import resampled  # numba is slow to import
 
-        first, *rest = (resampled(source, name, new) for name in names)
+        found = resampled(source, names, new)
     except OutOfRange as refusal:
         advice = _way_on(source, settings, _has_usable_runs(source.whole, changes, new))
         raise OutOfRange(f"this what-if is not known: {refusal}. {advice}") from None
     advice = _way_on(source, settings, _has_usable_runs(source.whole, changes, new))
     if all(change.keys[1:2] and change.keys[1] in source.law[0].designs for change in changes):
         advice = source.more_runs
-    found = replace(first, further=tuple(rest))
     return found.with_all(what_if={"changes": [*map(str, changes)], "advice": advice})
 
 

@@ -27,6 +27,7 @@ class Errors(NamedTuple):
     draws: Draws
     others: tuple[State, ...] = ()  # of the study's other outputs
     focus: Errors | None = None  # those at some designs, if the runs are to serve them instead
+    stations: tuple[tuple[Errors, ...], np.ndarray] | None = None  # those apart, and their needs
     rarest: float | None = None  # the least probability that is asked for at any design
 
 

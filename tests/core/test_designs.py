@@ -108,6 +108,29 @@ def test_several_design_inputs(designs):
     assert_estimates(found.value, found.error, NORMAL.sf(1 + 0.8 * designs), within=0.05)
 
 
+@pytest.mark.benchmark
+def test_a_design_is_found_by_ask_and_tell(tmp_path):
+    study = hpcmmc.AskTell(INPUTS, output=tmp_path / "out.h5", thresholds=[1], target=1e-6)
+    while len((asked := study.ask(16))[0]):
+        study.tell(asked[0], stress(asked[1]))
+    found = study.result().design
+    assert_estimates(found.value, found.error, NORMAL.isf(1e-6) ** 0.5, within=0.002)
+
+
+@pytest.mark.long
+def test_noise_that_grows_along_the_span_is_measured_at_each_design():
+    rng = np.random.default_rng(0)
+    inputs = {"a": NORMAL, "size": {"design": [0, 1]}}
+    result = run(
+        lambda x: 0.1 * x[:, 0] + 4 ** x[:, 1] * rng.standard_normal(len(x)), inputs, budget=200
+    )
+    (curve,) = result.curves
+    exact = NORMAL.sf(1 / np.hypot(0.1, 4 ** curve["at"]["size"]))
+    assert np.abs(curve["probability"] - exact).max() < 0.1
+    assert curve["probability"][-1] > 1.5 * curve["probability"][0]  # in truth, 2.5 times
+    assert np.mean((curve["interval"][:, 0] < exact) & (exact < curve["interval"][:, 1])) > 0.7
+
+
 def curve_of(at, index, blur=0.05):
     value, low, high = (NORMAL.sf(index + shift)[:, None] for shift in (0, blur, -blur))
     return DesignCurve(at[:, None], np.ones(1), value, value / 100, value / 10, low, high)
@@ -159,3 +182,11 @@ def test_a_span_with_no_clear_crossing_says_so(index, crossings, message):
 def test_a_bad_key_is_named_before_any_run(inputs, keys, message):
     with pytest.raises(hpcmmc.InputError, match=message):
         run(lambda x: pytest.fail("it ran"), INPUTS | inputs, **keys)
+
+
+@pytest.mark.benchmark
+def test_far_runs_that_are_roughly_foretold_do_not_take_the_budget():
+    """y is a norm, so the corners lie far past the threshold, where no fit is close."""
+    inputs = {f"x{k}": NORMAL for k in range(12)} | {"size": {"design": [0.7, 2]}}
+    result = run(lambda x: np.abs(x[:, :-1]).max(axis=1) * x[:, -1] / 2.5, inputs, budget=150)
+    assert np.mean(result.evaluations.y[-80:] > 2) < 0.2

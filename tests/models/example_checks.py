@@ -1,4 +1,4 @@
-"""The results of `make sram frame`, for `make test-examples` and `make test-benchmarks`."""
+"""The results of `make sram frame sizing`, for `make test-examples` and `make test-benchmarks`."""
 
 import re
 from pathlib import Path
@@ -24,13 +24,20 @@ def test_the_study_converges_in_few_runs(name):
 
 
 @pytest.mark.benchmark
-@pytest.mark.parametrize("name", ["sram", "frame"])
-def test_importance_sampling_finds_the_same_tail(name):
+@pytest.mark.parametrize(
+    ("name", "file", "tail"),
+    [
+        ("sram", "sram/study.toml", 1e-9),
+        ("frame", "frame/study.toml", 1e-9),
+        ("sizing", "frame/sizing.toml", 1e-6),
+    ],
+)
+def test_importance_sampling_finds_the_same_tail(name, file, tail):
     path = ROOT / "results" / f"{name}.h5"
-    study = ROOT / "drivers" / "examples" / name / "study.toml"
+    study = ROOT / "drivers" / "examples" / file
     done = launch(
         None, ROOT / "drivers" / "examples" / "importance_sampling.py", study, path, timeout=1200
     )
     print(done.stdout)
     assert done.returncode == 0, done.stdout + done.stderr
-    assert float(re.search(r"importance sampling: \S+ \+- (\S+)", done.stdout)[1]) < 0.15e-9
+    assert float(re.search(r"importance sampling: \S+ \+- (\S+)", done.stdout)[1]) < 0.15 * tail

@@ -171,3 +171,15 @@ def test_an_unfinished_study_says_that_it_has_nothing_to_ask(stored):
     unfinished = hpcmmc.Result(replace(hpcmmc.load(stored).record, samples=None))
     with pytest.raises(hpcmmc.OutOfRange, match="no input samples yet"):
         unfinished.predict([0, 0, 0, 3])
+
+
+@pytest.mark.long
+def test_a_wave_in_one_input_is_learned_apart_from_the_others():
+    """Ishigami's function, whose indices are known."""
+
+    def model(x):
+        return np.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * np.sin(x[:, 1]) ** 2
+
+    found = run(model, [stats.uniform(-np.pi, 2 * np.pi)] * 3, budget=150).sobol()
+    assert_indices(found.first, [0.3139, 0.4424, 0], within=0.02)
+    assert_indices(found.total, [0.5576, 0.4424, 0.2437], within=0.02)

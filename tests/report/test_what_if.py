@@ -247,7 +247,14 @@ def test_every_output_answers_beside_a_field():
         for own in (found[name], result[name].what_if(a={"mean": 0.5})):
             exact = np.diff(law.cdf(own.edges))
             assert_estimates(own.probability, own.standard_error, exact, within=0.05)
-    assert result.joint and not found.joint and "for its law: k." in str(found)
+    assert "for its law: k." in str(found)
+    (both,) = found.joint
+    u = np.linspace(2, 9, 2001)
+    exact = np.trapezoid(stats.norm.pdf(u, 0.5) * stats.norm.sf(2 + u), u)
+    assert both["probability"] == pytest.approx(exact, rel=0.2)
+    assert (
+        0.2 * exact < both["interval"][0] < exact < both["interval"][1] < 4 * exact
+    )  # no run is near
     with pytest.raises(hpcmmc.OutOfRange, match="k is a field"):
         result.what_if("inputs.k.std=1.1")
 

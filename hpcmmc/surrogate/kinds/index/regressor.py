@@ -164,13 +164,13 @@ def fit_index(runs: Observations, direction: np.ndarray) -> SingleIndex:
 
 
 def guesses(runs: Observations, smooth: Smooth, rng: np.random.Generator) -> list[Guess]:
-    """Along t's own slope, and along the axis on which the smooth process found it roughest."""
+    """Along t's own slope, and along the line on which the smooth process found it roughest."""
     u, t = runs.exact
     if not has_runs_enough(runs) or u.shape[1] == 1:
         return []
     slope = np.linalg.lstsq(np.column_stack([u, np.ones(len(u))]), t, rcond=None)[0][:-1]
-    roughest = sorted(smooth.kernel.stretch, key=np.linalg.norm)[-1:]
-    return [partial(_fits, runs, [slope, *roughest])]
+    roughest = np.linalg.svd(smooth.kernel.mapped(np.eye(u.shape[1])))[0][:, 0]
+    return [partial(_fits, runs, [slope, roughest])]
 
 
 def _fits(runs: Observations, directions: list[np.ndarray]) -> list[Task[Regressor]]:
