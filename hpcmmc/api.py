@@ -34,6 +34,7 @@ def run(
     over: Sequence[str | int] | None = None,
     outputs: Sequence[Mapping[str, Any]] | None = None,
     correlation: Any = None,
+    observations: Sequence[Mapping[str, Any]] | None = None,
     responses: int | Sequence[str] | None = None,
     gradient: bool | None = None,
     cheap_model: Callable[..., Any] | str | Mapping[str, Any] | None = None,
@@ -64,6 +65,9 @@ def run(
 
     An input `{"design": [low, high]}` is yours to choose: see `result.given`. With a `target`,
     `result.design` is its value at which the first threshold is passed with that probability.
+
+    A law with `data` in place of its parameters is the predictive one. `observations` is a list of
+    [[observation]] tables as dicts. Every answer is then under the posterior.
 
     A model with `responses` returns that many numbers, and `of` says which is y. `outputs` is a
     list of [[output]] tables as dicts, for several y from the same runs: see `result[name]`.

@@ -77,7 +77,14 @@ class Evaluations:
 
 ROLES = ("earlier", "design", "refine", "audit", "chain", "shared")  # the last: for another output
 POLICIES = ("stop", "exclude", "above", "below")  # for a run that fails
+OF_EVIDENCE = (
+    "log_evidence",  # of the observations
+    "evidence_sampling",  # its standard error from the chains,
+    "evidence_surrogate",  # and from the surrogates
+    "agreement",  # the chance that the model would give observations that fit it as badly
+)
 DIAGNOSTICS = (
+    *OF_EVIDENCE,
     "guarantee",  # with 95% confidence, nothing that all runs missed is likelier than this
     "explained",  # the share of the variance of y's rank that the surrogate explains
     "noise",  # the standard deviation of the noise in y at its median, if there is any

@@ -105,6 +105,7 @@ class Tuning:
     unscored_factor: float = 2.5  # on the posterior's deviation, until predictions are scored
     luck_of_a_number: float = 3.0  # runs: with less, tails from 100 runs are held too seldom
     unknown_bend: float = 0.04  # in t, at one deviation past all runs: 0.1 of a bulk's own
+    moved_bias: float = 0.2  # residual scales: a rough fit's mean at one design is about so far off
     linear_move: float = 0.3  # logits: draws that move y further would leave the sample behind
     boundary_share: float = 0.8  # of a classifier's error is common: the rest softens its edge
     counted_together: int = 4  # bins, so that a count has hits enough to refute them
@@ -318,6 +319,25 @@ class Tuning:
     joint_steps: int = 240  # of each chain in a subset, which then errs by about 3%
     joint_gap: int = 5  # steps between the points that are kept: odd, to follow every kind of move
     joint_step: float = 0.03  # the least local move: a corner of two tails is narrower than one
+
+    # Observations
+    rung_spacing: float = 1.1  # logits: wider than y's levels, since no answer is read there
+    least_accepted: int = 200  # points of the posterior, for its first levels to be found from
+    climbing: tuple[int, int, int] = (
+        512,
+        11,
+        88,
+    )  # chains, gap and steps: five logits an iteration
+    most_climbs: int = 40  # such iterations: enough for the deepest rung
+    deepest_rung: float = 150.0  # logits: a weight's square must not underflow, with y's tail too
+    nearest_depth: float = 14.0  # logits of the prior stand in for a posterior that is out of reach
+    ladder_trips: int = 4  # to an end of y: each stands for several between prior and posterior
+    differences: int = 256  # between points, as directions: several for each level and mode
+    shortest_difference: float = 0.05  # of its length: that follows a ridge with a sharp bend
+    sensor_factor: float = 1.5  # on an observed fit's deviation, whose predictions are not scored
+    relevant_misfit: float = 12.0  # and one more a quantity: a run with more is 5 errors off
+    hidden_factor: float = 3.0  # on a likelihood: less is the usual scatter of a fit's deviation
+    evidence_slack: float = 2.0  # times `precision` for the evidence, which only compares models
 
 
 TUNING = Tuning()

@@ -18,7 +18,7 @@ WORKING_TREE = "."  # in the place of a git revision
 def print_table(heads, rows):
     print("| " + " | ".join(heads) + " |\n" + "|---" * len(heads) + "|")
     for cells in rows:
-        print("| " + " | ".join(cells) + " |", flush=True)
+        print("| " + " | ".join(map(str, cells)) + " |", flush=True)
     print()
 
 

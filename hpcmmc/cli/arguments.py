@@ -162,6 +162,7 @@ def _report_arguments(report: argparse.ArgumentParser) -> None:
         questions.add_argument(
             f"--{name}", action="append", default=[], type=_number, metavar=metavar, help=meaning
         )
+    report.add_argument("--posterior", action="store_true", help="its weighted inputs, as CSV")
     report.add_argument("--sobol", action="store_true", help="the inputs' shares of y's variance")
     report.add_argument(
         "--samples", type=_number, metavar="Y", help="weighted inputs given y beyond Y, as CSV"
@@ -190,7 +191,7 @@ def _plot_arguments(plot: argparse.ArgumentParser) -> None:
         type=lambda text: text.split(","),
         metavar="A,B",
         help="some of curve, pdf, exceedance, histograms, audit, causes, inputs, derivatives, "
-        "field, governing, joint, sobol",
+        "field, governing, joint, sobol, data, posterior",
     )
     plot.add_argument("--sobol", action="store_true", help="add the panel of Sobol' indices")
     plot.add_argument("--causes", type=_number, metavar="Y", help="the tail whose inputs are drawn")

@@ -11,14 +11,17 @@ from pathlib import Path
 import numpy as np
 
 import hpcmmc
+from hpcmmc.cli.check_data import check_data
 from hpcmmc.errors import InputError, ModelError
 from hpcmmc.job.agreement import check_same_study
 from hpcmmc.job.head_start import Source, read_sources
+from hpcmmc.laws.measured import measured_laws
 from hpcmmc.models.endpoint import without_login
 from hpcmmc.parallel import Stop, World, describe
 from hpcmmc.parallel.start import together
 from hpcmmc.problems import petsc
 from hpcmmc.reading.keys import listed
+from hpcmmc.report.measurement_text import observation_label
 from hpcmmc.runs.group import Batch, Group, Stuck
 from hpcmmc.study import ModelSpec, Output, Study, read_study
 from hpcmmc.study.cheap import as_cheap, of_cheap
@@ -51,6 +54,8 @@ def check_study(
             return
         check_same_study(world.comm, study)
         say(f"\n{study.inputs.table().rstrip()}\n\n{_plan(study)}")
+        for name, law in measured_laws(study.inputs.describe()["inputs"]).items():
+            say("\n" + world.on_root(partial(check_data, name, law)))
         sources = world.on_root(partial(read_sources, study))
         for source in sources:
             changes = f"; since then {', '.join(source.changes)} changed" if source.changes else ""
@@ -98,6 +103,7 @@ def _plan(study: Study) -> str:
     run = ", ".join(f"{key} {value}" for key, value in settings.items() if value is not None)
     names = study.model.response_names
     outputs = "".join(f"Output:  {_quantity(o, names)}{_output(o)}\n" for o in study.outputs)
+    outputs += "".join(f"Given:   {observation_label(each)}\n" for each in study.observations)
     cheap = ""
     if study.cheap:
         cost = study.cheap.cost or "to be measured"

@@ -193,6 +193,7 @@ def _report(arguments: argparse.Namespace) -> int:
     questions = ("at", "ppf", "isf", "cvar", "causes", "sobol")
     asked = {name: getattr(arguments, name) for name in questions}
     tables = ["--samples"] if arguments.samples is not None else []
+    tables += ["--posterior"] * arguments.posterior
     runs = arguments.evaluations or arguments.dakota
     tables += ["--dakota" if arguments.dakota else "--evaluations"] * runs
     if tables and (any(asked.values()) or arguments.json or arguments.answers or tables[1:]):
@@ -202,6 +203,8 @@ def _report(arguments: argparse.Namespace) -> int:
     if runs:
         table = spreadsheet.runs_tabular if arguments.dakota else spreadsheet.runs_csv
         report = table(result.evaluations)
+    elif arguments.posterior:
+        report = spreadsheet.samples_csv(result.record, result.posterior_samples())
     elif tables:
         samples = result.tail_samples(arguments.samples, arguments.side)
         report = spreadsheet.samples_csv(result.record, samples)

@@ -73,7 +73,7 @@ def is_unexplained(context: Context, state: State, masses: np.ndarray) -> bool:
     starts, ends = events.intervals[:, :asked]
     low, high = context.bounds(state)
     empty = (masses[:asked] == 0) & (ends > low) & (starts < high)
-    return not any(events.depths) and empty.mean() >= TUNING.unexplained_share
+    return not (any(events.depths) or state.ladder) and empty.mean() >= TUNING.unexplained_share
 
 
 def draws_to_search(context: Context, state: State, masses: np.ndarray) -> float:
@@ -117,7 +117,8 @@ class Acquisition:
         radius = self._radius()
         none = self.runs[:0]
         allowed = TUNING.surrogate_share * self.trust.margin * self.context.settings.precision
-        error = float(self.focus.relative.max())
+        doubt = self.errors.doubt
+        error = max(float(self.focus.relative.max()), doubt.error if doubt else 0.0)
         made = len(self.state.runs.made)
         sure = error <= allowed
         earlier = self.trust.trail[self.trust.trail[:, 0] < made]
@@ -152,7 +153,8 @@ class Acquisition:
         return self._search(missing) if missing else none
 
     def _retreats(self) -> RunTable:
-        cdf, cuts = self.sample.cdf, self.state.events.cuts
+        # Most runs lie beyond a narrow posterior, whatever is asked of it.
+        cdf, cuts = self.sample.cdf, self.state.events.cuts[: 0 if self.state.ladder else None]
         surprises = following_up.unforeseen(self.surrogate, self.space, self.runs, cdf, cuts)
         size = wave_size(self.context, self.state, TUNING.wave_divisors[0])
         z = following_up.retreats(surprises, self._known, min(size, TUNING.most_retreats), self.rng)
@@ -270,14 +272,19 @@ class Acquisition:
         errors = self.focus
         sample = errors.sample
         rng = self.rng
-        urgency = np.minimum(errors.relative / errors.relative.max() * TUNING.urgency * excess, 1)
+        worst = errors.relative.max() or 1.0
+        urgency = np.minimum(errors.relative / worst * TUNING.urgency * excess, 1)
         shares = contributions(self.emulator, errors, urgency**2)
+        z = sample.z[:, : self.d]
+        if doubt := self.errors.doubt:
+            z = np.vstack([z, doubt.points[:, : self.d]])
+            shares = np.append(shares, doubt.shares)
         # Priority sampling: the points that add most, and a fair sample of the many others.
         priority = shares / rng.random(len(shares))
         most = min(max(TUNING.candidates, 2 * size), np.count_nonzero(shares))
         rows = np.argsort(-priority)[:most]
-        rows = rows[np.sort(np.unique(sample.z[rows, : self.d], axis=0, return_index=True)[1])]
-        z = sample.z[rows, : self.d].copy()
+        rows = rows[np.sort(np.unique(z[rows], axis=0, return_index=True)[1])]
+        z = z[rows]
         if most == 0 or size == 0:
             return z[:0]
         given = self.in_flight.z[-TUNING.candidates :]
@@ -286,26 +293,31 @@ class Acquisition:
         pairs = max(TUNING.candidate_draws, 2 * (size + len(given)))
         draws = self.surrogate.draws(self.space, z, rng, pairs)
         logits = np.where(np.isnan(draws), _FAILED, sample.cdf.logit(draws))
+        for sensor in doubt.likelihood.sensors if doubt else ():
+            draws = sensor.emulator.surrogate.draws(self.space, z, rng, pairs) / sensor.unit
+            logits += np.nan_to_num(draws - np.median(draws, axis=0)).clip(-_FAILED, _FAILED)
         enough = variance_left / excess**2
         return z[points.greedy_variance_reduction(logits, weight, size, enough, len(given))]
 
     def _random(self, size: int, role: str) -> RunTable:
         """Runs that are typical of their level, and half of them of a design that needs them."""
-        aimed = -(-size // 2) if self.errors.stations else 0
+        stations = self.errors.stations
+        aimed = -(-size // 2) if stations else 0
         runs = self.runs[:0]
-        if aimed and self.errors.stations:
-            runs = self.context.planned(
-                at_stations(*self.errors.stations, self.d, aimed, self.rng), role
-            )
-            # One design has no probability under the input law, so such a run counts for none.
-            runs = replace(
-                runs, density=np.full(len(runs), np.inf), least_density=np.zeros(len(runs))
-            )
+        if aimed and stations:
+            runs = self._typical(at_stations(*stations, self.d, aimed, self.rng), role)
         if aimed and aimed == size:
             return runs
         z, density, least = draw_at_random(self.emulator, self.errors, size - aimed, self.rng)
+        if self.state.ladder:
+            return runs.plus(self._typical(z, role))
         drawn = self.context.planned(z, role)
         return runs.plus(replace(drawn, density=density, least_density=np.full(len(z), least)))
+
+    def _typical(self, z: np.ndarray, role: str) -> RunTable:
+        """Of one design, or of a posterior: such runs count for no part of the input law."""
+        runs = self.context.planned(z, role)
+        return replace(runs, density=np.full(len(z), np.inf), least_density=np.zeros(len(z)))
 
     def _search(self, missing: float) -> RunTable:
         """Draws of the input law; and while y is constant, far points too."""

@@ -14,17 +14,20 @@ from hpcmmc.runs.table import RunTable
 from hpcmmc.state.context import Context
 from hpcmmc.state.rules import Fault
 from hpcmmc.state.state import State
+from hpcmmc.study.output import Output
 from hpcmmc.surrogate.cheap import Cheap
 from hpcmmc.surrogate.regressor import Basis
 from hpcmmc.surrogate.space import Space
 from hpcmmc.tuning import TUNING
 
 
-def gradients(context: Context, runs: RunTable, layout: Layout) -> np.ndarray | None:
-    """Of y by the inputs' scores, if the model that has this `layout` gives any."""
+def gradients(
+    context: Context, runs: RunTable, layout: Layout, of: Output | None = None
+) -> np.ndarray | None:
+    """Of y, or `of` another quantity, by the inputs' scores, if `layout` has any."""
     if not layout.derivatives:
         return None
-    found = context.study.output.gradient(runs.values(layout), runs.gradients(layout))
+    found = (of or context.study.output).gradient(runs.values(layout), runs.gradients(layout))
     return context.inputs.by_scores(runs.z, found)
 
 
@@ -117,7 +120,7 @@ def blindness(state: State, space: Space, runs: RunTable, cheap: Cheap | None) -
     surrogate = state.learning.surrogate
     reach = state.trust.reach
     regressor = surrogate.regressor
-    if not (regressor.is_guided and reach):
+    if not (regressor.is_guided and reach and state.sample):
         return ()
     cheap = cheap if regressor.basis is Basis.CHEAP_MODEL else None
     axes = ~runs.have_role("refine") & (np.abs(runs.z).max(axis=1) >= reach)

@@ -13,6 +13,7 @@ from scipy.special import ndtr
 
 from hpcmmc.estimator.draws import Draws, draw
 from hpcmmc.estimator.emulator import Emulator
+from hpcmmc.estimator.likelihood import Likelihood
 from hpcmmc.runs.table import RunTable
 from hpcmmc.sampling.weighted_sample import EmpiricalCdf
 from hpcmmc.surrogate.move import Move
@@ -24,6 +25,7 @@ class Fit:
     emulator: Emulator
     runs: RunTable  # that it has learned, with their z under the study's own law
     calibration: tuple[np.ndarray, np.ndarray]  # values of y, and the factor on a deviation there
+    likelihood: Likelihood | None = None
 
     def under(self, move: Move) -> Fit:
         """For points z of another law."""
@@ -32,7 +34,9 @@ class Fit:
         if space.designs and move.held.keys() >= {*space.designs}:
             designs = ndtr([move.held[column] for column in space.designs])
             residuals = tuple((law and law.at(designs), rest) for law, rest in residuals)
-        return replace(self, emulator=replace(self.emulator, space=space, residuals=residuals))
+        emulator = replace(self.emulator, space=space, residuals=residuals)
+        likelihood = self.likelihood and self.likelihood.with_emulator(emulator)
+        return replace(self, emulator=emulator, likelihood=likelihood)
 
     def factor(self, y: np.ndarray) -> np.ndarray:
         return np.interp(np.nan_to_num(y), *self.calibration)
@@ -44,6 +48,10 @@ class Fit:
         found = draw(self.emulator, points, self.factor(y), self.runs.y, cdf, rng)
         unknown = self.unknown(points[:, : self.runs.z.shape[1]].copy())
         bends = np.outer(rng.standard_normal(len(found.change)), unknown).astype(np.float32)
+        _, law, _ = self.emulator.parts[-1]
+        if law and self.emulator.space.move:  # its residual was measured under another law
+            bias = TUNING.moved_bias * rng.standard_normal(len(bends))
+            bends += np.outer(bias, law.scale(found.s))
         return replace(found, change=found.change + bends, std=np.hypot(found.std, unknown))
 
     def unknown(self, z: np.ndarray) -> np.ndarray:

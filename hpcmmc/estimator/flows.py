@@ -24,6 +24,7 @@ class CellMasses:
     visit: np.ndarray  # the mass that one visit to each cell stands for
     solved: bool = True  # False if the flows were not balanced, and the histogram stands alone
     drift: float = 0.0  # the `drift` of the last iteration from those before it
+    accepted: np.ndarray | None = None  # the posterior's share of the prior, and its replicates
 
 
 def transition_estimate(flow: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.special import expit, ndtr, ndtri, softmax
+from scipy.stats import rankdata
 
 from hpcmmc.estimator.boundary import BoundaryLaw
 from hpcmmc.estimator.emulator import Residuals
@@ -76,6 +78,18 @@ def measure(
     return tuple(laws)
 
 
+def residual_correlation(misses: Sequence[np.ndarray]) -> tuple[np.ndarray, float]:
+    """Of the normal scores of several fits' `misses` at the same runs; and the error of a 0."""
+    rows = np.array(misses)[:, -TUNING.most_runs :]
+    known = np.flatnonzero(np.isfinite(rows).sum(axis=1) >= TUNING.shape_runs)
+    rows = rows[known][:, np.isfinite(rows[known]).all(axis=0)]
+    found = np.eye(len(misses))
+    if rows.shape[1] < TUNING.shape_runs or len(known) < 2 or not np.ptp(rows, axis=1).all():
+        return found, 0.5
+    found[np.ix_(known, known)] = np.corrcoef(ndtri(rankdata(rows, axis=1) / (rows.shape[1] + 1)))
+    return found, float(rows.shape[1] ** -0.5)
+
+
 def _measured(own: np.ndarray, random: np.ndarray) -> np.ndarray:
     """The rows of a branch's `own` runs, but of a long head start only some."""
     chosen = np.flatnonzero(own & ~random)
@@ -117,6 +131,11 @@ class _Level:
     def spread(self, s: np.ndarray) -> np.ndarray:
         """The root mean square of that deviation, where the fit is about s."""
         return np.interp(np.clip(s, *self.seen), self.heaps.centre, self._spread_of_heaps)
+
+    def typical(self, s: np.ndarray) -> np.ndarray:
+        """The same as the squared mean of its root, which a few far points cannot sway."""
+        found = np.maximum(self.heaps.local_means(np.sqrt(self.std)) ** 2, ROUND_OFF)
+        return np.interp(np.clip(s, *self.seen), self.heaps.centre, found)
 
     def misses(self, seen: _Seen, held_out: Moments) -> Misses:
         """Only a run that was drawn at random is typical of its level, but any shows outliers.
@@ -172,7 +191,7 @@ def _value_law(
     level: _Level, runs: Misses, rng: np.random.Generator, knots: np.ndarray | None = None
 ) -> ResidualLaw:
     knots = _knots(level, runs, rng) if knots is None else knots
-    return inferred(knots, level.spread(knots), level.pilot(runs, knots), runs, rng)
+    return inferred(knots, level.typical(knots), level.pilot(runs, knots), runs, rng)
 
 
 def _law_by_design(

@@ -36,7 +36,7 @@ class ResidualLaw:
     """
 
     knots: np.ndarray  # (K,) increasing values of s, and of t
-    spread: np.ndarray  # (K,) the standard deviation of t that the fit itself expects
+    spread: np.ndarray  # (K,) the standard deviation of t that the fit itself typically expects
     shift: np.ndarray  # (1 + R, K) η
     share: np.ndarray  # (1 + R, C) of each normal law
     mean: np.ndarray  # (1 + R, C, K)
@@ -61,6 +61,11 @@ class ResidualLaw:
         """Half the width of the central 68% of t."""
         return (self(s, np.ones(len(s))) - self(s, -np.ones(len(s)))) / 2
 
+    def widenings(self, s: np.ndarray) -> np.ndarray:
+        """(1 + R, n): each law's deviation without its outliers, over the first one's."""
+        squares = np.einsum("rc,rck->rk", self.share[:, :2], (self.std**2 + self.mean**2)[:, :2])
+        return np.sqrt(squares / squares[0]) @ interpolation(s, self.knots).T
+
     @cached_property
     def _quantiles(self) -> np.ndarray:
         """(K, SCORES): those of e, from its distribution function at those of its parts."""
@@ -71,6 +76,12 @@ class ResidualLaw:
         below, above = (self.share[0] @ ndtr(side * parts) for side in (1, -1))
         scores = np.sign(above - below) * ndtri(np.minimum(below, above))
         return np.array([np.interp(SCORES, *pair) for pair in zip(scores, e, strict=True)])
+
+    def repeated(self, count: int) -> ResidualLaw:
+        """So many times its first law, in place of all."""
+        rows = np.zeros(count, int)
+        parts = {name: getattr(self, name)[rows] for name in ("shift", "share", "mean", "std")}
+        return replace(self, **parts)
 
     def plus(self, other: ResidualLaw) -> ResidualLaw:
         """The law with a further, independent residual, which has the same knots."""

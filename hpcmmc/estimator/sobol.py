@@ -44,9 +44,13 @@ def sobol_indices(fit: Fit, groups: Sequence[np.ndarray], rng: np.random.Generat
     points = _design(groups, width, base, rng)
     own = _values(fit, points)
     draws = fit.draws(points, own, EmpiricalCdf.of(own, np.ones(len(own))), rng)
+    change = draws.change[:_DRAWS].copy()
+    if law := fit.emulator.parts[-1][1]:  # its residual may be wider or narrower too
+        rows = draws.members[-1]
+        s = draws.s[rows]
+        change[:, rows] += (law.widenings(s)[1 : _DRAWS + 1] - 1) * (law(s, points[rows, d]) - s)
     up, down = (
-        _indices(_values(fit, points, sign * draws.change[:_DRAWS]).reshape(_DRAWS, -1, base))
-        for sign in (1, -1)
+        _indices(_values(fit, points, sign * change).reshape(_DRAWS, -1, base)) for sign in (1, -1)
     )
     surrogate = np.sqrt(np.mean((up - down) ** 2, axis=0)) / 2
     unexplained = float(value[1, -1].clip(0, 1))

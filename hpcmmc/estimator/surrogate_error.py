@@ -9,6 +9,7 @@ applied to the chains' much finer estimate. Nothing here knows of the user's bin
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from hpcmmc.estimator.emulator import Emulator
 from hpcmmc.estimator.flows import CellMasses
 from hpcmmc.estimator.heaps import Heaps, cuts_of
 from hpcmmc.estimator.interval import ENDS
+from hpcmmc.estimator.likelihood import Sensor
 from hpcmmc.estimator.residual import ResidualLaw
 from hpcmmc.sampling.step import locate
 from hpcmmc.sampling.weighted_sample import WeightedSample
@@ -69,10 +71,18 @@ class SurrogateError:
 
 
 def assess(
-    emulator: Emulator, sample: WeightedSample, draws: Draws, rng: np.random.Generator
+    emulator: Emulator,
+    sample: WeightedSample,
+    draws: Draws,
+    rng: np.random.Generator,
+    sensor: Sensor | None = None,
 ) -> SurrogateError:
-    """Each draw of the functions is taken twice, once with the opposite sign."""
-    nodes = _nodes(emulator, sample)
+    """Each draw of the functions is taken twice, once with the opposite sign.
+
+    With a `sensor` of y itself, the sample is under its likelihood. Each heap is then freed of
+    that, spread by each residual law, and weighed by it again.
+    """
+    nodes = np.union1d(_nodes(emulator, sample), sensor.observed.bounds if sensor else [])
     count = len(draws.change)
     factors = np.broadcast_to(draws.weight, (count, len(sample)))
     twice = np.r_[0, 1 : count + 1, 1 : count + 1]
@@ -84,7 +94,14 @@ def assess(
             mass = np.vstack([heaps.mass, heaps.sums(factors[:, rows])])[twice]
             bias = heaps.local_means(draws.change[:, rows]) + _unseen_bias(branch, law, heaps, rng)
             bias = np.vstack([np.zeros(bias.shape[1]), bias, -bias])
-            masses += _between(nodes, emulator, branch, law, heaps, mass, bias)
+            between = partial(_between, nodes, emulator, branch, heaps)
+            likely: np.ndarray | float = 1.0
+            if sensor:
+                likely = _likelihoods(sensor, nodes)
+                each = np.eye(len(heaps.mass))
+                mean = between(law.repeated(len(each)), each, 0 * each) @ likely
+                mass = np.divide(mass, mean, out=np.zeros_like(mass), where=mean > 1e-200)
+            masses += likely * between(law, mass, bias)
             fixed[rows] = False
     stretch = locate(nodes, sample.y[fixed])
     weights = sample.weight[fixed] * np.vstack([np.ones(len(stretch)), factors[:, fixed]])
@@ -105,6 +122,13 @@ def _nodes(emulator: Emulator, sample: WeightedSample) -> np.ndarray:
     return np.unique(nodes[np.isfinite(nodes)])
 
 
+def _likelihoods(sensor: Sensor, nodes: np.ndarray) -> np.ndarray:
+    """In each stretch. A run that fails gives no reading."""
+    ends = np.r_[2 * nodes[0] - nodes[-1], nodes, 2 * nodes[-1] - nodes[0]]
+    misfit = sensor.misfit(ends[:-1] / 2 + ends[1:] / 2)
+    return np.append(np.exp(misfit.min() - misfit), 0)
+
+
 def _unseen_bias(
     branch: Branch, law: ResidualLaw, heaps: Heaps, rng: np.random.Generator
 ) -> np.ndarray:
@@ -118,8 +142,8 @@ def _between(
     nodes: np.ndarray,
     emulator: Emulator,
     branch: Branch,
-    law: ResidualLaw,
     heaps: Heaps,
+    law: ResidualLaw,
     mass: np.ndarray,
     bias: np.ndarray,
 ) -> np.ndarray:

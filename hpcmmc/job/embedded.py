@@ -50,10 +50,10 @@ def _salvaged(job: Job, error: BaseException, comm: Any, output: Path | None) ->
 
 def _warnings(result: Result) -> list[str]:
     """Those that all outputs share are given once, and the others with their output's name."""
-    records = result.whole.apart()
+    outputs = [*result.outputs.values()] or [result]
     texts = [STOPPED] * (result.status == "stopped")
-    for record in records:
-        for text in record.warnings:
-            shared = all(text in each.warnings for each in records)
-            texts.append(text if shared else f"{record.name}: {text}")
+    for output in outputs:
+        for text in output.warnings:
+            shared = all(text in each.warnings for each in outputs)
+            texts.append(text if shared else f"{output.name}: {text}")
     return list(dict.fromkeys(texts))

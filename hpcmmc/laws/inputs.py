@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
 from scipy.special import ndtr
 
 from hpcmmc.fields.field import Field
 from hpcmmc.laws import population
+from hpcmmc.laws.copula import Copula
 from hpcmmc.laws.marginal import Marginal
 from hpcmmc.laws.quantile_table import LARGEST_SCORE
 from hpcmmc.laws.shear import Shear, bend, straighten
@@ -53,6 +53,8 @@ class Variable:
     def law(self) -> str:
         if self.span:
             return "design from {:.8g} to {:.8g}".format(*self.span)
+        if data := self.description.get("data"):
+            return f"{self.description['distribution']}, predicted from {len(data):,} values"
         parts = [
             f"{key} = {_brief(value)}"
             for key, value in self.description.items()
@@ -88,11 +90,11 @@ class FieldInput:
     lost: float  # the share of its Gaussian part's variance that its modes leave out
 
     def __str__(self) -> str:
-        field, law = self.field, Variable("", self.description).law
+        own, law = self.field, Variable("", self.description).law
         lengths = " x ".join(f"{length:g}" for length in self.description["length"])
         return (
-            f"{field.name} is a field: {law} at {len(field.points):,} points, with "
-            f"{self.description['covariance']} covariance of length {lengths}. Its {field.modes} "
+            f"{own.name} is a field: {law} at {len(own.points):,} points, with "
+            f"{self.description['covariance']} covariance of length {lengths}. Its {own.modes} "
             f"modes lose {self.lost:.2%} of the variance."
         )
 
@@ -101,12 +103,12 @@ class FieldInput:
 class Inputs:
     """x is what the model gets. z has a column for each random input and is standard normal.
 
-    With a copula, w = z @ mixing.T holds each input's own normal score. With a `joint` law, z is x
-    shifted, scaled and straightened, and follows `log_density`.
+    The `copula` makes w of it, which holds each input's own normal score. With a `joint` law, z is
+    x shifted, scaled and straightened, and follows `log_density`.
     """
 
     variables: tuple[Variable, ...]
-    mixing: np.ndarray | None = None
+    copula: Copula = field(default_factory=Copula)
     correlations: tuple[dict[str, Any], ...] = ()
     joint: JointLaw | None = None
     field_inputs: tuple[FieldInput, ...] = ()
@@ -186,18 +188,11 @@ class Inputs:
 
     def scores(self, z: np.ndarray) -> np.ndarray:
         """w, whose every column belongs to one input. A row never depends on the other rows."""
-        if self.joint:
-            return bend(self.joint.shears, z)
-        # BLAS rounds differently for different numbers of rows, and logged runs are found by x.
-        return z if self.mixing is None else np.einsum("...j,ij->...i", _rows(z), self.mixing)
+        return bend(self.joint.shears, z) if self.joint else self.copula.scores(z)
 
     def from_scores(self, w: np.ndarray) -> np.ndarray:
         """The inverse of `scores`."""
-        if self.joint:
-            return straighten(self.joint.shears, w)
-        if self.mixing is None or len(w) == 0:
-            return w
-        return _rows(solve_triangular(self.mixing, w.T, lower=True).T)
+        return straighten(self.joint.shears, w) if self.joint else self.copula.normal(w)
 
     def to_physical(self, z: np.ndarray) -> np.ndarray:
         """(n, dimension) -> (n, len(names))."""
@@ -268,14 +263,7 @@ class Inputs:
             )
             for row in rows
         ]
-        mixing = np.eye(0) if self.mixing is None else self.mixing
-        for pair in self.correlations[:40]:
-            kind = "pearson" if "pearson" in pair else "spearman"
-            i, j = (self.random_names.index(name) for name in pair["between"])
-            lines.append(
-                f"{' and '.join(pair['between'])}: {kind.title()} correlation {pair[kind]:g} "
-                f"({mixing[i] @ mixing[j]:.6g} between their normal scores)"
-            )
+        lines += map(self._dependence, self.correlations[:40])
         if len(self.correlations) > 40:
             lines.append(f"and {len(self.correlations) - 40} more correlated pairs")
         if self.joint:
@@ -284,6 +272,15 @@ class Inputs:
                 f"its figures are estimates from {len(self.joint.pool)} draws."
             )
         return "\n".join([*lines, *map(str, self.field_inputs)])
+
+    def _dependence(self, pair: dict[str, Any]) -> str:
+        measure = next(key for key in ("pearson", "spearman", "kendall") if key in pair)
+        line = f"{' and '.join(pair['between'])}: {measure.title()} correlation {pair[measure]:g}"
+        if "copula" in pair or (mixing := self.copula.mixing) is None:
+            freedom = f" with df = {pair['df']:g}" if "df" in pair else ""
+            return f"{line}, by a {pair['copula']} copula{freedom}"
+        i, j = (self.random_names.index(name) for name in pair["between"])
+        return f"{line} ({mixing[i] @ mixing[j]:.6g} between their normal scores)"
 
     def _figures(self, variable: Variable) -> list[float]:
         marginal = variable.marginal

@@ -25,6 +25,8 @@ def by_moments(description: dict[str, Any]) -> dict[str, Any]:
     kind = description["distribution"]
     if {*MOMENTS} <= description.keys():
         return dict(description)
+    if "data" in description:
+        raise InputError("its law comes from its data: change those, or give it a whole law")
     if kind in (*READERS, "constant") or hasattr((law := scipy_law(description)).family, "pmf"):
         own = [key for key in description if key != "distribution"]
         raise InputError(f"a {kind} law is not given by a mean and a std; it has {listed(own)}")
@@ -53,7 +55,10 @@ def motion(variable: Variable) -> tuple[float, float, Callable[[np.ndarray], np.
     assert marginal is not None
     if kind == "histogram" and ("truncate" in (law := variable.description) or 0 in law["weights"]):
         raise InputError("a histogram with a cut or a gap has bounds that no sample stands for")
-    entry = {} if kind == "histogram" else by_moments(as_entry(variable.description))
+    has_shape = kind == "histogram" or "data" in variable.description  # which it keeps
+    if has_shape and ("truncate" in variable.description or np.isinf(marginal.moments[1])):
+        raise InputError("it has a cut, or no finite variance")
+    entry = {} if has_shape else by_moments(as_entry(variable.description))
     mean, std = (entry["mean"], entry["std"]) if entry else marginal.moments
     fixed_ends = entry.get("distribution") in _RESHAPED.values()
     if not (fixed_ends or entry.keys() & {"truncate", "low", "high"}):

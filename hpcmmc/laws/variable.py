@@ -6,13 +6,14 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from hpcmmc.errors import InputError
-from hpcmmc.laws import named
+from hpcmmc.laws import measured, named
 from hpcmmc.laws.inputs import Variable
 from hpcmmc.laws.listed import READERS
 from hpcmmc.laws.marginal import WHOLE_LINE, Marginal, ScipyLaw, make_marginal
@@ -62,8 +63,8 @@ class _Form:
         )
 
 
-def read_variables(name: str, entry: Any) -> list[Variable]:
-    """The columns of x that one entry makes."""
+def read_variables(name: str, entry: Any, folder: Path | None = None) -> list[Variable]:
+    """The columns of x that one entry makes. A file of its data is sought from `folder`."""
     key = f"inputs.{name}"
     if is_number(entry):
         entry = {"distribution": "constant", "value": entry}
@@ -89,7 +90,12 @@ def read_variables(name: str, entry: Any) -> list[Variable]:
         integer = isinstance(table.entries["value"], int | np.integer)
         names = columns(name, table)
         return [Variable(each, description, constant=value, integer=integer) for each in names]
-    if isinstance(kind, str) and fold(kind) in READERS:
+    if "data" in map(fold, map(str, entry)):
+        table = Table(key, entry, ("distribution", "truncate", *measured.KEYS), measured.HINTS)
+        table.one_of("data")
+        name_of_law = _law_name(kind) if isinstance(kind, str) else getattr(kind, "name", kind)
+        description, make = measured.read_measured(table, name_of_law, folder or Path.cwd())
+    elif isinstance(kind, str) and fold(kind) in READERS:
         keys, read = READERS[fold(kind)]
         table = Table(key, entry, (*_COMMON, *keys), {"probabilities": "Did you mean 'weights'?"})
         lists, make = read(table)
@@ -111,7 +117,7 @@ def read_variables(name: str, entry: Any) -> list[Variable]:
     if (ends := _ends(table)) != WHOLE_LINE:
         description = description | {"truncate": list(ends)}
     marginal = _marginal(key, description, partial(make, ends))
-    if not isinstance(kind, str) and description["distribution"] not in _families():
+    if not (isinstance(kind, str) or "data" in table or description["distribution"] in _families()):
         # Only its values can tell a law of the user's own from another.
         quantiles = marginal.value(np.arange(-4.0, 5.0))
         description["quantiles"] = [float(f"{x:.7g}") for x in quantiles]

@@ -26,7 +26,10 @@ from hpcmmc.estimator.idle import idle_inputs
 from hpcmmc.estimator.measuring import measure
 from hpcmmc.estimator.quality import fit_quality
 from hpcmmc.estimator.surrogate_error import assess
+from hpcmmc.planner import observing, updating
+from hpcmmc.record import OF_EVIDENCE
 from hpcmmc.runs.table import RunTable
+from hpcmmc.sampling import ladder
 from hpcmmc.sampling.chains import Function, Levels
 from hpcmmc.sampling.levels import find_ends, tail_directions
 from hpcmmc.sampling.weighted_sample import NO_SAMPLE, WeightedSample, widen
@@ -38,7 +41,6 @@ from hpcmmc.surrogate.cheap import Cheap
 from hpcmmc.surrogate.choice import learn
 from hpcmmc.surrogate.kinds.extreme.search import governing_responses
 from hpcmmc.surrogate.regressor import Basis
-from hpcmmc.surrogate.responses import Responses
 from hpcmmc.tuning import TUNING
 
 EARLIER = (
@@ -55,6 +57,7 @@ class ActiveLearner:
         self.inputs = context.inputs
         self.space = context.space
         self.emulator = context.emulator
+        self.likelihood = context.likelihood
 
     def ask(self, state: State, errors: Errors | None) -> tuple[State, RunTable]:
         if errors is None:
@@ -94,6 +97,8 @@ class ActiveLearner:
         runs = state.runs.made
         require_a_value(runs.y)
         state, surprised = audit.score_new_runs(state, self.context.settings.precision)
+        if observing.is_surprised(self.context, state):
+            state, surprised = state.with_trust(audited=False), True
         if not state.learning.surrogate.is_fitted or state.learning.learned < len(runs):
             # The last fit is the one that answers, so every kind is tried for it.
             stale = len(runs) > TUNING.search_growth**0.5 * state.learning.surrogate.rivalled
@@ -110,11 +115,15 @@ class ActiveLearner:
         if old.is_fitted and old.is_constant and not surrogate.is_constant:
             state = state.with_trust(audited=False, audits=0)
         state = state.with_learning(learned=len(state.runs.made), residuals=())
-        state = self.with_sample_renewed(state)
+        if observed := self.context.study.observed:
+            state = observing.fitted(self.context, state, runs, rng, surprised)
+        if not state.ladder:  # or else the last posterior will do: the next has the residuals too
+            state = self.with_sample_renewed(state)
         density = np.where(runs.are_random, runs.density, np.nan)
         made = (runs.z, runs.y, density)
         residuals = measure(surrogate, self.space, state.sample, made, rng, known)
-        return state.with_learning(residuals=residuals)
+        state = state.with_learning(residuals=residuals)
+        return observing.measured(self.context, state, runs, rng) if observed else state
 
     def _fitted(
         self, state: State, runs: RunTable, rng: np.random.Generator, surprised: bool
@@ -136,7 +145,7 @@ class ActiveLearner:
                 rng,
                 surprised,
                 state.events.span,
-                self._responses(runs),
+                observing.responses_of(context, context.study.output, runs),
                 gradient,
                 known,
             )
@@ -147,16 +156,10 @@ class ActiveLearner:
                 return state, known
             surprised = True
 
-    def _responses(self, runs: RunTable) -> Responses | None:
-        """Those that y is the largest or smallest of, if it is."""
-        output = self.context.study.output
-        if not isinstance(output.of, str):
-            return None
-        values = runs.values(self.context.layout)
-        return Responses(runs.z, runs.y, output.among(values), output.of)
-
     def with_sample_renewed(self, state: State) -> State:
         """Give it as many values ε as the emulator takes, and the emulator's y."""
+        if likelihood := self.likelihood(state):
+            return updating.renewed(self.context, state, likelihood, _is_rounded(state))
         sample = state.sample
         emulator = self.emulator(state)
         if len(sample):
@@ -168,18 +171,18 @@ class ActiveLearner:
             state = replace(state, sample=replace(sample, z=z, y=self.response(state)(z)))
         if np.isnan(state.sample.y).all():
             no_levels = Levels(np.zeros(0), np.zeros(2))
-            state = replace(state, sample=self.widened(state, NO_SAMPLE, no_levels))
+            state = self.widened(state, NO_SAMPLE, no_levels)
         return state
 
     def response(self, state: State) -> Function:
-        return partial(self.emulator(state), rounded=_is_rounded(state))
+        return partial(self.likelihood(state) or self.emulator(state), rounded=_is_rounded(state))
 
     def exchange(self, state: State, steps: int, ended: bool) -> State:
         """The chains make no runs."""
         return state
 
     def diagnostics(self, state: State, starved: bool) -> dict[str, float]:
-        found = {"guarantee": count.guarantee(state.runs.draws)}
+        found = {"guarantee": count.guarantee(state.runs.draws)} | self.evidence(state)
         regressor = state.learning.surrogate.regressor
         study = self.context.study
         if state.cheap:
@@ -197,6 +200,12 @@ class ActiveLearner:
         if starved and not state.learning.surrogate.is_constant:  # whose search has no end
             found |= forecast.by_learning(self.context, state, "noise" in found)
         return found
+
+    def evidence(self, state: State) -> dict[str, float]:
+        """Its diagnostics, as the last iteration left them."""
+        return {
+            key: value for key, value in state.outcome.diagnostics.items() if key in OF_EVIDENCE
+        }
 
     def conclude(self, state: State, levels: Levels) -> State:
         surrogate = state.learning.surrogate
@@ -224,8 +233,9 @@ class ActiveLearner:
         """As `Samples` has it."""
         surrogate = state.learning.surrogate
         runs = training_runs(state.runs.made)
-        responses = self._responses(runs[~np.isnan(runs.y)])
-        over = self.context.study.output.over
+        output = self.context.study.output
+        responses = observing.responses_of(self.context, output, runs[~np.isnan(runs.y)])
+        over = output.over
         if responses is None or np.ptp(responses.y) == 0:
             return None
         z = state.sample.z[:, : self.inputs.dimension].copy()
@@ -236,20 +246,28 @@ class ActiveLearner:
 
     # The rest serves AdaptiveLevels, which has more to go by where there is a surrogate.
 
-    def widened(self, state: State, sample: WeightedSample, levels: Levels) -> WeightedSample:
-        """`sample`, with points far out that no chain has reached."""
-        anchors = np.pad(
-            _extreme_runs(state.runs.made), [(0, 0), (0, self.emulator(state).columns)]
-        )
+    def widened(self, state: State, sample: WeightedSample, levels: Levels) -> State:
+        """With `sample`, and points far out that no chain has reached."""
+        likelihood = self.likelihood(state)
+        columns = self.emulator(state).columns + (likelihood.columns if likelihood else 0)
+        anchors = np.pad(_extreme_runs(state.runs.made), [(0, 0), (0, columns)])
         if len(sample):
-            means = tail_directions(sample, find_ends(sample, state.events))
+            accepted = ladder.posterior_of(sample) if likelihood else sample
+            means = tail_directions(accepted, find_ends(accepted, state.events))
             anchors = np.vstack([anchors, means, TUNING.beyond_tail_means * means])
             if self.context.study.has_guide:
-                anchors = np.vstack([anchors, self._design_points(state)])
+                anchors = np.vstack(
+                    [anchors, np.pad(self._design_points(state), [(0, 0), (0, columns)])]
+                )
         rng = self.rng(state, Stream.WIDENING)
         log_density = self.context.log_density
-        floor = state.events.floor
-        return widen(sample, levels, self.response(state), log_density, anchors, floor, rng)
+        floor = state.events.floor + TUNING.deepest_rung * bool(likelihood)
+        sample = widen(sample, levels, self.response(state), log_density, anchors, floor, rng)
+        return (
+            updating.with_ladder(state, sample, likelihood)
+            if likelihood
+            else replace(state, sample=sample)
+        )
 
     def _design_points(self, state: State) -> np.ndarray:
         """The likeliest point of the tangent plane at each run that has probed a tail.
@@ -263,7 +281,7 @@ class ActiveLearner:
         z = runs.z[deep & ~runs.are_random & ~runs.have_role("refine")][-TUNING.gradient_lines :]
         slopes = emulator.slopes(z)[:, : z.shape[1]]
         along = np.sum(z * slopes, axis=1) / (np.sum(slopes**2, axis=1) + 1e-300)
-        return np.pad(along[:, None] * slopes, [(0, 0), (0, emulator.columns)])
+        return along[:, None] * slopes
 
     def limits(self, state: State) -> tuple[float, float]:
         """Where the model's y ends, while the surrogate's runs on."""
@@ -289,7 +307,11 @@ class ActiveLearner:
         """The surrogate's error from calibrated draws on the sample, and those draws."""
         rng = self.rng(state, Stream.POSTERIOR_DRAWS)
         draws = self.draws(state, rng)
-        error = assess(self.emulator(state), state.sample, draws, rng)
+        if likelihood := self.likelihood(state):
+            factors = likelihood.factors(ladder.posterior_of(state.ladder), rng)
+            draws = replace(draws, weight=draws.weight * factors)
+        own = likelihood.own if likelihood else None
+        error = assess(self.emulator(state), state.sample, draws, rng, own)
         return state.with_learning(surrogate_error=error), draws
 
     def draws(self, state: State, rng: np.random.Generator) -> Draws:
@@ -305,12 +327,16 @@ class ActiveLearner:
         runs = state.runs.made
         y = np.unique(cdf.value(np.arange(cdf.logits[0], cdf.logits[-1] + 1)))
         learned = training_runs(runs[: state.learning.learned]).without_evaluations()
-        return Fit(self.emulator(state), learned, (y, audit.calibration(runs, cdf, y)))
+        calibration = y, audit.calibration(runs, cdf, y)
+        return Fit(self.emulator(state), learned, calibration, self.likelihood(state))
 
     def is_refuted(self, state: State, found: CellMasses, replicates: np.ndarray) -> bool:
-        """By the count of the random runs. A rounded y can be compared once the chains' is too."""
+        """By the count of the random runs. A rounded y can be compared once the chains' is too.
+
+        A posterior has no density to count by.
+        """
         runs = state.runs.made
-        if state.learning.surrogate.rounding and state.stage is Stage.LEARNING:
+        if state.ladder or (state.learning.surrogate.rounding and state.stage is Stage.LEARNING):
             return False
         return count.refutes(runs[runs.are_random], state.events.cuts, found, replicates)
 

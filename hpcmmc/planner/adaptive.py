@@ -10,6 +10,7 @@ from hpcmmc.design.acquisition import draws_to_search
 from hpcmmc.estimator.flows import CellMasses, drift
 from hpcmmc.estimator.grid import build_grid, distribution, with_found_edges
 from hpcmmc.estimator.interval import relative_errors
+from hpcmmc.planner import updating
 from hpcmmc.planner.active import ActiveLearner
 from hpcmmc.sampling.chains import (
     Counts,
@@ -56,6 +57,8 @@ class AdaptiveLevels:
             # Those were still burn-in. A short iteration cannot replace them.
             state = state.with_sampling(pooled=None)
         state, found = estimate_masses(state, ended, self.context.final_sample, flows=True)
+        if likelihood := self.context.likelihood(state):
+            state, found = updating.narrowed(state, found, likelihood)
         return state, replace(found, drift=moved)
 
     def assess(
@@ -63,13 +66,14 @@ class AdaptiveLevels:
     ) -> tuple[State, Figures, Errors | None]:
         """Publish the estimate. The Errors come once it is time for the learner to choose runs."""
         learner = self.learner
-        levels = ended.target.levels
+        whole = ended.target.levels
+        levels = whole.of_y
         draws = None
         figures = self.context.figures(state)
         moved = found.drift
         if state.stage is Stage.LEARNING:
             if learner:
-                state = replace(state, sample=learner.widened(state, state.sample, levels))
+                state = learner.widened(state, state.ladder or state.sample, whole)
             state, settled = self._settled(state, levels)
             figures = figures._replace(settled=settled)
             if learner and settled:
@@ -95,27 +99,36 @@ class AdaptiveLevels:
             faults[Reason.REFUTED] = learner.is_refuted(state, found, rows)
             faults[Reason.UNSEARCHED] = draws_to_search(self.context, state, masses) > 0
             limits = state.learning.surrogate.limits
-        scatter, surrogate, whole = relative_errors(
+        scatter, surrogate, both = relative_errors(
             events, found.grid, found.mass, found.replicates, rows
         )
         sampling = wanted * scatter
         surrogate = wanted * surrogate
         state = state.with_outcome(
             distribution=distribution(found, events, rows, limits, unseen, stray),
-            error=float(np.max(wanted * whole)),
+            error=float(np.max(wanted * both)),
         )
+        doubt = None
+        if likelihood := self.context.likelihood(state):
+            known = updating.evidence(self.context, state, found, likelihood)
+            state = state.with_outcome(diagnostics=known)
+            if draws:
+                doubt = updating.doubt_of(state, likelihood, self.context.rng(state, Stream.DOUBT))
+                unsure = np.hypot(doubt.error, known["evidence_surrogate"]) / TUNING.evidence_slack
+                doubt = doubt._replace(error=float(unsure))
+            sampling[-1] = max(sampling[-1], known["evidence_sampling"] / TUNING.evidence_slack)
         if state.outcome.curve and len(state.trust.trail):  # that is what was asked for
             state = state.with_outcome(error=float(state.trust.trail[-1, 1]))
 
         if state.stage is Stage.SAMPLING and (pooled := state.sampling.pooled):
             notable = asked & (masses > np.exp(TUNING.stray_depth - events.floor))
-            mixed = has_mixed(pooled, levels, state.request.chains)
+            mixed = has_mixed(pooled, whole, state.request.chains)
             faults[Reason.UNMIXED] = moved > 0 or not mixed
             faults[Reason.STRAYS] = (~wanted & notable & (scatter > self.goal.precision))[:-1].any()
             if learner:
                 state, wants_runs = learner.rechecked(state, surrogate)
                 figures = figures._replace(wants_runs=wants_runs, trusted=state.trust.is_earned)
-            figures = self._with_mixing(figures, state, pooled, levels, moved)
+            figures = self._with_mixing(figures, state, pooled, whole, moved)
         figures = figures._replace(
             sampling_error=sampling,
             surrogate_error=surrogate,
@@ -123,11 +136,8 @@ class AdaptiveLevels:
         )
         if draws is None:
             return state, figures, None
-        return (
-            state,
-            figures,
-            Errors(state.sample, events, levels, masses, wanted, surrogate, draws),
-        )
+        errors = Errors(state.sample, events, levels, masses, wanted, surrogate, draws, doubt=doubt)
+        return state, figures, errors
 
     def _with_mixing(
         self, figures: Figures, state: State, pooled: Counts, levels: Levels, moved: float
@@ -137,6 +147,7 @@ class AdaptiveLevels:
         chains = state.request.chains
         enough = TUNING.steps_to_forget * max(chains, self.usual_chains)
         trips = TUNING.round_trips if figures.trusted else TUNING.unsure_round_trips
+        trips = min(trips, TUNING.ladder_trips) if state.ladder else trips
         travelled = has_mixed(pooled, levels, trips * chains)
         can_repeat = sampling.steps < min(figures.affordable, TUNING.most_steps)
         taken = sum(each.counts.sum() for each in sampling.history[-sampling.iterations :])
@@ -167,8 +178,7 @@ class AdaptiveLevels:
             size = self.context.final_sample
             return replace(state, iteration=new_iteration(state, ended.chains, target, steps, size))
         if self.learner and state.stage is Stage.BURN_IN and state.learning.surrogate.rounding:
-            rounded = self.learner.response(state)(state.sample.z)
-            state = replace(state, sample=replace(state.sample, y=rounded))
+            state = self.learner.with_sample_renewed(state)
         return self._new_levels(state, ended, steps)
 
     def _new_levels(self, state: State, last: Iteration | None, steps: int) -> State:
@@ -192,6 +202,9 @@ class AdaptiveLevels:
             smallest = tuned_smallest(last.counts, last.target.moves.smallest)
         moves = Moves.along((context.local_move, STRETCH, PCN, SHIFT), smallest, lines)
         target = Target(levels, build_grid(sample, levels, events), moves)
+        if state.ladder:
+            target = updating.over_the_ladder(context, state, target, ends)
+            sample, levels = state.ladder, target.levels
         if last and state.stage is Stage.SAMPLING:
             chains = last.chains
             size = context.final_sample

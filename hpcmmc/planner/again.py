@@ -12,6 +12,7 @@ from hpcmmc.estimator.draws import Draws
 from hpcmmc.estimator.emulator import Emulator
 from hpcmmc.estimator.fit import Fit
 from hpcmmc.estimator.flows import CellMasses
+from hpcmmc.estimator.likelihood import Likelihood
 from hpcmmc.laws.inputs import Inputs
 from hpcmmc.laws.variable import read_variables
 from hpcmmc.planner.active import ActiveLearner
@@ -81,13 +82,16 @@ class Question:
 
 
 class _NoRuns(Context):
-    def __init__(self, study: Study, emulator: Emulator) -> None:
+    def __init__(self, study: Study, fit: Fit) -> None:
         super().__init__(study, None)
-        self._emulator = emulator
-        self.space = emulator.space
+        self._fit = fit
+        self.space = fit.emulator.space
 
     def emulator(self, state: State) -> Emulator:
-        return self._emulator
+        return self._fit.emulator
+
+    def likelihood(self, state: State) -> Likelihood | None:
+        return self._fit.likelihood and replace(self._fit.likelihood, slack=state.learning.slack)
 
     def left(self, state: State) -> int:
         return 0
@@ -107,7 +111,7 @@ class _Fixed(ActiveLearner):
         settings = Settings(seed=question.seed, precision=question.precision or Settings.precision)
         output = replace(question.output, of=None)
         study = Study(ModelSpec(), Inputs(tuple(read_variables("z", normal))), output, settings)
-        super().__init__(_NoRuns(study, self.moved.emulator))
+        super().__init__(_NoRuns(study, self.moved))
 
     def ask(self, state: State, errors: Errors | None) -> tuple[State, RunTable]:
         self.errors = errors
@@ -127,4 +131,4 @@ class _Fixed(ActiveLearner):
         return self._unseen
 
     def diagnostics(self, state: State, starved: bool) -> dict[str, float]:
-        return {}
+        return self.evidence(state)

@@ -12,12 +12,12 @@ from dataclasses import dataclass, replace
 from itertools import combinations, islice, product
 
 import numpy as np
-from scipy.special import ndtri
-from scipy.stats import rankdata
 
 from hpcmmc.estimator.emulator import Emulator
 from hpcmmc.estimator.fit import Fit
+from hpcmmc.estimator.measuring import residual_correlation
 from hpcmmc.record import Joint
+from hpcmmc.sampling import ladder
 from hpcmmc.sampling.chains import GROUPS, Chains, Counts, Levels, Moves, Target, advance
 from hpcmmc.sampling.step import PCN, SHIFT
 from hpcmmc.state.context import Context, Stream
@@ -112,7 +112,10 @@ def _joint(a: _Tail, b: _Tail, context: Context, policy: str) -> Joint:
 
 
 class _Pair:
-    """Two emulators on one point: the inputs, the first one's values ε, and then the second's."""
+    """Two emulators on one point: the inputs, the first one's values ε, and then the second's.
+
+    Under observations, all the first one's likelihood takes comes before the second's values.
+    """
 
     def __init__(self, first: _Tail, second: _Tail, context: Context) -> None:
         self.first = first
@@ -129,17 +132,14 @@ class _Pair:
             runs = tail.fit.runs[-TUNING.most_runs :]
             space = replace(tail.emulator.space, move=None)
             misses.append(tail.emulator.surrogate.misses(space, runs.z, runs.y))
-        both = np.array(misses)[:, np.isfinite(misses).all(axis=0)]
-        if both.shape[1] < TUNING.shape_runs or not np.ptp(both, axis=1).all():
-            return 0.0, 0.5
-        found = np.corrcoef(ndtri(rankdata(both, axis=1) / (both.shape[1] + 1)))[0, 1]
-        return float(found), float((1 - found**2) / np.sqrt(both.shape[1]))
+        matrix, error = residual_correlation(misses)
+        return float(matrix[0, 1]), float((1 - matrix[0, 1] ** 2) * error)
 
     def _apart(self, points: np.ndarray, correlation: float) -> tuple[np.ndarray, np.ndarray]:
         """The points as each emulator takes them."""
         d = self.d
         cut = self.d + self.first.emulator.columns
-        second = np.hstack([points[:, :d], points[:, cut:]])
+        second = np.hstack([points[:, :d], points[:, -self.second.emulator.columns :]])
         second[:, d] = correlation * points[:, d] + np.sqrt(1 - correlation**2) * second[:, d]
         if np.isnan(self.first.state.runs.made.y).any():  # a run fails for both, or for neither
             second[:, d + 1] = points[:, d + 1]
@@ -157,7 +157,7 @@ class _Pair:
         """The probability and its error; or 0, and the most that it may be."""
         first = self.first
         second = self.second
-        sample = self.first.state.sample
+        sample = ladder.posterior_of(first.state.ladder or first.state.sample)
         inside = sample.weight * (first.heights(sample.y) > first.wider)
         if not inside.any():
             return 0.0, first.probability + first.error
@@ -207,7 +207,7 @@ class _Pair:
         target = Target(Levels(edges, np.array([_WALL, 0, _WALL])), edges, moves)
         chains = Chains.at(points.copy(), self._height(points))
         counts = Counts.empty(target.levels, edges)
-        log_density = self.context.log_density
+        log_density = self._log_posterior if self.first.fit.likelihood else self.context.log_density
         kept = []
         key = int(self.rng.integers(2**62))
         for start in range(0, TUNING.joint_steps, TUNING.joint_gap):
@@ -216,6 +216,13 @@ class _Pair:
             kept.append((chains.z.copy(), chains.y.copy()))
         z, heights = map(np.concatenate, zip(*kept, strict=True))
         return z, heights
+
+    def _log_posterior(self, points: np.ndarray) -> np.ndarray:
+        prior, likelihood = self.context.log_density, self.first.fit.likelihood
+        assert likelihood
+        misfit = likelihood.misfit(points[:, : -self.second.emulator.columns], rounded=True)
+        found = prior(points) if prior else -np.sum(points**2, axis=1) / 2
+        return found - np.maximum(misfit, likelihood.slack)
 
     def _both_pass(self, points: np.ndarray, correlation: float) -> np.ndarray:
         first, second = self._apart(points, correlation)

@@ -13,7 +13,7 @@ from hpcmmc.record import Record
 from hpcmmc.runs.table import Earlier
 from hpcmmc.sampling.chains import Chains
 from hpcmmc.sampling.events import Events
-from hpcmmc.sampling.weighted_sample import WeightedSample
+from hpcmmc.sampling.weighted_sample import NO_SAMPLE, WeightedSample
 from hpcmmc.state.context import Context, new_iteration
 from hpcmmc.state.rules import Reason, Stage
 from hpcmmc.state.state import Cost, Outcome, Request, State, Trust
@@ -74,7 +74,9 @@ def resume(method: Method, state: State, stored: Record, finished: bool) -> Stat
     output = context.study.output
     was_narrow = not (state.events.bins or any(state.events.depths))
     if was_narrow and stored.study["output"] != output.describe():
-        state = _widened(state, output)
+        state = _asked_anew(state, output)
+    if stored.study.get("observation", []) != context.study.observations:
+        state = updated_anew(_asked_anew(state, output))
     settings = context.settings
     logged = context.journal.settled()
     state = state.with_cost(calls=context.journal.calls()[0])
@@ -101,8 +103,16 @@ def resume(method: Method, state: State, stored: Record, finished: bool) -> Stat
     return state
 
 
-def _widened(state: State, output: Output) -> State:
-    """Of thresholds alone, for other questions. The runs and the fit stay, but are judged anew."""
+def updated_anew(state: State) -> State:
+    """For other observations. A run that was drawn under the old ones is typical no longer."""
+    table = state.table
+    table = replace(table, density=np.where(table.density == 1, 1.0, np.nan))
+    state = replace(state, table=table, sample=NO_SAMPLE, ladder=NO_SAMPLE)
+    return state.with_learning(observed=None, learned=0)
+
+
+def _asked_anew(state: State, output: Output) -> State:
+    """For other questions. The runs and the fit stay, but are judged anew."""
     state = state if state.stage is Stage.START else state.reopened()
     state = state.with_trust(sure=False, margin=1.0, trail=Trust().trail, audits=0, audited=False)
     return replace(state, events=events_of(output), outcome=Outcome())

@@ -139,7 +139,7 @@ class Survey:
         figures = self._figures(state.outcome.distribution, state.events.thresholds)
         sample = replace(errors.sample, z=move(errors.sample.z))
         light = replace(errors.draws, change=errors.draws.change[:0])
-        return Station(place, figures, errors._replace(sample=sample, draws=light))
+        return Station(place, figures, errors._replace(sample=sample, draws=light, doubt=None))
 
     def _figures(self, law: Distribution, thresholds: np.ndarray) -> np.ndarray:
         inside = (np.append(-np.inf, law.grid)[:, None] > thresholds) == self.above

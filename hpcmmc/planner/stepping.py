@@ -125,12 +125,16 @@ class _News(NamedTuple):
         now = new.iteration
         fit = replace(fit, surrogate_error=None, cheap=UNFITTED)
         refitted = fit.surrogate is not before.surrogate or fit.residuals is not before.residuals
+        refitted |= fit.observed is not before.observed
         brief = replace(
             new,
             table=new.table[len(old.table.made) :].without_evaluations(),
-            learning=fit if refitted else replace(fit, surrogate=UNFITTED, residuals=()),
+            learning=fit
+            if refitted
+            else replace(fit, surrogate=UNFITTED, residuals=(), observed=None),
             iteration=None,
             sample=NO_SAMPLE,
+            ladder=NO_SAMPLE,
             sampling=replace(new.sampling, pooled=None, history=()),
             outcome=replace(new.outcome, distribution=None, input_samples=None),
         )
@@ -142,7 +146,9 @@ class _News(NamedTuple):
         new = replace(self.state, table=old.table[: self.old_runs].plus(self.state.table))
         if not self.refitted:
             fit = old.learning
-            new = new.with_learning(surrogate=fit.surrogate, residuals=fit.residuals)
+            new = new.with_learning(
+                surrogate=fit.surrogate, residuals=fit.residuals, observed=fit.observed
+            )
         if self.iteration and chains:
             target, stop, last_active, snapshots = self.iteration
             counts = Counts.empty(target.levels, target.grid)

@@ -7,6 +7,7 @@ FIELD_POINTS = 20_000_000
 DERIVATIVES = 100_000  # of one run: its responses times its inputs
 RESPONSES = 100_000  # of one run: a thousand runs then take 800 MB
 OUTPUTS = 64  # each has chains and a surrogate of its own
+OBSERVED = 64  # responses: each has a surrogate of its own
 LISTED = 100_000  # values of a choice, or edges of a histogram
 JOINT_INPUTS = 100  # of a law given as a log-density
 CHAINS = 1_000_000

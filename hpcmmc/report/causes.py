@@ -111,9 +111,9 @@ def rank_inputs(record: Record, threshold: float, side: str) -> list[Cause]:
 def normal_scores(record: Record, tail: Samples) -> np.ndarray:
     """The tail's inputs, each on the scale that makes its own law standard normal."""
     everything = record.samples
-    if everything is None or not record.study.get("log_density"):
+    if everything is None or not any(map(record.study.get, ("log_density", "observation"))):
         return tail.z
-    # A law given as a log-density has no known marginals: the weighted draws stand in for them.
+    # A log-density or a posterior has no known marginals: the weighted draws stand in for them.
     columns = []
     for column in map(record.names.index, record.random_names):
         values, wanted = everything.x[:, column], tail.x[:, column]

@@ -1,7 +1,8 @@
 """How a tail's probability changes with each input's mean and standard deviation.
 
 Such a change moves the input's normal score w at a speed V(w). By the score function method the
-probability of an event A then changes by E[1_A S], where S = V (Σ⁻¹w)ᵢ - dV/dw.
+probability of an event A then changes by E[1_A S], where S = -V ∂log f/∂w - dV/dw, and f is the
+scores' density. Under observations, the posterior mean of S is taken off.
 """
 
 from __future__ import annotations
@@ -10,7 +11,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_solve
 from scipy.special import ndtr
 
 from hpcmmc.estimator.interval import Z95, Interval
@@ -73,9 +73,26 @@ class Derivatives:
 
         Those of most effect come first.
         """
+        tails = [self._of_event(threshold, side, unsure)]
+        if self._record.study.get("observation"):
+            tails.append(self._of_event(-np.inf, "above", 0.0))
+        found = []
+        for (name, moving), *parts in zip(self._motions.items(), *tails, strict=True):
+            means = parts[0][0] - sum(mean for mean, _ in parts[1:])
+            variance = sum(variance for _, variance in parts)
+            by_mean, by_std = (means * size).tolist()
+            mean_error, std_error = (np.sqrt(variance) * abs(size)).tolist()
+            figures = by_mean, mean_error, by_std, std_error
+            intervals = _interval(by_mean, mean_error), _interval(by_std, std_error)
+            found.append(Derivative(name, moving.mean, moving.std, *figures, *intervals))
+        return sorted(found, key=lambda each: -each.std * np.hypot(each.by_mean, each.by_std))
+
+    def _of_event(
+        self, threshold: float, side: str, unsure: float
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each input: the two means of S in that tail, and their variances."""
         tail, weights = tail_in_blocks(self._record, threshold, side, "the derivatives")
-        mixing, found = self._inputs.mixing, []
-        pulls = tail.z if mixing is None else cho_solve((mixing, True), tail.z.T).T
+        pulls = self._inputs.copula.pulls(tail.z)
         for name, moving in self._motions.items():
             column = self._inputs.random_names.index(name)
             w, pull = tail.z[:, column], pulls[:, column]
@@ -84,13 +101,7 @@ class Derivatives:
             variance = (len(weights) - 2) * means[:, 1:].var(axis=1)
             variance += sum((each @ weights[0] - means[:, 0]) ** 2 for each in narrower)
             # As far as the probability is in doubt, so is the place of the inputs that give it.
-            variance += unsure**2 * (scores**2 @ weights[0])
-            by_mean, by_std = (means[:, 0] * size).tolist()
-            mean_error, std_error = (np.sqrt(variance) * abs(size)).tolist()
-            figures = by_mean, mean_error, by_std, std_error
-            intervals = _interval(by_mean, mean_error), _interval(by_std, std_error)
-            found.append(Derivative(name, moving.mean, moving.std, *figures, *intervals))
-        return sorted(found, key=lambda each: -each.std * np.hypot(each.by_mean, each.by_std))
+            yield means[:, 0], variance + unsure**2 * (scores**2 @ weights[0])
 
 
 def _interval(value: float, error: float) -> Interval:

@@ -6,6 +6,8 @@ import io
 import math
 import os
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +17,9 @@ from matplotlib.lines import Line2D
 
 from hpcmmc.errors import InputError
 from hpcmmc.record import NoSuchOutput
-from hpcmmc.report import further_panels
+from hpcmmc.report import further_panels, measurement_panels
 from hpcmmc.report import panels as of_y
+from hpcmmc.report.estimate import OutOfRange
 from hpcmmc.report.findings import Findings
 from hpcmmc.report.fonts import fonts_for, how_to_get
 from hpcmmc.report.panels import Shown, literal
@@ -34,6 +37,7 @@ FORMATS: dict[str, dict[str, Any]] = {
     ".jpeg": {"pil_kwargs": {"comment": MARK}},
 }
 PANELS = {"curve": further_panels.curve, **of_y.PANELS, "sobol": further_panels.sobol}
+PANELS |= {"data": measurement_panels.data, "posterior": measurement_panels.posterior}
 PANEL_INCHES = (4.8, 3.8)
 STYLE = {"axes.grid": True, "grid.alpha": 0.25, "axes.axisbelow": True, "axes.titlesize": 11}
 
@@ -77,6 +81,12 @@ def save_shown(
     if suffix not in FORMATS:
         raise InputError(f"cannot draw into {output}: its name must end in {', '.join(FORMATS)}")
     check_writable(output)
+    if results[0].result.observations and results[0].result.record.samples and not results[1:]:
+        with suppress(OutOfRange):
+            results = [
+                *results,
+                replace(results[0], result=results[0].result.prior, label="prior", colour="0.5"),
+            ]
     image = io.BytesIO()
     with style.context(["default", STYLE]):
         figure = draw(results, panels, sobol)

@@ -6,13 +6,15 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcmmc.errors import InputError
-from hpcmmc.estimator.interval import around, of_probability
+from hpcmmc.estimator.interval import Z95, around, of_probability
+from hpcmmc.laws.measured import as_exact, measured_laws
+from hpcmmc.laws.variable import as_entry
 from hpcmmc.record import ROLES, Record, Samples
 from hpcmmc.report import causes, probabilities
 from hpcmmc.report.answers import Answers
@@ -26,13 +28,29 @@ from hpcmmc.report.predicting import predict
 from hpcmmc.report.sensitivity import Sobol, sobol
 from hpcmmc.report.source import Source
 from hpcmmc.report.tail_fields import TailField, tail_fields
-from hpcmmc.report.what_if import law_under
+from hpcmmc.report.what_if import law_under, names_in, what_if
 from hpcmmc.study.output import had_only_thresholds, upheld
 from hpcmmc.surrogate.rounding import Rounding
 
 USUAL_TAIL = 1e-3  # whose causes are shown, where the study names no other
 # What a model may give besides y, and the diagnostic that says whether the answer rests on it.
 AIDS = {"responses": "responses_used", "gradient": "gradient_used", "cheap_model": "cheap_used"}
+UNEXPLAINED = 1e-4  # of `agreement`: a reading 3.9 deviations from what the prior foretells
+CONFLICT = (
+    "The model cannot explain the observations: with these input laws, the chance of any that fit "
+    "as badly is {:.1g} or less. The answers are for the inputs that come nearest. Check the "
+    "units, each std, the laws and the model."
+)
+
+
+def _evidence(known: dict[str, float]) -> Estimate | None:
+    if "log_evidence" not in known:
+        return None
+    if known["agreement"] == 0:  # no input met the observations
+        return UNKNOWN
+    value, errors = known["log_evidence"], (known["evidence_sampling"], known["evidence_surrogate"])
+    half = Z95 * float(np.hypot(*errors))
+    return Estimate(value, *errors, 0.0, (value - half, value + half))
 
 
 def _each(found: Estimate) -> list[tuple[float, float, tuple[float, float]]]:
@@ -83,6 +101,13 @@ class Findings:
         self.design = self.sought and self.sought.estimate
         self.warnings += [self.sought.note] if self.sought and self.sought.note else []
 
+        self.observations = record.study.get("observation", [])
+        self.measured_inputs = [*measured_laws(record.study.get("inputs"))]
+        self.log_evidence = _evidence(known)
+        self.agreement = known.get("agreement")
+        if self.agreement is not None and self.agreement < UNEXPLAINED:
+            self.warnings.append(CONFLICT.format(max(self.agreement, 1e-30)))
+
         masses = self._binned()
         self.probability: np.ndarray = masses.value[1:-2]
         self.standard_error: np.ndarray = masses.error[1:-2]
@@ -126,6 +151,33 @@ class Findings:
     def predict(self, x: Any) -> Estimate:
         """y at each row of x, or at columns by name, with its 95% interval. No run is made."""
         return predict(self.source, self.record, x)
+
+    def _of(self, source: Source, changes: Sequence[Change]) -> Self:
+        """Its outputs under other changes, or of another source."""
+        record = what_if(source, changes, names_in(self.record))
+        return type(self)(record, source=source, changes=changes)
+
+    @cached_property
+    def prior(self) -> Self:
+        """The result as it would be without the observations, from the same runs."""
+        if not self.observations:
+            raise OutOfRange("the study has no observations, so all its answers are the prior's")
+        return self._of(self.source.prior, self.changes)
+
+    @cached_property
+    def fitted(self) -> Self:
+        """The result if the parameters that were fitted to the inputs' data were exact."""
+        laws = measured_laws(self.record.study.get("inputs"))
+        if not laws:
+            raise OutOfRange("no input has data")
+        exact = (Change(["inputs", name], as_exact(as_entry(law))) for name, law in laws.items())
+        return self._of(self.source, [*self.changes, *exact])
+
+    def posterior_samples(self) -> Samples:
+        """Inputs `x` with their `weight`, given the observations."""
+        if not self.observations or self.record.samples is None:
+            raise OutOfRange("this result has no posterior: it needs observations, and must finish")
+        return self.record.samples
 
     def sobol(self) -> Sobol:
         """The first-order and the total Sobol' index of each input, with their intervals."""

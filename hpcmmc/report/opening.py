@@ -36,7 +36,8 @@ def opening(outputs: Sequence[Row]) -> list[str]:
     kept = oddities[: max(MOST_ROWS // 3, MOST_ROWS - len(answers))]
     rows = answers[: MOST_ROWS - len(kept)] + kept
     rest = len(answers) + len(oddities) - len(rows)
-    lines = table([["", "value", INTERVAL], *rows], left=[0])
+    given = "given the observations" * bool(known[0]["observations"])
+    lines = table([[given, "value", INTERVAL], *rows], left=[0])
     return lines + [f"{rest:,} more are given below."] * bool(rest) + wrap(_verdict(outputs))
 
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hpcmmc.laws.inputs import Inputs
 from hpcmmc.planner.active import ActiveLearner
-from hpcmmc.planner.start import events_of
+from hpcmmc.planner.start import events_of, updated_anew
 from hpcmmc.record import Record
 from hpcmmc.runs.table import RunTable, ended_runs
 from hpcmmc.sampling.weighted_sample import WeightedSample
@@ -19,6 +20,7 @@ from hpcmmc.state.state import Learning, Request, State, Trust
 from hpcmmc.store.checkpoint import states_of
 from hpcmmc.study import Study
 from hpcmmc.study.model import ModelSpec
+from hpcmmc.study.observations import read_observations
 from hpcmmc.study.output import Output
 from hpcmmc.study.settings import Settings
 from hpcmmc.surrogate.batches import evenly
@@ -42,10 +44,14 @@ def restored(record: Record, inputs: Inputs, exact: bool) -> tuple[ActiveLearner
     method = str((record.study.get("run") or {}).get("method"))
     model = ModelSpec(responses=record.response_names or None, gradient=runs.gradient is not None)
     output = output_of(record)
-    learner = ActiveLearner(Context(Study(model, inputs, output, Settings()), None))
+    observed = read_observations(record.study.get("observation", []), record.response_names, Path())
+    study = Study(model, inputs, output, Settings(), observed=observed)
+    learner = ActiveLearner(Context(study, None))
     stored = states_of(record)[0] if method == "gp-mmc" and record.checkpoint else None
     if stored and exact and stored.learning.surrogate.is_fitted and stored.stage is Stage.DONE:
-        return learner, stored
+        if observed or not stored.ladder:
+            return learner, stored
+        return learner, replace(learner.tell(updated_anew(stored)), trust=stored.trust)
 
     samples = record.samples
     assert samples is not None
@@ -62,7 +68,10 @@ def restored(record: Record, inputs: Inputs, exact: bool) -> tuple[ActiveLearner
     trust = stored.trust if stored else Trust(sure=True, audited=True, reach=np.abs(table.z).max())
     request = Request(TUNING.chains, Settings.precision)
     state = State(request, events_of(output), table, Stage.LEARNING, sample=sample, trust=trust)
-    state = learner.tell(replace(state, learning=Learning(learned=len(table))))
+    state = replace(state, learning=Learning(learned=len(table)))
+    state = learner.tell(
+        updated_anew(state) if stored and stored.ladder and not observed else state
+    )
     return learner, replace(state, trust=trust)
 
 

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from hpcmmc.laws.inputs import Inputs
 from hpcmmc.planner.again import Question, Sampled
 from hpcmmc.planner.joint import joint_probabilities
-from hpcmmc.record import Record, Samples
+from hpcmmc.record import OF_EVIDENCE, Record, Samples
 from hpcmmc.report.estimate import OutOfRange
 from hpcmmc.report.source import Source
 from hpcmmc.study.settings import Settings
@@ -19,7 +19,7 @@ from hpcmmc.support.threads import one_blas_thread
 from hpcmmc.surrogate.move import Move
 from hpcmmc.tuning import TUNING
 
-OF_THE_OLD_LAW = ("guarantee", "runs_needed", "narrowing")
+OF_THE_OLD_LAW = ("guarantee", "runs_needed", "narrowing", *OF_EVIDENCE)
 FURTHEST = 3.0  # deviations that a law's bulk may lie beyond all runs: intervals then say nothing
 DEEPEST = 1e-9  # of each tail that is sampled, where a study had thresholds alone
 
@@ -71,7 +71,8 @@ def _of_output(source: Source, name: str | None, new: Inputs) -> tuple[Record, S
         samples=samples,
         history=state.sampling.history,
         warnings=tuple(dict.fromkeys(record.warnings + state.outcome.warnings)),
-        diagnostics={k: v for k, v in record.diagnostics.items() if k not in OF_THE_OLD_LAW},
+        diagnostics={k: v for k, v in record.diagnostics.items() if k not in OF_THE_OLD_LAW}
+        | state.outcome.diagnostics,
         curve=None,
         joint=(),
         checkpoint={},

@@ -17,7 +17,7 @@ from hpcmmc.report.runs import Runs
 from hpcmmc.report.source import Source
 from hpcmmc.report.summary import summarise
 from hpcmmc.report.text import as_text
-from hpcmmc.report.what_if import changes_of, names_in, what_if
+from hpcmmc.report.what_if import changes_of
 from hpcmmc.store.result import read_record, write_record
 
 
@@ -80,11 +80,7 @@ class Result(Findings):
         return self.under(design_given(self.record, [*texts, values]))
 
     def under(self, changes: Sequence[Change]) -> Result:
-        if not changes:
-            return self
-        changes = [*self.changes, *changes]
-        record = what_if(self.source, changes, names_in(self.record))
-        return Result(record, source=self.source, changes=changes)
+        return self._of(self.source, [*self.changes, *changes]) if changes else self
 
     def plot(
         self,

@@ -35,6 +35,11 @@ def sobol(source: Source, record: Record, law: Inputs) -> Sobol:
     from hpcmmc.estimator.sobol import sobol_indices  # numba is slow to import
     from hpcmmc.surrogate.move import Move
 
+    if record.study.get("observation"):
+        raise OutOfRange(
+            "observations make the inputs dependent, so y's variance has no shares. Ask for the "
+            "causes of a tail; or in Python for result.prior.sobol()"
+        )
     old, _ = source.law
     groups = _groups(law, tuple(record.study.get("fields") or ()))
     learner, state = source.restored(record.name)
@@ -56,8 +61,8 @@ def _groups(law: Inputs, fields: tuple[str, ...]) -> dict[str, tuple[str, ...]]:
     names = np.array(law.random_names)
     stems = np.array([name.rpartition("[")[0] for name in names])
     joined = (stems[:, None] == stems) & np.isin(stems, fields)
-    if law.mixing is not None:
-        joined |= law.mixing != 0
+    for pair in law.correlations:
+        joined[tuple(map(law.random_names.index, pair["between"]))] = True
     count, group = connected_components(joined, directed=False)
     labels = np.where(np.isin(stems, fields), stems, names)
     return {

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import shlex
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -29,6 +30,16 @@ class Source:
     def law(self) -> tuple[Inputs, set[str]]:
         """The inputs, and those of them that have a stand-in."""
         return law_to_fit_by(self.whole)
+
+    @cached_property
+    def prior(self) -> Source:
+        """The same runs, with no observations."""
+
+        def without(record: Record) -> Record:
+            study = {key: value for key, value in record.study.items() if key != "observation"}
+            return replace(record, study=study, further=tuple(map(without, record.further)))
+
+        return Source(without(self.whole), self.path)
 
     def record(self, name: str | None) -> Record:
         """Of that output alone."""

@@ -61,6 +61,11 @@ def answers_csv(summary: Row) -> str:
     for ranking in summary["governing"]:
         rows += _ranked(ranking, "governing_share", ranking["responses"], "share")
     rows += _of_designs(summary) + _indices(summary["sobol"])
+    if evidence := summary["log_evidence"]:
+        rows.append(evidence | {"quantity": "log_evidence"})
+    for key in ("prior", "fitted"):
+        others = (summary[key] or {}).get("answers", ())
+        rows += [row | {"quantity": f"{key}_{row['quantity']}"} for row in others]
     for joint in summary["joint"]:
         events = list(zip(joint["outputs"], joint["sides"], joint["thresholds"], strict=True))
         note = " and ".join(f"{name} {side} {at:.12g}" for name, side, at in events)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpcmmc.errors import InputError
-from hpcmmc.laws.copula import correlate
+from hpcmmc.laws.correlation import correlate
 from hpcmmc.laws.inputs import Inputs, Variable
 from hpcmmc.laws.marginal import Marginal
 from hpcmmc.laws.quantile_table import LARGEST_SCORE

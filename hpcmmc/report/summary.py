@@ -31,7 +31,7 @@ ATTRIBUTES = (
     *("earlier_evaluations", "idle_inputs", "guarantee", "explained", "noise", "runs_needed"),
     *("waves", "steps", "seconds", "idle_seconds", "warnings", "name", "joint"),
     *("cheap_evaluations", "cheap_cost", "cheap_used", "lost_variance", "narrowing", "unused"),
-    *("designs", "curves"),
+    *("designs", "curves", "observations", "agreement", "measured_inputs"),
 )
 
 
@@ -80,17 +80,37 @@ def _of_output(result: Findings, questions: Questions) -> Row:
         "causes": [_causes(result, y, questions.side) for y in questions.causes],
         "governing": _governing(result, questions) if result.is_combined else [],
         "design": _design(result),
+        "log_evidence": result.log_evidence and _figures(result.log_evidence),
+        "prior": _otherwise(result, "prior", answers) if result.observations else None,
+        "fitted": _otherwise(result, "fitted", answers) if result.measured_inputs else None,
         "sobol": _sobol(result) if questions.sobol else None,
         "more_runs": result.source.more_runs if result.designs or questions.sobol else None,
         "versions": result.record.versions,
     }
 
 
+def _figures(found: Estimate) -> Row:
+    return {key: getattr(found, key) for key in ("value", "error", "interval")}
+
+
+def _otherwise(result: Findings, name: str, answers: list[Row]) -> Row | None:
+    """The same `answers` of its `prior`, or of its `fitted` laws. Designs must be given first."""
+    if result.record.samples is None or result.designs:
+        return None
+    try:
+        other = getattr(result, name)
+    except OutOfRange as refusal:
+        return {"note": str(refusal)}
+    again = [_ask(other, row["quantity"], [row["at"]], row["side"])[0] for row in answers]
+    moments = {key: _moment(other, key, order) for order, key in enumerate(MOMENTS[:2], start=1)}
+    return {"note": "", "thresholds": other.thresholds, "answers": again, "moments": moments}
+
+
 def _design(result: Findings) -> Row | None:
     if (sought := result.sought) is None:
         return None
     (name,) = result.designs
-    found = {key: getattr(sought.estimate, key) for key in ("value", "error", "interval")}
+    found = _figures(sought.estimate)
     asked = {"name": name, "target": result.setting("output", "target")}
     return asked | found | {"crossings": sought.crossings, "note": sought.note}
 

@@ -21,6 +21,7 @@ from hpcmmc.report.cells import (
 )
 from hpcmmc.report.design_text import design_sections
 from hpcmmc.report.estimate import bound_text, from_to, significant
+from hpcmmc.report.measurement_text import measurement_sections
 from hpcmmc.report.opening import opening
 from hpcmmc.report.summary import Row
 
@@ -74,7 +75,7 @@ def _warnings(outputs: Sequence[Row]) -> list[str]:
 def _of_output(summary: Row) -> list[list[str]]:
     sections = [[f"== {summary['name']} =="]] if summary["name"] else []
     if summary["has_estimate"]:
-        sections += [*design_sections(summary), _sobol(summary)]
+        sections += [*measurement_sections(summary), *design_sections(summary), _sobol(summary)]
         # Those would be averaged over the designs.
         unasked = summary["designs"] and summary["only_thresholds"]
         sections += [] if unasked else [_bins(summary)]
@@ -305,16 +306,16 @@ def _evidence(summary: Row) -> list[str]:
         )
     sentences += [UNUSED[each] for each in summary["unused"]]
     if not summary["what_if"]:  # no run was drawn from that law
-        sentences += _unmet(summary["guarantee"], summary["method"])
+        sentences += _unmet(summary["guarantee"], summary["method"], bool(summary["observations"]))
     return [line for sentence in sentences for line in wrap(sentence)]
 
 
-def _unmet(guarantee: float, method: str) -> list[str]:
+def _unmet(guarantee: float, method: str, updated: bool) -> list[str]:
     """What the intervals cannot cover."""
     sentence = "A behaviour of the model that no run met is in no interval."
     if guarantee < 1:
         most = bound_text(guarantee, up=True, digits=2)
-        sentence += f" With 95% confidence, its probability is below {most}."
+        sentence += f" With 95% confidence, its {'prior ' * updated}probability is below {most}."
     if method == "gp-mmc":
         sentence += " To rule out rarer ones, set run.guarantee."
     return [sentence]

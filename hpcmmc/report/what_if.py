@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from hpcmmc.errors import InputError
-from hpcmmc.laws.copula import correlate
+from hpcmmc.laws.correlation import correlate
 from hpcmmc.laws.inputs import Inputs, Variable
 from hpcmmc.laws.marginal import Marginal
 from hpcmmc.laws.scores import log_between
@@ -59,9 +59,19 @@ def what_if(source: Source, changes: Sequence[Change], names: Sequence[str | Non
         advice = _way_on(source, settings, _has_usable_runs(source.whole, changes, new))
         raise OutOfRange(f"this what-if is not known: {refusal}. {advice}") from None
     advice = _way_on(source, settings, _has_usable_runs(source.whole, changes, new))
-    if all(change.keys[1:2] and change.keys[1] in source.law[0].designs for change in changes):
+    if not changes:  # which is asked of a study's runs without its observations
+        keys = ["observation="]
+        again = source.command(
+            source.path or Path("RESULT.h5"), keys, "no observations", resume=True
+        )
+        advice = (
+            f"For a narrower interval, go on from the same runs in a copy of the result {again}"
+        )
+    elif all(change.keys[1:2] and change.keys[1] in source.law[0].designs for change in changes):
         advice = source.more_runs
-    return found.with_all(what_if={"changes": [*map(str, changes)], "advice": advice})
+    return found.with_all(
+        what_if={"changes": [*map(str, changes)] or ["no observations"], "advice": advice}
+    )
 
 
 def _whole(name: str) -> str:

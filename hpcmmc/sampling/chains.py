@@ -11,6 +11,7 @@ from hpcmmc.sampling import step
 from hpcmmc.tuning import TUNING
 
 GROUPS = 64  # sets of chains whose differences give the sampling error
+FLOOR = -1e250  # below every y: the levels under it are the rungs of `ladder.py`
 
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -52,6 +53,12 @@ class Levels:
     def level(self, y: np.ndarray) -> np.ndarray:
         found = np.searchsorted(self.edges, y, side="right")
         return np.where(np.isnan(y), len(self.edges) + 1, found)
+
+    @property
+    def of_y(self) -> Levels:
+        """Without any rungs."""
+        rungs = int(np.sum(self.edges <= FLOOR))
+        return Levels(self.edges[rungs:], self.log_theta[rungs:])
 
     def cell_levels(self, grid: np.ndarray) -> np.ndarray:
         """The level of each column of a Distribution whose grid holds these edges."""
@@ -187,7 +194,8 @@ def _zones(levels: Levels) -> np.ndarray:
     log_theta = levels.log_theta[:-1]
     zone = np.full(len(levels.log_theta), -1)
     zone[:-1][log_theta > log_theta.max() - 2] = 0
-    zone[:3][zone[:3] < 0] = 1
+    low = zone[-len(levels.of_y.log_theta) :][:3]
+    low[low < 0] = 1
     zone[-4:-1][zone[-4:-1] < 0] = 2
     zone[-1] = -1
     return zone

@@ -11,6 +11,7 @@ import numpy as np
 
 from hpcmmc.estimator.emulator import Emulator
 from hpcmmc.estimator.flows import CellMasses, estimate, level_masses
+from hpcmmc.estimator.likelihood import Likelihood, Sensor
 from hpcmmc.record import Histogram
 from hpcmmc.runs.log import Layout
 from hpcmmc.runs.pool import Pool
@@ -21,6 +22,7 @@ from hpcmmc.sampling.step import PCN, WALK
 from hpcmmc.state.rules import FAULTS, UNLIMITED, WARNINGS, Fault, Figures, Reason
 from hpcmmc.state.state import Iteration, State
 from hpcmmc.study import Study
+from hpcmmc.study.observations import Observed
 from hpcmmc.study.output import upheld
 from hpcmmc.support.atoms import dummies, repeats
 from hpcmmc.surrogate.partition import NO_LIMITS
@@ -64,6 +66,8 @@ class Stream(IntEnum):
     CHEAP_DESIGN = 15
     CHEAP_RUNS = 16
     STATIONS = 17
+    LADDER = 18
+    DOUBT = 19
 
 
 class Context:
@@ -99,7 +103,7 @@ class Context:
     def space(self) -> Space:
         inputs = self.inputs
         designs = tuple(map(inputs.random_names.index, inputs.designs))
-        return Space.of(inputs.dimension, inputs.mixing, inputs.marginals, inputs.stairs, designs)
+        return Space.of(inputs.dimension, inputs.copula, inputs.marginals, inputs.stairs, designs)
 
     def bounds(self, state: State) -> tuple[float, float]:
         """Those of `output.bounds` that no run has passed."""
@@ -114,6 +118,30 @@ class Context:
             return emulator
         runs = state.runs.made[: fit.learned].distinct
         return emulator.knowing(runs.z, runs.y)
+
+    @property
+    def observed_others(self) -> list[Observed]:
+        return [each for each in self.study.observed if not each.is_of(self.study.output)]
+
+    def likelihood(self, state: State) -> Likelihood | None:
+        """Once the study's observed quantities have been learned, if it has any."""
+        if (fits := state.learning.observed) is None:
+            return None
+        emulator = self.emulator(state)
+        y = state.runs.made.y[: state.learning.learned]
+        own = (
+            Sensor(each, emulator, y)
+            for each in self.study.observed
+            if each.is_of(self.study.output)
+        )
+        others = (
+            Sensor(observed, Emulator(surrogate, self.space, residuals), values)
+            for observed, surrogate, residuals, values in zip(
+                self.observed_others, fits.surrogates, fits.residuals, fits.values, strict=True
+            )
+        )
+        slack = state.learning.slack
+        return Likelihood(emulator, next(own, None), tuple(others), fits.mixing, slack)
 
     @property
     def log_density(self) -> Function | None:

@@ -8,11 +8,21 @@ import numpy as np
 
 from hpcmmc.errors import ModelError
 from hpcmmc.estimator.draws import Draws
+from hpcmmc.estimator.likelihood import Likelihood
 from hpcmmc.runs.table import RunTable
 from hpcmmc.sampling.chains import Function, Levels
 from hpcmmc.sampling.events import Events
 from hpcmmc.sampling.weighted_sample import WeightedSample
 from hpcmmc.state.state import State
+
+
+class Doubt(NamedTuple):
+    """What runs could add to the knowledge of the posterior as a whole."""
+
+    likelihood: Likelihood
+    points: np.ndarray
+    shares: np.ndarray  # of each in the evidence's relative error
+    error: float  # that error
 
 
 class Errors(NamedTuple):
@@ -28,6 +38,7 @@ class Errors(NamedTuple):
     others: tuple[State, ...] = ()  # of the study's other outputs
     focus: Errors | None = None  # those at some designs, if the runs are to serve them instead
     stations: tuple[tuple[Errors, ...], np.ndarray] | None = None  # those apart, and their needs
+    doubt: Doubt | None = None  # if there are observations
     rarest: float | None = None  # the least probability that is asked for at any design
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from hpcmmc.estimator.emulator import Residuals
+from hpcmmc.estimator.likelihood import ObservedFits
 from hpcmmc.estimator.surrogate_error import SurrogateError
 from hpcmmc.record import DesignCurve, Distribution, Histogram, Samples
 from hpcmmc.runs.table import RunTable
@@ -71,6 +72,8 @@ class Learning:
     learned: int = 0  # how many of the runs it has been told
     cheap: Surrogate = UNFITTED  # of the cheap model
     cheap_learned: int = 0  # how many runs that has
+    observed: ObservedFits | None = None
+    slack: float = 0.0  # of their likelihood
     lengths: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of the paper's kernel
 
 
@@ -126,6 +129,7 @@ class State:
     stage: Stage = Stage.START
     iteration: Iteration | None = None  # the one under way
     sample: WeightedSample = NO_SAMPLE  # of the last one that ended
+    ladder: WeightedSample = NO_SAMPLE  # under observations, the whole of which that is a part
     sampling: Sampling = field(default_factory=Sampling)
     learning: Learning = field(default_factory=Learning)
     trust: Trust = field(default_factory=Trust)

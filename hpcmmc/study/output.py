@@ -98,14 +98,14 @@ def read_outputs(
     for number, entry in enumerate(entries):
         table = Table(f"output.{number}" if is_list(given) else "output", entry, KEYS, hints)
         bins = _with_bounds(_with_target(_read_bins(table), table, designs), table)
-        outputs.append(_with_quantity(bins, table, responses, places))
+        outputs.append(with_quantity(bins, table, responses, places))
     for name, times in Counter(output.name for output in outputs).items():
         if times > 1:
             raise InputError(f"{times} outputs are named {name}; give each its own name")
     return outputs
 
 
-def _with_quantity(
+def with_quantity(
     bins: Output, table: Table, responses: tuple[str, ...], places: Mapping[str, int]
 ) -> Output:
     name = table.entries.get("name")

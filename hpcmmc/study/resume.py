@@ -12,7 +12,7 @@ from hpcmmc.study.migration import migrated
 from hpcmmc.study.output import QUESTIONS, had_only_thresholds
 from hpcmmc.study.study import Study
 
-# These decide where and how long the model runs, and when to stop, but no value of y.
+# These decide where and how long the model runs, when to stop and what is known, but no value of y.
 _MAY_CHANGE = {
     "model.umbridge",
     "model.vectorized",
@@ -23,6 +23,7 @@ _MAY_CHANGE = {
     "model.keep_runs",
     "model.unused",
     "model.print_limit",
+    "observation",
     "run.budget",
     "run.precision",
     "run.guarantee",

@@ -10,7 +10,7 @@ from typing import Any
 
 from hpcmmc.errors import InputError
 from hpcmmc.laws import density
-from hpcmmc.laws.copula import correlate
+from hpcmmc.laws.correlation import correlate
 from hpcmmc.laws.inputs import FieldInput, Inputs, Variable
 from hpcmmc.laws.random_field import is_field, read_field
 from hpcmmc.laws.variable import read_variables
@@ -21,16 +21,20 @@ from hpcmmc.study.cheap import CheapModel, read_cheap_model
 from hpcmmc.study.concealing import concealed_models, concealed_override
 from hpcmmc.study.file import apply_override, read_table
 from hpcmmc.study.model import ModelSpec
+from hpcmmc.study.observations import Observed, read_observations
 from hpcmmc.study.output import Output
 from hpcmmc.study.responses import is_name
 
-_SECTIONS = ("model", "cheap_model", "inputs", "correlation", "log_density", "output", "run")
+_SECTIONS = (
+    *("model", "cheap_model", "inputs", "correlation", "log_density"),
+    *("observation", "output", "run"),
+)
 _KEYS = {"output": output.KEYS, "model": model.KEYS, "run": settings.KEYS}
 _MODEL_ARGUMENTS = (
     *("vectorized", "parameters", "ranks", "timeout", "retries"),
     *("on_failure", "failure_values", "responses", "gradient"),
 )
-_TABLE_ARGUMENTS = ("inputs", "correlation", "outputs", "cheap_model")
+_TABLE_ARGUMENTS = ("inputs", "correlation", "outputs", "observations", "cheap_model")
 _HOMES = {key: f"It belongs under [{name}]." for name, keys in _KEYS.items() for key in keys}
 
 
@@ -42,6 +46,7 @@ class Study:
     run: settings.Settings
     further_outputs: tuple[Output, ...] = ()
     cheap: CheapModel | None = None
+    observed: tuple[Observed, ...] = ()
     file: Path | None = None  # that it was read from,
     overrides: tuple[str, ...] = ()  # and what `--set` changed in that
 
@@ -74,6 +79,11 @@ class Study:
     def outputs(self) -> tuple[Output, ...]:
         return self.output, *self.further_outputs
 
+    @property
+    def observations(self) -> list[dict[str, Any]]:
+        """`observed`, as tables."""
+        return [table for each in self.observed for table in each.describe()]
+
     def apart(self) -> list[Study]:
         """A study of each output alone."""
         return [replace(self, output=each, further_outputs=()) for each in self.outputs]
@@ -85,6 +95,7 @@ class Study:
             "model": self.model.describe(),
             **({"cheap_model": self.cheap.describe()} if self.cheap else {}),
             **self.inputs.describe(),
+            **({"observation": self.observations} if self.observed else {}),
             "output": self.output.describe(),
             **({"further_outputs": further} if further else {}),
             "run": self.run.describe(),
@@ -99,6 +110,8 @@ def as_tables(keys: Mapping[str, Any]) -> dict[str, Any]:
         home = "output" if key in output.KEYS else "model" if key in _MODEL_ARGUMENTS else "run"
         if value is not None:
             (tables if key in _TABLE_ARGUMENTS else tables[home])[key] = value
+    if "observations" in tables:
+        tables["observation"] = tables.pop("observations")
     if "outputs" in tables:
         for key in tables["output"]:
             raise InputError(f"{key} is given beside outputs; move it into each one that it is for")
@@ -156,10 +169,12 @@ def build_study(
     cheap = None
     if "cheap_model" in sections:
         cheap = read_cheap_model(sections.entries["cheap_model"], spec, run)
-    if designs and run.method != "gp-mmc":
-        raise InputError(
-            f'a design input needs a surrogate: use method "gp-mmc", not "{run.method}"'
-        )
+    observed = read_observations(
+        sections.entries.get("observation", []), spec.response_names, folder
+    )
+    if (designs or observed) and run.method != "gp-mmc":
+        what = "a design input" if designs else "an observation"
+        raise InputError(f'{what} needs a surrogate: use method "gp-mmc", not "{run.method}"')
     for each in (spec, *([cheap.spec] if cheap else [])):
         if (count := each.derivatives(len(inputs.names))) > limits.DERIVATIVES:
             raise InputError(
@@ -168,7 +183,7 @@ def build_study(
             )
     for name in sorted({*inputs.names} & {*spec.response_names})[:1]:
         raise InputError(f"an input and a response are both named {name}; rename one of them")
-    return Study(spec, inputs, asked, run, tuple(further), cheap)
+    return Study(spec, inputs, asked, run, tuple(further), cheap, observed)
 
 
 def _read_inputs(sections: Table, folder: Path) -> Inputs:
@@ -192,7 +207,7 @@ def _read_inputs(sections: Table, folder: Path) -> Inputs:
             field, modes = read_field(name, entry, len(variables), folder)
             variables, fields = variables + modes, [*fields, field]
         else:
-            variables += read_variables(name, entry)
+            variables += read_variables(name, entry, folder)
         if max(len(entries), len(variables)) > limits.INPUTS:
             raise InputError(f"the study has more inputs than the limit of {limits.INPUTS:,}")
     for name, count in Counter(variable.name for variable in variables).items():

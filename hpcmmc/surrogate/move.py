@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from hpcmmc.laws.copula import Copula
 from hpcmmc.laws.inputs import Inputs
 from hpcmmc.laws.quantile_table import LARGEST_SCORE
 from hpcmmc.laws.steps import Steps
@@ -25,7 +26,9 @@ class Move:
     held: Mapping[int, float] = field(default_factory=dict)  # by column: its old score
     tables: Mapping[int, np.ndarray] = field(default_factory=dict)  # the old score at `_SCORES`
     stairs: Mapping[int, tuple[Steps, Steps]] = field(default_factory=dict)  # the old, and the new
-    mixings: tuple[np.ndarray, np.ndarray] | None = None  # likewise, if either law has a copula
+    old: Copula = field(default_factory=Copula)
+    new: Copula = field(default_factory=Copula)
+    kept: np.ndarray | slice = field(default_factory=lambda: slice(None))  # the new law's columns
 
     @staticmethod
     def of(old: Inputs, new: Inputs) -> Move:
@@ -41,16 +44,13 @@ class Move:
             elif before is not after:
                 scores = before.marginal.cumulative_score(after.marginal.value(_SCORES))
                 tables[column] = scores.clip(-LARGEST_SCORE, LARGEST_SCORE)
-        if old.mixing is None and new.mixing is None:
-            return Move(held, tables, stairs)
-        first, second = np.eye(old.dimension), np.eye(old.dimension)
-        if new.mixing is not None:
-            kept = np.isin(old.random_names, new.random_names)
-            second[np.ix_(kept, kept)] = new.mixing
-        return Move(held, tables, stairs, (first if old.mixing is None else old.mixing, second))
+        kept = np.isin(old.random_names, new.random_names)
+        return Move(held, tables, stairs, old.copula, new.copula, kept)
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
-        w = z.copy() if self.mixings is None else z @ self.mixings[1].T
+        w = z.copy()
+        if self.new:
+            w[:, self.kept] = self.new.scores(z[:, self.kept])
         for column, score in self.held.items():
             w[:, column] = score
         for column, table in self.tables.items():
@@ -59,14 +59,15 @@ class Move:
             beyond = np.copysign(LARGEST_SCORE, w[:, column])  # a count too rare for the old law
             found = old.score(new.value(w[:, column]))
             w[:, column] = np.where(np.isnan(found), beyond, found)
-        return w if self.mixings is None else np.linalg.solve(self.mixings[0], w.T).T.copy()
+        return self.old.normal(w)
 
     def back(self, z: np.ndarray) -> np.ndarray:
         """Roughly the inverse: enough to lead chains to the modes that runs have shown."""
-        w = z.copy() if self.mixings is None else z @ self.mixings[0].T
+        w = self.old.scores(z).copy()
         w[:, list(self.held)] = 0
         for column, table in self.tables.items():
             w[:, column] = np.interp(w[:, column], table, _SCORES)
         for column, (old, new) in self.stairs.items():
             w[:, column] = np.nan_to_num(new.score(old.value(w[:, column])))
-        return w if self.mixings is None else np.linalg.solve(self.mixings[1], w.T).T.copy()
+        w[:, self.kept] = self.new.normal(w[:, self.kept])
+        return w

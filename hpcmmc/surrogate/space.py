@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr
 
+from hpcmmc.laws.copula import Copula
 from hpcmmc.laws.steps import Steps
 from hpcmmc.sampling.lookup import interpolate
 from hpcmmc.surrogate.kriging import predict
@@ -31,7 +32,7 @@ class Space:
     in the second. The values come from a table, since a law's quantiles are too slow for a step.
     """
 
-    mixing: np.ndarray
+    copula: Copula
     table: np.ndarray  # empty where the two kinds are the same, or the values are too wild to use
     stairs: Mapping[int, Steps] = field(default_factory=dict)  # by column, of the discrete inputs
     # Scores and values, by column, of those whose values jump or turn within a step of the table.
@@ -42,7 +43,7 @@ class Space:
     @staticmethod
     def of(
         dimension: int,
-        mixing: np.ndarray | None,
+        copula: Copula | None,
         marginals: Map,
         stairs: Mapping[int, Steps] | None = None,
         designs: tuple[int, ...] = (),
@@ -60,7 +61,6 @@ class Space:
         wild = (far_high - far_low) / (high - low) > TUNING.wild_input
         table[wild] = scores
         same = np.allclose(np.diff(table), np.diff(table)[:, :1], rtol=1e-4)
-        mixing = _NONE if mixing is None else np.ascontiguousarray(mixing)
         table = _NONE if same else np.ascontiguousarray(np.clip(table, -_FURTHEST, _FURTHEST))
 
         def column_at(column: int, at: np.ndarray) -> np.ndarray:
@@ -70,7 +70,7 @@ class Space:
         continuous = [column for column in range(len(table)) if column not in (stairs or {})]
         finer = {k: _refined(scores, table[k], partial(column_at, k)) for k in continuous}
         sharp = {column: found for column, found in finer.items() if len(found[0]) > len(scores)}
-        return Space(mixing, table, stairs or {}, sharp, designs)
+        return Space(copula or Copula(), table, stairs or {}, sharp, designs)
 
     def coordinates(self, z: np.ndarray, physical: bool) -> np.ndarray:
         u = self._of_own_law(self.move(z) if self.move else z, physical)
@@ -80,11 +80,13 @@ class Space:
         return u
 
     def _of_own_law(self, z: np.ndarray, physical: bool) -> np.ndarray:
-        if not physical and len(self.mixing) == 0 and not self.stairs:
+        z = self.copula.by_others(z)
+        mixing = _NONE if self.copula.mixing is None else self.copula.mixing
+        if not physical and len(mixing) == 0 and not self.stairs:
             return z
         if not (self.stairs or self.sharp):
-            return predict.coordinates(z, self.mixing, self.table if physical else _NONE, _REACH)
-        w = predict.coordinates(z, self.mixing, _NONE, _REACH)
+            return predict.coordinates(z, mixing, self.table if physical else _NONE, _REACH)
+        w = predict.coordinates(z, mixing, _NONE, _REACH)
         for column, steps in self.stairs.items():  # one point stands for all the scores of a value
             w[:, column] = steps.snapped(w[:, column])
         if not physical:

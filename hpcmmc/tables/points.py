@@ -17,11 +17,16 @@ _ID = re.compile(r"[#%_]*(unnamed:_0|(node|point|row)?_?(id|index|no|nr|number|l
 _ADVICE = "head the coordinates x, y and z and the points' numbers id, and remove other numbers"
 
 
+def is_id(heading: str) -> bool:
+    """Whether it is that of a column that only numbers the rows."""
+    return bool(_ID.fullmatch(fold(heading)))
+
+
 def read_points(path: Path, key: str) -> np.ndarray:
     """(n, 1 to 3), in the order of the rows. `key` is the study's key that names the file."""
     table = read_table(path, f"{key}: the table of points", _AXES)
     axes = list(table.find(_AXES).values())
-    others = [at for at, name in enumerate(table.headings) if not _ID.fullmatch(fold(name))]
+    others = [at for at, name in enumerate(table.headings) if not is_id(name)]
     others = [at for at in others if at not in axes and table.has_numbers(at)]
     if others and 0 < len(axes) < len(_AXES):
         raise table.error(f"{table.headings[others[0]]} may be a coordinate; {_ADVICE}")

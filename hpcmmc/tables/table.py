@@ -8,7 +8,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 
@@ -32,7 +32,9 @@ _COMMENT = re.compile(r"#(?!(\d+|N/[AV]|[A-Z/0]+[!?]|#{3,})$)")  # but for #12 a
 # NumPy allows a remark after a row. What goes on with a further cell is none.
 _REMARK = re.compile(r"(?m)^([-+.,;\t \deE]*\d) +#(?!.*[\t;|,] *[-+.]?\d)[ a-z].*")
 # What no heading or unit has: a word that starts like a number, or a sign that one is missing.
-_VALUE = re.compile(r"(?i)(^|\s)[-+\u2212(]?[.,]?\d(?!/)|^(#.|[-+]?(nan|inf|n/?a)$|fail|error$)")
+VALUE = re.compile(
+    r"(?i)(^|\s)[<>≤≥~]?=?[-+\u2212(]?[.,]?\d(?!/)|^(#.|[-+]?(nan|inf|n/?a)$|fail|error$)"
+)
 _UNIT = re.compile(r"\s*(\((?!\d+\))[^()]*\)|\[(?!\d+\])[^][]*\])$")
 _INDEX = re.compile(r"[\[_.](\d+)[\].]?$")  # c[0] may also be written c0, c_0 or, by R, c.0.
 _TWO_READINGS = ", which could be {:g} or {:g}; use no digit groups, and four or more decimals"
@@ -44,6 +46,7 @@ class Table:
     headings: list[str]  # "column 1" and so on, if no row has a name that was asked for
     rows: list[Row]  # with a cell for each heading
     separator: str
+    words: list[Row] = field(default_factory=list)  # the lines that hold no value
 
     def error(self, cause: str) -> InputError:
         return InputError(f"{self.source}: {cause}")
@@ -113,10 +116,12 @@ def read_table(path: Path, what: str, names: Sequence[str], texts: Collection[st
         if line < start:
             if 2 * sum(map(bool, map(marks_of, cells))) > len(headings):
                 raise table.error(f"line {line} has numbers, but the header is line {start}")
-        elif any(map(_VALUE.search, cells)) or (not named and len(cells) == len(headings)):
+        elif any(map(VALUE.search, cells)) or (not named and len(cells) == len(headings)):
             table.rows.append((line, cells))
         elif 0 < named <= len(_match(names, cells)):
             raise table.error(f"lines {start} and {line} could both be the header; keep one")
+        else:
+            table.words.append((line, cells))
     # R starts each row with its number or a quoted name, and gives that column no heading.
     if _match(names, headings[:1]) and all(
         len(cells) == len(headings) + 1

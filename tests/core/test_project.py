@@ -117,6 +117,9 @@ def test_every_tuning_constant_is_used_and_has_its_reason():
             ["bench_what_if.py", "--inputs", "--models", "crack", "--budget", 30],
             r"crack( \| \d[^|]*){5} \|",
         ),
+        benchmark(
+            ["bench_measurements.py", "cases", "--only", "t", "--seeds", 1, 1], r"t \| \d+ \| sf"
+        ),
         benchmark(["bench_questions.py", "speed", "--draws", 0, 1], r"plain( \| \d[^|]*){4} \|"),
         benchmark(
             ["bench_accuracy.py", "--only", "RP28", "--seeds", 1, 1], r"RP28( \| \d[^|]*){7} \|"

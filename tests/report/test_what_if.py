@@ -14,7 +14,7 @@ from scipy import stats
 
 import hpcmmc
 from hpcmmc.cli import main
-from hpcmmc.laws.copula import correlate
+from hpcmmc.laws.correlation import correlate
 from hpcmmc.laws.variable import read_variables
 from hpcmmc.surrogate.move import Move
 

@@ -15,7 +15,7 @@ def pair(a, b, **kind):
 
 
 def score_correlation(first, second, **kind):
-    mixing = inputs_of([first, second], correlation=[pair("x0", "x1", **kind)]).mixing
+    mixing = inputs_of([first, second], correlation=[pair("x0", "x1", **kind)]).copula.mixing
     return (mixing @ mixing.T)[0, 1]
 
 
@@ -56,7 +56,7 @@ def test_pairs_matrices_and_vectors_say_the_same():
     for same in (matrix, {"pearson": matrix.tolist()}, [{"between": "c", "pearson": 0.4}]):
         inputs = inputs_of(entries, correlation=same)
         assert inputs.describe() == expected.describe()
-        np.testing.assert_array_equal(inputs.mixing, expected.mixing)
+        np.testing.assert_array_equal(inputs.copula.mixing, expected.copula.mixing)
     assert "c[0] and c[2]: Pearson correlation 0.4" in expected.table()
 
 

@@ -73,7 +73,7 @@ def test_the_density_of_z_is_the_function_of_x_with_its_constants():
     assert np.isnan(z[2:]).all()
     np.testing.assert_allclose(inputs.log_density(z[:2]), [np.log(0.5) - 1.5, np.log(2) - 6])
     assert inputs.log_density(np.array([[-50.0]])) == -np.inf
-    assert inputs.mixing is None
+    assert inputs.copula.mixing is None
     median = inputs.to_physical(np.zeros((1, 1)))[0, 1]
     assert abs(stats.gamma(2, 0, 1 / 3).cdf(median) - 0.5) < 4 * 0.5 / np.sqrt(1000)
 

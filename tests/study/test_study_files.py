@@ -111,7 +111,7 @@ def test_overrides_reach_every_kind_of_key(read):
     assert (study.run.seed, study.run.method, study.output.tail) == (3, "gp-mmc", 1e-9)
     assert study.output.thresholds.tolist() == [1, 2.5]
     assert [entry.get("mean") for entry in study.describe()["inputs"].values()] == [-4, 7, None]
-    assert study.inputs.mixing is None
+    assert study.inputs.copula.mixing is None
     assert study.model.parameters == {"Cells": 32, "fine": False, "step": 0.5}
 
 

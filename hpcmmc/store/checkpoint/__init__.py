@@ -19,7 +19,7 @@ from hpcmmc.store.checkpoint import fit, schema
 from hpcmmc.store.checkpoint.migration import MIGRATIONS
 from hpcmmc.study import Study
 
-VERSION = 6
+VERSION = 7
 OUTLINE = "state/outline"  # every version keeps its number here, as JSON
 
 

@@ -18,6 +18,8 @@ import hpcmmc.surrogate.choice  # and with it every kind, which is then among CL
 from hpcmmc.state.state import Learning
 from hpcmmc.surrogate.stored import CLASSES
 
+_FITS = "surrogate", "residuals", "surrogate_error", "cheap", "observed"  # of a Learning
+
 
 @cache
 def code_digest() -> str:
@@ -31,8 +33,7 @@ def code_digest() -> str:
 def entries_of(learning: Learning) -> dict[str, Any]:
     # Two flat arrays, since thousands of small datasets would be slow to write.
     arrays = {"floats": _Joined(float), "integers": _Joined(int)}
-    fits = learning.surrogate, learning.residuals, learning.surrogate_error, learning.cheap
-    outline = _pack(fits, arrays)
+    outline = _pack(tuple(getattr(learning, name) for name in _FITS), arrays)
     entries = {f"fit/{name}": np.concatenate(joined.parts) for name, joined in arrays.items()}
     return entries | {"fit/code": code_digest(), "fit/outline": outline}
 
@@ -40,10 +41,8 @@ def entries_of(learning: Learning) -> dict[str, Any]:
 def restored(learning: Learning, entries: dict[str, Any]) -> Learning:
     if entries.get("fit/code") != code_digest():
         return learning
-    surrogate, residuals, error, cheap = _unpack(entries["fit/outline"], entries)
-    return dataclasses.replace(
-        learning, surrogate=surrogate, residuals=residuals, surrogate_error=error, cheap=cheap
-    )
+    fits = _unpack(entries["fit/outline"], entries)
+    return dataclasses.replace(learning, **dict(zip(_FITS, fits, strict=True)))
 
 
 class _Joined:

@@ -91,10 +91,16 @@ def _from_version_5(old: Entries) -> Entries:
     return new
 
 
+def _from_version_6(old: Entries) -> Entries:
+    """Version 6 had no observations."""
+    return old | {"ladder": None, "learning/slack": None}
+
+
 MIGRATIONS: dict[int, Callable[[Entries], Entries]] = {
     1: _from_version_1,
     2: _from_version_2,
     3: _from_version_3,
     4: _from_version_4,
     5: _from_version_5,
+    6: _from_version_6,
 }
