@@ -8,12 +8,11 @@ Develop on draws below 1000. `pde` needs PETSc, and `pyvbmc` the package of that
 """
 
 import argparse
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
 from bench_questions import are_held, run
-from benchmarking import STUDIES, print_table
+from benchmarking import STUDIES, print_chosen, print_table
 from scipy import optimize, stats
 from scoring import GROSS
 from simulators.measured import CASES, STOREY_MEANS, STOREYS, two_storeys
@@ -215,18 +214,9 @@ def pyvbmc(pool, options):
 
 
 def main():
-    tables = {each.__name__: each for each in (cases, population, pde, pyvbmc)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="+", choices=tables)
     parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
-    parser.add_argument("--seeds", nargs=2, type=int, default=(1001, 10))
-    parser.add_argument("--draws", nargs=2, type=int, default=(5000, 12), help="of the population")
-    options = parser.parse_args()
-    options.seeds = range(options.seeds[0], sum(options.seeds))
-    options.draws = range(options.draws[0], sum(options.draws))
-    with ProcessPoolExecutor() as pool:
-        for name in options.tables:
-            tables[name](pool, options)
+    print_chosen((cases, population, pde, pyvbmc), parser, draws=(5000, 12))
 
 
 if __name__ == "__main__":

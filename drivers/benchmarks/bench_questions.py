@@ -9,13 +9,12 @@ Develop on draws below 1000. The population's studies are kept, by the content o
 import argparse
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 from bench_population import digest_of
-from benchmarking import ROOT, print_table, whole
+from benchmarking import ROOT, print_chosen, print_table, whole
 from scipy import optimize
 from scipy.special import log_ndtr, ndtr, ndtri
 from scipy.stats import qmc
@@ -248,18 +247,9 @@ def fragility(pool, options):
 
 
 def main():
-    tables = {each.__name__: each for each in (population, speed, indices, column, fragility)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="+", choices=tables)
-    parser.add_argument("--seeds", nargs=2, type=int, default=(1001, 10))
-    parser.add_argument("--draws", nargs=2, type=int, default=(5000, 36), help="of the population")
     parser.add_argument("-o", "--output", type=Path, default=Path("results/questions"))
-    options = parser.parse_args()
-    options.seeds = range(options.seeds[0], sum(options.seeds))
-    options.draws = range(options.draws[0], sum(options.draws))
-    with ProcessPoolExecutor() as pool:
-        for name in options.tables:
-            tables[name](pool, options)
+    print_chosen((population, speed, indices, column, fragility), parser, draws=(6000, 36))
 
 
 if __name__ == "__main__":

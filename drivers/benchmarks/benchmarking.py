@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
@@ -68,3 +69,17 @@ def printed_in(tree, code, *arguments):
     command = [sys.executable, "-c", code, *map(str, arguments)]
     environment = os.environ | {"PYTHONPATH": f"{tree}{os.pathsep}{HERE}"}
     return printed_by(subprocess.Popen(command, cwd=tree, env=environment, stdout=subprocess.PIPE))
+
+
+def print_chosen(tables, parser, draws):
+    """Those `tables` that the command line names. Each takes a process pool and the options."""
+    by_name = {each.__name__: each for each in tables}
+    parser.add_argument("tables", nargs="+", choices=by_name)
+    parser.add_argument("--seeds", nargs=2, type=int, default=(1001, 10))
+    parser.add_argument("--draws", nargs=2, type=int, default=draws, help="of the population")
+    options = parser.parse_args()
+    options.seeds = range(options.seeds[0], sum(options.seeds))
+    options.draws = range(options.draws[0], sum(options.draws))
+    with ProcessPoolExecutor() as pool:
+        for name in options.tables:
+            by_name[name](pool, options)

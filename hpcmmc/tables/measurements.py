@@ -84,6 +84,6 @@ def _only_column(table: Table, entry: keys.Table, asked: str | None) -> int:
 
 
 def _numbers_the_rows(table: Table, column: int) -> bool:
-    values = [read_number(cells[column], ".") for _, cells in table.rows]
+    values = [read_number(cells[column].replace(",", "."), ".") for _, cells in table.rows]
     counts = [*range(len(values))], [*range(1, len(values) + 1)]
     return is_id(table.headings[column]) or (len(values) > 2 and values in counts)

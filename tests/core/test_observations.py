@@ -1,6 +1,8 @@
 """Answers under a posterior, against normal theory and quadrature."""
 
 import json
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -109,6 +111,21 @@ class TestItsOtherAnswers:
         found = hpcmmc.load(stored).what_if(a={"mean": 1})
         assert_tail(found, law_of_y(mean=1).sf(5), within=0.03)
         assert "under the prior" in str(found)
+
+
+@pytest.mark.long
+def test_the_manuals_example_of_readings():
+    page = (Path(__file__).parents[2] / "docs" / "measurements.md").read_text("utf-8")
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    modulus, load = names["inputs"].values()
+    sag = np.linspace(8, 18, 2001)
+    loads = load.ppf((np.arange(400)[:, None] + 0.5) / 400)
+    prior = np.mean(modulus.pdf(2.4e7 * loads / sag) * loads, axis=0) / sag**2
+    density = prior * NORMAL.pdf(sag - np.c_[names["readings"]["values"]]).prod(axis=0)
+    assert_tail(
+        names["result"], integrate.trapezoid(density[1200:]) / integrate.trapezoid(density), at=14
+    )
 
 
 @pytest.mark.long

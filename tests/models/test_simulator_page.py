@@ -70,7 +70,7 @@ def test_the_page_quotes_the_examples(section, language, file):
 
 def test_the_page_of_real_simulators_quotes_them():
     page = (EXAMPLES.parents[1] / "docs" / "examples.md").read_text(encoding="utf-8")
-    files = ["sram/study.toml", "sram/cell.cir", "frame/study.toml"]
+    files = ["sram/study.toml", "sram/cell.cir", "frame/study.toml", "frame/sizing.toml"]
     quotes = re.findall(r"^```(?:toml|text)\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
     for quoted, file in zip(quotes, files, strict=True):
         assert quoted in (EXAMPLES / file).read_text()

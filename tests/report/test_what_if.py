@@ -10,7 +10,7 @@ import pytest
 from harness import assert_agrees, assert_estimates, assert_right
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import integrate, stats
 
 import hpcmmc
 from hpcmmc.cli import main
@@ -250,7 +250,7 @@ def test_every_output_answers_beside_a_field():
     assert "for its law: k." in str(found)
     (both,) = found.joint
     u = np.linspace(2, 9, 2001)
-    exact = np.trapezoid(stats.norm.pdf(u, 0.5) * stats.norm.sf(2 + u), u)
+    exact = integrate.trapezoid(stats.norm.pdf(u, 0.5) * stats.norm.sf(2 + u), u)
     assert both["probability"] == pytest.approx(exact, rel=0.2)
     assert (
         0.2 * exact < both["interval"][0] < exact < both["interval"][1] < 4 * exact

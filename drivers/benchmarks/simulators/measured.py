@@ -1,5 +1,6 @@
 """Studies with data, copulas or observations, whose answers are known."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +57,28 @@ def two_storeys(x):
     gap = np.sqrt(half**2 - lower * upper / np.prod(masses))
     squares = np.column_stack([half - gap, half + gap]) / (2 * np.pi * np.array([3.13, 9.83])) ** 2
     return np.column_stack([x[:, 0], squares])
+
+
+def storeys_by_quadrature():
+    """Its three probabilities and ln Z, with Gauss's rule on each stretch of θ₁ between them."""
+    upper = STOREYS[1].ppf(stats.norm.cdf(scores := np.linspace(-6, 4, 1001)))
+
+    def density(lower):
+        squares = two_storeys(
+            np.column_stack([lower.repeat(len(upper)), np.tile(upper, len(lower))])
+        )
+        likelihood = stats.norm.pdf(squares[:, 1:], 1, 1 / 16).prod(axis=1).reshape(len(lower), -1)
+        return STOREYS[0].pdf(lower) * integrate.trapezoid(
+            likelihood * stats.norm.pdf(scores), scores
+        )
+
+    parts = [
+        integrate.fixed_quad(density, *ends, n=80)[0] for ends in pairwise([0.1, 0.35, 1, 2.4, 4])
+    ]
+    lowest, low, _, highest = parts / np.sum(parts)
+    return {("cdf", 1): lowest + low, ("sf", 2.4): highest, ("cdf", 0.35): lowest}, np.log(
+        sum(parts)
+    )
 
 
 def proof_load(x):
@@ -121,8 +144,7 @@ CASES = {
             "observations": [readings(of, [1], 1 / 16) for of in ("first", "second")],
             "budget": 150,
         },
-        {("cdf", 1): 0.5317, ("sf", 2.4): 6.87e-6, ("cdf", 0.35): 2.72e-6},
-        -2.7797,
+        *storeys_by_quadrature(),
     ),
     "proof load": Case(
         proof_load,
