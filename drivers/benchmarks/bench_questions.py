@@ -249,7 +249,7 @@ def fragility(pool, options):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("-o", "--output", type=Path, default=Path("results/questions"))
-    print_chosen((population, speed, indices, column, fragility), parser, draws=(6000, 36))
+    print_chosen((population, speed, indices, column, fragility), parser, draws=(5036, 36))
 
 
 if __name__ == "__main__":

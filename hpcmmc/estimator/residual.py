@@ -61,9 +61,10 @@ class ResidualLaw:
         """Half the width of the central 68% of t."""
         return (self(s, np.ones(len(s))) - self(s, -np.ones(len(s)))) / 2
 
-    def widenings(self, s: np.ndarray) -> np.ndarray:
-        """(1 + R, n): each law's deviation without its outliers, over the first one's."""
-        squares = np.einsum("rc,rck->rk", self.share[:, :2], (self.std**2 + self.mean**2)[:, :2])
+    def widenings(self, s: np.ndarray, outliers: bool = False) -> np.ndarray:
+        """(1 + R, n): each law's deviation, with or without its `outliers`, over the first's."""
+        share = self.share if outliers else self.share[:, :2]
+        squares = np.einsum("rc,rck->rk", share, (self.std**2 + self.mean**2)[:, : share.shape[1]])
         return np.sqrt(squares / squares[0]) @ interpolation(s, self.knots).T
 
     @cached_property

@@ -16,6 +16,7 @@ from scipy.stats import qmc
 from hpcmmc.estimator.fit import Fit
 from hpcmmc.estimator.interval import Z95
 from hpcmmc.sampling.weighted_sample import EmpiricalCdf
+from hpcmmc.tuning import TUNING
 
 _SCRAMBLES = 16  # whose scatter is the sampling error
 _POINTS = 1 << 16  # about so many values of y in each, where the inputs are few
@@ -48,11 +49,19 @@ def sobol_indices(fit: Fit, groups: Sequence[np.ndarray], rng: np.random.Generat
     if law := fit.emulator.parts[-1][1]:  # its residual may be wider or narrower too
         rows = draws.members[-1]
         s = draws.s[rows]
-        change[:, rows] += (law.widenings(s)[1 : _DRAWS + 1] - 1) * (law(s, points[rows, d]) - s)
+        change[:, rows] += (law.widenings(s, outliers=True)[1 : _DRAWS + 1] - 1) * (
+            law(s, points[rows, d]) - s
+        )
     up, down = (
         _indices(_values(fit, points, sign * change).reshape(_DRAWS, -1, base)) for sign in (1, -1)
     )
     surrogate = np.sqrt(np.mean((up - down) ** 2, axis=0)) / 2
+    if fit.emulator.columns > 1:  # each region's boundary may lie further in or out
+        shift = TUNING.boundary_shift_std * (np.arange(width) > d)
+        up, down = (
+            _indices(_values(fit, points + sign * shift).reshape(-1, base)) for sign in (1, -1)
+        )
+        surrogate = np.hypot(surrogate, (up - down) / 2)
     unexplained = float(value[1, -1].clip(0, 1))
     value = value.clip(0, 1)
     half = Z95 * np.hypot(sampling, surrogate)
