@@ -23,8 +23,8 @@ def unforeseen(
 
     Past all the `cuts` that are asked for, a miss that the fit allowed for shows nothing new.
     """
-    scores = surrogate.misses(space, runs.z, runs.y)[~np.isnan(runs.y)][-TUNING.most_runs :]
     runs = runs[~np.isnan(runs.y)][-TUNING.most_runs :]
+    scores = surrogate.misses(space, runs.z, runs.y)
     y, foretold = np.clip([runs.y, surrogate.held_out(space, runs.z)], *surrogate.limits)
     level, expected = cdf.logit(y), np.nan_to_num(cdf.logit(foretold))
     factor, least, logits = TUNING.gross_miss

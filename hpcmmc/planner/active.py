@@ -256,18 +256,15 @@ class ActiveLearner:
             means = tail_directions(accepted, find_ends(accepted, state.events))
             anchors = np.vstack([anchors, means, TUNING.beyond_tail_means * means])
             if self.context.study.has_guide:
-                anchors = np.vstack(
-                    [anchors, np.pad(self._design_points(state), [(0, 0), (0, columns)])]
-                )
+                likeliest = np.pad(self._design_points(state), [(0, 0), (0, columns)])
+                anchors = np.vstack([anchors, likeliest])
         rng = self.rng(state, Stream.WIDENING)
         log_density = self.context.log_density
         floor = state.events.floor + TUNING.deepest_rung * bool(likelihood)
         sample = widen(sample, levels, self.response(state), log_density, anchors, floor, rng)
-        return (
-            updating.with_ladder(state, sample, likelihood)
-            if likelihood
-            else replace(state, sample=sample)
-        )
+        if likelihood:
+            return updating.with_ladder(state, sample, likelihood)
+        return replace(state, sample=sample)
 
     def _design_points(self, state: State) -> np.ndarray:
         """The likeliest point of the tangent plane at each run that has probed a tail.

@@ -55,9 +55,9 @@ def measured(context: Context, state: State, runs: RunTable, rng: np.random.Gene
     assert fits
     runs = runs[~np.isnan(runs.y)]
     space = context.space
-    weight = state.ladder.weight / (1 + ladder.shortfalls(state.ladder))
-    near = np.exp(-ladder.shortfalls(state.ladder).clip(max=TUNING.floor))
-    sample = replace(state.ladder, weight=weight * near)
+    short = ladder.shortfalls(state.ladder)
+    near = np.exp(-short.clip(max=TUNING.floor)) / (1 + short)
+    sample = replace(state.ladder, weight=state.ladder.weight * near)
     density = np.where(runs.are_random, runs.density, np.nan)
     each = list(zip(fits.surrogates, fits.values, strict=True))
     residuals = tuple(measure(fit, space, sample, (runs.z, y, density), rng) for fit, y in each)

@@ -126,12 +126,11 @@ class _News(NamedTuple):
         fit = replace(fit, surrogate_error=None, cheap=UNFITTED)
         refitted = fit.surrogate is not before.surrogate or fit.residuals is not before.residuals
         refitted |= fit.observed is not before.observed
+        unfitted = replace(fit, surrogate=UNFITTED, residuals=(), observed=None)
         brief = replace(
             new,
             table=new.table[len(old.table.made) :].without_evaluations(),
-            learning=fit
-            if refitted
-            else replace(fit, surrogate=UNFITTED, residuals=(), observed=None),
+            learning=fit if refitted else unfitted,
             iteration=None,
             sample=NO_SAMPLE,
             ladder=NO_SAMPLE,

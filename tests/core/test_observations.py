@@ -107,7 +107,8 @@ class TestItsOtherAnswers:
         assert_tail(none, NORMAL.sf(5 / 2**0.5))
 
     @pytest.mark.benchmark
-    def test_a_what_if_changes_the_prior(self, stored):
+    def test_a_what_if_changes_the_prior_even_if_other_code_made_the_fit(self, stored, monkeypatch):
+        monkeypatch.setattr("hpcmmc.store.checkpoint.fit.code_digest", lambda: "another")
         found = hpcmmc.load(stored).what_if(a={"mean": 1})
         assert_tail(found, law_of_y(mean=1).sf(5), within=0.03)
         assert "under the prior" in str(found)
