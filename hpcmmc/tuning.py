@@ -323,11 +323,7 @@ class Tuning:
     # Observations
     rung_spacing: float = 1.1  # logits: wider than y's levels, since no answer is read there
     least_accepted: int = 200  # points of the posterior, for its first levels to be found from
-    climbing: tuple[int, int, int] = (
-        512,
-        11,
-        88,
-    )  # chains, gap and steps: five logits an iteration
+    climbing: tuple[int, int, int] = (512, 11, 88)  # chains, gap, steps: they gain five logits
     most_climbs: int = 40  # such iterations: enough for the deepest rung
     deepest_rung: float = 150.0  # logits: a weight's square must not underflow, with y's tail too
     nearest_depth: float = 14.0  # logits of the prior stand in for a posterior that is out of reach

@@ -241,7 +241,7 @@ def test_the_schema_stores_every_field_and_the_manual_has_every_name():
         "Sampling": {"history"},
         "Cost": {"seconds"},
         "Outcome": {"distribution", "diagnostics", "input_samples", "idle", "curve"},
-        "Learning": {"surrogate", "residuals", "surrogate_error", "cheap"},  # in the fit
+        "Learning": {"surrogate", "residuals", "surrogate_error", "cheap", "observed"},  # in `fit`
         "RunTable": {"evaluation"},  # among the result's evaluations, or in the cheap log
         "Chains": {"first"},  # 0, since a checkpoint holds all chains
         "Iteration": {"own_counts", "own_snapshots"},  # empty, once the ranks have pooled them
