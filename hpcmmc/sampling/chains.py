@@ -11,7 +11,7 @@ from hpcmmc.sampling import step
 from hpcmmc.tuning import TUNING
 
 GROUPS = 64  # sets of chains whose differences give the sampling error
-FLOOR = -1e250  # below every y: the levels under it are the rungs of `ladder.py`
+FLOOR = -1e305  # below every y: the levels under it are the rungs of `ladder.py`
 
 Function = Callable[[np.ndarray], np.ndarray]
 

@@ -23,12 +23,12 @@ _MOST_SHORT = 1e50  # so that a height is finite
 
 
 def heights(shortfall: np.ndarray) -> np.ndarray:
-    return 2 * FLOOR * (1 + np.fmin(shortfall, _MOST_SHORT))
+    return FLOOR * (2 + np.log1p(np.fmin(shortfall, _MOST_SHORT).clip(0)))
 
 
 def shortfalls(sample: WeightedSample) -> np.ndarray:
     """The inverse of `heights`, and 0 for an accepted point."""
-    return np.where(are_accepted(sample), 0.0, sample.y / (2 * FLOOR) - 1)
+    return np.expm1(np.where(are_accepted(sample), 0.0, sample.y / FLOOR - 2))
 
 
 def are_accepted(sample: WeightedSample) -> np.ndarray:
