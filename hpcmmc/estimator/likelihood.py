@@ -147,15 +147,25 @@ class Likelihood:
         return found + [points[:, :cut]] * bool(self.own)
 
     def misfit(self, points: np.ndarray, rounded: bool = False) -> np.ndarray:
+        return self._misfit_of(self._values(points, rounded))
+
+    def _values(self, points: np.ndarray, rounded: bool) -> list[np.ndarray]:
         each = zip(self.sensors, self.apart(points), strict=True)
-        return np.sum([s.misfit(s.emulator(own, rounded)) for s, own in each], axis=0)
+        return [sensor.emulator(own, rounded) for sensor, own in each]
+
+    def _misfit_of(self, values: list[np.ndarray]) -> np.ndarray:
+        return np.sum([s.misfit(own) for s, own in zip(self.sensors, values, strict=True)], axis=0)
 
     def __call__(self, points: np.ndarray, rounded: bool = False) -> np.ndarray:
         """y at the points that are accepted, and the height of the others."""
-        shortfall = self.misfit(points, rounded) + log_ndtr(points[:, -1]) - self.slack
+        values = self._values(points, rounded)
+        shortfall = self._misfit_of(values) + log_ndtr(points[:, -1]) - self.slack
         found = ladder.heights(shortfall)
         if (accepted := shortfall <= 0).any():
-            y = self.emulator(points[accepted, : -self.columns], rounded)
+            if self.own:
+                y = values[-1][accepted]
+            else:
+                y = self.emulator(points[accepted, : -self.columns], rounded)
             found[accepted] = np.maximum(y, FLOOR)
         return found
 

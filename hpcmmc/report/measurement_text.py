@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 from hpcmmc.reading.keys import listed
 from hpcmmc.report.cells import INTERVAL, answer_label, bound, table, with_interval, wrap
@@ -45,12 +44,9 @@ def _beside(output: Row, key: str) -> list[str]:
     if other["note"]:
         return wrap(f"The answers {TITLES[key]} are not known: {other['note']}")[:3]
     rows = [["", "value", INTERVAL, TITLES[key], INTERVAL]]
-    asked = [output["answers"][place] for place in output["asked"]][:MOST_ROWS]
-    theirs: Sequence[Row] = other["answers"]
-    by_question = {(row["quantity"], row["at"], row["side"]): row for row in theirs}
-    pairs = [(row, by_question.get((row["quantity"], row["at"], row["side"]))) for row in asked]
+    pairs = [(output["answers"][at], other["answers"][at]) for at in output["asked"][:MOST_ROWS]]
     pairs += [(output["moments"][name], other["moments"][name]) for name in ("mean", "variance")]
-    rows += [[answer_label(own), *_cells(own), *_cells(its)] for own, its in pairs if its]
+    rows += [[answer_label(own), *_cells(own), *_cells(its)] for own, its in pairs]
     return table(rows, left=[0])
 
 
