@@ -108,6 +108,14 @@ def hpcmmc(ranks: int | None, *arguments: object, **options) -> subprocess.Compl
     return launch(ranks, *HPCMMC, *arguments, **options)
 
 
+def kill_after(calls: int, ranks: int | None, *arguments: object, cwd: Path) -> None:
+    """Start `hpcmmc ARGUMENTS`, and kill it once the file `calls` has more than so many lines."""
+    file = cwd / "calls"
+    with started(python_on(ranks, *HPCMMC, *arguments), cwd) as job:
+        wait_until(lambda: file.exists() and file.read_text().count("\n") > calls, job)
+        kill(job)
+
+
 def pytest_on(ranks: int, file: str | Path, timeout: float = LIMIT) -> None:
     """Run the tests marked `mpi` in `file` on `ranks` ranks, and require that they pass."""
     options = ("--only-mpi", "-q", "-x", "-p", "no:cacheprovider", "-p", "no:hypothesispytest")

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from harness import assert_estimates
-from launch import HPCMMC, hpcmmc, kill, python_on, started, wait_until
+from launch import HPCMMC, hpcmmc, kill_after, python_on, started
 from scipy import stats
 
 import hpcmmc as package
@@ -39,11 +39,8 @@ chains = 256
 def test_a_killed_job_on_two_ranks_ends_as_a_whole_one_on_one(tmp_path):
     (tmp_path / "model.py").write_text(MODEL)
     (tmp_path / "study.toml").write_text(STUDY)
-    calls = tmp_path / "calls"
     words = "run", "study.toml", "-o", "killed.h5", "--resume"
-    with started(python_on(2, *HPCMMC, *words), tmp_path) as job:
-        wait_until(lambda: calls.exists() and calls.read_text().count("\n") > 12, job)
-        kill(job)
+    kill_after(12, 2, *words, cwd=tmp_path)
     with started(python_on(None, *HPCMMC, "run", "study.toml", "-q"), tmp_path) as job:
         done = hpcmmc(2, *words, cwd=tmp_path)
         assert done.returncode == 0 == job.wait(), done.stderr

@@ -4,7 +4,7 @@ import tomllib
 
 import numpy as np
 import pytest
-from launch import HPCMMC, hpcmmc, kill, python_on, started, wait_until
+from launch import hpcmmc, kill_after
 
 import hpcmmc as package
 
@@ -43,11 +43,8 @@ precision = 0.1
 def test_every_way_to_run_it_gives_the_same_bits(tmp_path):
     (tmp_path / "model.py").write_text(MODEL)
     (tmp_path / "study.toml").write_text(STUDY)
-    calls = tmp_path / "calls"
     words = "run", "study.toml", "-q", "-o", "killed.h5", "--resume"
-    with started(python_on(2, *HPCMMC, *words), tmp_path) as job:
-        wait_until(lambda: calls.exists() and calls.read_text().count("\n") > 12, job)
-        kill(job)
+    kill_after(12, 2, *words, cwd=tmp_path)
     done = hpcmmc(2, *words, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     killed = package.load(tmp_path / "killed.h5")
