@@ -82,9 +82,11 @@ class OutputLaw:
         beside = np.maximum(
             curve.between(starts - reach, starts), curve.between(ends, ends + reach)
         )
-        # By two errors: a step at a bound holds the surrogate's overshoot, which is all error.
-        changes = self.distribution.surrogate[:, 1:-2] - curve.mass
-        error = np.hypot.reduce(changes, axis=0) / max(len(changes), 1) ** 0.5
+        # By two errors: a step at a bound holds the surrogate's overshoot, which is all error, and
+        # one that few samples met may stand out by chance.
+        sources = self.distribution.sampling, self.distribution.surrogate
+        changes = [(rows[:, 1:-2] - curve.mass) / max(len(rows), 1) ** 0.5 for rows in sources]
+        error = np.hypot.reduce(np.vstack(changes), axis=0, initial=0)
         return curve.is_point & ((curve.mass - 2 * error > beside) | (curve.mass == 0))
 
     @cached_property

@@ -264,6 +264,15 @@ def test_a_rounded_y_has_a_density_and_no_atoms():
     assert result.atoms == []
     np.testing.assert_allclose(result.pdf(y), LAW.pdf(y), rtol=0.1)
 
+    # A step that outweighs its neighbours is an atom, unless that may be the samples' luck.
+    mass[point] *= 10
+    for scatter, atoms in ((0.01, [values[-1]]), (0.5, [])):
+        sampling = np.array([mass, mass])
+        sampling[:, point] *= 1 - scatter, 1 + scatter
+        law = dataclasses.replace(record.distribution, sampling=sampling)
+        result = Result(dataclasses.replace(record, evaluations=runs, distribution=law))
+        assert [atom["value"] for atom in result.atoms] == atoms
+
 
 def test_a_result_saves_and_plots_itself(tmp_path):
     result = Result(sum_of_two())
