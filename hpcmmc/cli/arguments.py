@@ -70,22 +70,23 @@ def make_parser() -> argparse.ArgumentParser:
         epilog=EXIT_STATUSES,
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="print the version")
-    commands = parser.add_subparsers(
-        dest="command", required=True, metavar="{init,check,run,ask,tell,report,predict,plot}"
-    )
+    commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, purpose: str) -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose)
 
     init = command("init", "write a commented study and model that run as they are")
-    init.add_argument("folder", nargs="?", type=Path, default=Path(), help="default: this one")
+    init.add_argument(
+        "folder", nargs="?", type=Path, default=Path(), help="where to write them; default: here"
+    )
 
     check = command("check", "show a study as understood, and the MPI and PETSc in use")
     _study_arguments(check, nargs="?")
     check.add_argument(
         "--call",
         action="store_true",
-        help="run the model at the medians, and at one row of each earlier CSV",
+        help="run the model at the medians, repeat one run of each earlier table, and test any "
+        "gradient in up to 13 more runs",
     )
     check.add_argument(
         "--ranks",
@@ -102,32 +103,48 @@ def make_parser() -> argparse.ArgumentParser:
     ask.add_argument("-n", type=int, help="the most runs to print; default: run.wave, or 16")
     tell = command("tell", "store runs that `ask` printed, from the same table with a column of y")
     _job_arguments(tell)
-    tell.add_argument("done", type=Path, metavar="DONE.csv")
+    tell.add_argument("done", type=Path, metavar="DONE.csv", help="the table of runs")
     tell.add_argument("--y", metavar="NAME", help="the heading of y's column, if that is not y")
     _report_arguments(command("report", "print the answers of a finished or unfinished run"))
     predict = command("predict", "print a table of inputs with y and its interval added")
-    predict.add_argument("result", type=Path, metavar="OUT.h5")
-    predict.add_argument("points", type=Path, metavar="POINTS.csv")
+    predict.add_argument("result", type=Path, metavar="OUT.h5", help="the result file")
+    predict.add_argument(
+        "points",
+        type=Path,
+        metavar="POINTS.csv",
+        help="a column for each input but the constants; other columns are kept, and one headed "
+        "y, low or high gets ' (given)' added",
+    )
     predict.add_argument("--of", metavar="NAME", help="one of several outputs")
     _plot_arguments(command("plot", "draw one result, or several on the same axes"))
+    command("schema", "print the JSON Schema of a study file, for editors")
     return parser
 
 
 def _study_arguments(parser: argparse.ArgumentParser, nargs: Any = None) -> None:
-    parser.add_argument("study", type=Path, nargs=nargs, metavar="STUDY.toml")
+    parser.add_argument(
+        "study", type=Path, nargs=nargs, metavar="STUDY.toml", help="the study file"
+    )
     parser.add_argument(
         "--set",
         action="append",
         default=[],
         metavar="KEY=VALUE",
-        help="change a key of the study, as in run.seed=3; may be repeated",
+        help="change a key of the study, as in run.seed=3; an empty value removes the key; may "
+        "be repeated",
     )
 
 
 def _job_arguments(job: argparse.ArgumentParser) -> None:
     job.epilog = EXIT_STATUSES
     _study_arguments(job)
-    job.add_argument("-o", "--output", type=Path, metavar="OUT.h5", help="default: STUDY.h5, here")
+    job.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="OUT.h5",
+        help="the result file; default: STUDY.h5, here",
+    )
     job.add_argument("-q", "--quiet", action="store_true", help="show no progress")
 
 
@@ -145,11 +162,15 @@ def _run_arguments(run: argparse.ArgumentParser) -> None:
 
 
 def _report_arguments(report: argparse.ArgumentParser) -> None:
-    report.add_argument("result", type=Path, metavar="OUT.h5")
+    report.add_argument("result", type=Path, metavar="OUT.h5", help="the result file")
     form = report.add_mutually_exclusive_group()
     form.add_argument("--json", action="store_true", help="everything, as one JSON object")
-    form.add_argument("--csv", action="store_true", help="the bins; with a question, the answers")
-    form.add_argument("--dakota", action="store_true", help="all true runs, as a tabular file")
+    form.add_argument(
+        "--csv", action="store_true", help="a table of the bins; with a question, of the answers"
+    )
+    form.add_argument(
+        "--dakota", action="store_true", help="all runs, as Dakota's annotated tabular file"
+    )
     report.add_argument("--answers", action="store_true", help="with --csv: answers, not bins")
     questions = report.add_argument_group("questions (each may be repeated)")
     for name, metavar, meaning in (
@@ -162,26 +183,44 @@ def _report_arguments(report: argparse.ArgumentParser) -> None:
         questions.add_argument(
             f"--{name}", action="append", default=[], type=_number, metavar=metavar, help=meaning
         )
-    report.add_argument("--posterior", action="store_true", help="its weighted inputs, as CSV")
+    report.add_argument(
+        "--posterior", action="store_true", help="weighted inputs given the observations, as CSV"
+    )
     report.add_argument("--sobol", action="store_true", help="the inputs' shares of y's variance")
     report.add_argument(
         "--samples", type=_number, metavar="Y", help="weighted inputs given y beyond Y, as CSV"
     )
-    report.add_argument("--evaluations", action="store_true", help="all true runs, as CSV")
+    report.add_argument(
+        "--evaluations", action="store_true", help="all runs, as a table that run.earlier can read"
+    )
     report.add_argument(
         "--vtk",
         type=Path,
         metavar="FILE.vtu",
-        help="write the typical field in a tail, for ParaView",
+        help="write a random field in a tail, for ParaView: NAME is its typical form, and "
+        "NAME_example one draw; the tail is that of --causes or --at, or else the study's "
+        "own; several fields get FILE-NAME.vtu each; curved cells may be drawn by their "
+        "corners",
     )
     report.add_argument("--overwrite", action="store_true", help="let --vtk replace its files")
     _choosing_arguments(report)
 
 
 def _plot_arguments(plot: argparse.ArgumentParser) -> None:
-    plot.add_argument("results", type=Path, nargs="+", metavar="OUT.h5")
     plot.add_argument(
-        "-o", "--output", type=Path, metavar="FIGURE", help=".png, .pdf or .svg; default: OUT.png"
+        "results",
+        type=Path,
+        nargs="+",
+        metavar="OUT.h5",
+        help="the panels curve, pdf, exceedance and audit show all of these, and the others the "
+        "first",
+    )
+    plot.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FIGURE",
+        help="a .png, .pdf, .svg or .jpg file; default: OUT.png",
     )
     plot.add_argument(
         "--overwrite", action="store_true", help="replace FIGURE even if hpcmmc did not draw it"

@@ -17,7 +17,7 @@ from hpcmmc.tuning import TUNING
 GROUPS = 1, 4, 16, 64, 256, 1024  # the sizes of job that are shown
 WASTEFUL = 2.0  # times the core hours of one group: half of them are then for nothing
 UNBOUNDED = 1_000_000  # runs that stand for those of a method with no budget and no schedule
-# These round the figures of docs/benchmarks.md and docs/clusters.md.
+# These round the figures of docs/benchmarks.md.
 SMOOTH_RUNS = 25, 9  # that a smooth model takes, and more for each input
 THRESHOLD_SHARE = 0.5  # of those, for thresholds alone
 OWN_SECONDS = 4.0, 0.04  # of fitting and sampling for an output, and more for each run

@@ -26,13 +26,8 @@ STOPPED = 75
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)  # a full disk, a quota, or `ulimit -f`
 NEGATIVE_NUMBER = re.compile(r"-(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 ROOT_SPEAKS = 2.0  # seconds; some launchers kill every rank as soon as one exits with an error
-SERIAL = (
-    "init",
-    "tell",
-    "report",
-    "predict",
-    "plot",
-)  # these never start MPI, whatever has launched them
+# These never start MPI, whatever has launched them.
+SERIAL = ("init", "tell", "report", "predict", "plot", "schema")
 JOB_MODULES = {"run": "job", "ask": "job.asking", "check": "cli.check"}
 
 
@@ -305,6 +300,16 @@ def _init(arguments: argparse.Namespace) -> int:
     return 0
 
 
+def _schema(arguments: argparse.Namespace) -> int:
+    import json
+
+    from hpcmmc.reading.schema import SCHEMA
+
+    print(json.dumps(SCHEMA, indent=2))
+    return 0
+
+
 COMMANDS = {
-    each.__name__[1:]: each for each in (_init, _check, _run, _ask, _tell, _report, _predict, _plot)
+    each.__name__[1:]: each
+    for each in (_init, _check, _run, _ask, _tell, _report, _predict, _plot, _schema)
 }

@@ -17,9 +17,9 @@ from hpcmmc.laws.inputs import Inputs, Variable
 from hpcmmc.laws.marginal import Marginal
 from hpcmmc.laws.tail_copulas import Clayton, Gumbel, Student, TailCopula
 from hpcmmc.reading.keys import Table, as_number, is_list, listed, nearest
+from hpcmmc.reading.schema import keys_of
 
 _MEASURES = ("pearson", "spearman", "kendall")
-_COPULAS = ("gaussian", "normal", "t", "student", "gumbel", "clayton")
 _ARCHIMEDEAN = {"gumbel": Gumbel, "clayton": Clayton}
 _HERMITE_TERMS = 300
 _SMALLEST_EIGENVALUE = 1e-12
@@ -118,7 +118,7 @@ def _read_pairs(entries: Any, variables: tuple[Variable, ...], names: list[str])
         name = f"correlation[{number}]" if len(entries) > 1 else "correlation"
         hints = {"matrix": "Give the matrix as the value of 'pearson', 'spearman' or 'kendall'."}
         hints |= dict.fromkeys(("tau", "theta"), "Give 'kendall', which is Kendall's tau.")
-        table = Table(name, entry, ("between", *_MEASURES, "copula", "df"), hints)
+        table = Table(name, entry, keys_of("correlation"), hints)
         measure = table.one_of(*_MEASURES)
         members = _members(table, variables, names)
         matrix = _matrix(table, measure, [names[i] for i in members])
@@ -133,7 +133,7 @@ def _read_pairs(entries: Any, variables: tuple[Variable, ...], names: list[str])
 
 def _copula(table: Table, measure: str, matrix: np.ndarray) -> tuple[str, float | None]:
     """Its name, and its degrees of freedom if it has any."""
-    copula = table.choice("copula", _COPULAS)
+    copula = table.setting("copula")
     copula = {"normal": "gaussian", "student": "t"}.get(copula, copula)
     if copula != "gaussian" and measure != "kendall":
         raise InputError(f"a {copula} copula is given by kendall, not by {table.path(measure)}")

@@ -19,17 +19,24 @@ from hpcmmc.reading import fingerprint, limits
 from hpcmmc.reading.excerpt import excerpt, if_short
 from hpcmmc.reading.importing import import_object, read_python
 from hpcmmc.reading.keys import Table, as_number, fold, is_list, is_number, listed, shown
+from hpcmmc.reading.schema import keys_of
 
-KEYS = ("python", "vectorized")
+KEYS = keys_of("log_density")
 
 
 @dataclass(frozen=True)
 class LogDensity:
     """The joint law of all inputs, as the logarithm of their density up to a constant.
 
-    `function` takes the array that the model takes and returns a float, or with `vectorized` maps
-    (n, d) to (n,). It must be cheap. Give `names`, `start` or both: `start` is a point of high
-    density (zeros by default). `low` and `high` bound the inputs, as one number or one for each.
+    Give `names`, `start` or both.
+
+    Args:
+        function: Takes the array that the model takes, and returns a float. It must be cheap.
+        names: The inputs' names.
+        start: A point of high density. The default is zeros.
+        low: The inputs' lower bound: one number, or one for each.
+        high: Their upper bound, likewise.
+        vectorized: The function maps an (n, inputs) array to n values.
     """
 
     function: Callable[..., Any]
@@ -63,7 +70,7 @@ def read_coordinates(name: str, entry: Any) -> list[Variable]:
     if is_number(entry) or "value" in keys:
         return read_variables(name, entry)
     hints = {"distribution": "With [log_density], an input takes only start, low, high and size."}
-    table = Table(f"inputs.{name}", entry, ("start", "low", "high", "size"), hints)
+    table = Table(f"inputs.{name}", entry, keys_of("coordinate"), hints)
     low, high = (
         as_number(table.entries.get(key, default), table.path(key), infinite=True)
         for key, default in (("low", -np.inf), ("high", np.inf))

@@ -15,11 +15,12 @@ from hpcmmc.laws import predictive
 from hpcmmc.laws.listed import Reading
 from hpcmmc.laws.marginal import WHOLE_LINE, Marginal, truncated
 from hpcmmc.reading.keys import Table, fold, listed, shown
+from hpcmmc.reading.schema import keys_of
 from hpcmmc.support.floats import is_round_off
 from hpcmmc.tables.measurements import read_measurements
 from hpcmmc.tuning import Pair
 
-KEYS = ("data", "column")
+KEYS = keys_of("data")
 HINTS = dict.fromkeys(
     ("mean", "std", "cov", "mu", "sigma", "loc", "scale", "shape", "rate", "c"),
     "The data give the law's parameters: remove this key, or the data.",

@@ -19,11 +19,11 @@ from hpcmmc.laws.inputs import FieldInput, Variable
 from hpcmmc.laws.variable import read_variables
 from hpcmmc.reading import limits
 from hpcmmc.reading.keys import Table, fold
+from hpcmmc.reading.schema import keys_of
 
-KEYS = ("covariance", "smoothness", "length", "points", "at", "modes", "variance")
+KEYS = keys_of("field")
 _LAW_KEYS = ("distribution", "mean", "std", "cov", "mu", "sigma", "shift", "low")
 _SMOOTHNESS = {"exponential": 0.5, "matern": None, "squared_exponential": np.inf}
-USUAL_VARIANCE = 0.999  # is kept: if y loses as much of its own, a tail of 1e-6 is off by 1%
 
 # These decide what a stored run's coefficients mean, so they must never change.
 NODES = 3000  # of the eigenproblem: seconds, and three for each of the most modes
@@ -42,13 +42,13 @@ def read_field(
 ) -> tuple[FieldInput, list[Variable]]:
     """The field, and its modes' coefficients as the columns of x from `first` on."""
     hints = {"size": "A field's inputs are its modes: give 'modes'."}
-    table = Table(f"inputs.{name}", entry, (*_LAW_KEYS, *KEYS), hints)
+    table = Table(f"inputs.{name}", entry, dict.fromkeys(_LAW_KEYS) | KEYS, hints)
     if not name.isidentifier():
         raise InputError(f"{table.name} is a field, which the model gets by name: use a plain word")
     law, (shift, scale, sigma) = _law(name, table)
     cut = table.one_of("modes", "variance") if "modes" in table else "variance"
     asked = table.integer("modes", limits.INPUTS, most=limits.INPUTS)
-    share = table.number("variance", USUAL_VARIANCE, above=0, below=1)
+    share = table.setting("variance")
     mesh = read_mesh(table, folder)
     points = mesh.points
     covariance = _covariance(table, points.shape[1])
@@ -101,9 +101,9 @@ def _law(name: str, table: Table) -> tuple[dict[str, Any], tuple[float, float, f
 
 
 def _covariance(table: Table, dimension: int) -> Covariance:
-    smoothness = _SMOOTHNESS[table.choice(table.one_of("covariance"), tuple(_SMOOTHNESS))]
+    smoothness = _SMOOTHNESS[table.setting(table.one_of("covariance"))]
     if smoothness is None:
-        smoothness = table.number(table.one_of("smoothness"), above=0.1, below=20)
+        smoothness = table.setting(table.one_of("smoothness"))
     else:
         table.refuse(["smoothness"], 'goes with covariance = "matern"')
     lengths = table.numbers(table.one_of("length"), 3)

@@ -77,6 +77,7 @@ def existing_file(folder: Path, name: str | Path, key: str) -> Path:
 class Table:
     """A table whose keys are all `known`, in any letter case. A value of None is not given.
 
+    If `known` is a part of the schema, `setting` holds a value to the rules there.
     `hints` maps a folded key that does not belong here to a sentence on what to write instead.
     """
 
@@ -88,6 +89,7 @@ class Table:
         hints: Mapping[str, str] | None = None,
     ) -> None:
         self.name = name
+        self.rules = known if isinstance(known, Mapping) else {}
         self.entries: dict[str, Any] = {}
         if not isinstance(entries, Mapping):
             raise InputError(f"{name or 'the study'} is {shown(entries)}; it must be a table")
@@ -139,11 +141,23 @@ class Table:
             raise self.wrong(key, f"above {above:g}{upper}")
         return value
 
-    def probability(self, key: str, default: float) -> float:
-        value = self.number(key, default)
-        if not 0 <= value <= 1:
-            raise self.wrong(key, "a probability from 0 to 1")
-        return float(value)
+    def setting(self, key: str) -> Any:
+        """A number, a flag or a choice within the schema's bounds; or else its default."""
+        rule = self.rules[key]
+        if key not in self:
+            return rule.get("default")
+        if "enum" in rule:
+            return self.choice(key, tuple(rule["enum"]))
+        if rule["type"] == "boolean":
+            return self.flag(key)
+        if rule["type"] == "integer":
+            return self.integer(key, least=rule["minimum"], most=rule.get("maximum", limits.COUNT))
+        above, below = rule.get("exclusiveMinimum"), rule.get("exclusiveMaximum", math.inf)
+        if above is not None:
+            return self.number(key, above=above, below=below)
+        if not rule["minimum"] <= (value := self.number(key)) <= rule["maximum"]:
+            raise self.wrong(key, f"from {rule['minimum']:g} to {rule['maximum']:g}")
+        return value
 
     def integer(
         self, key: str, default: Any = None, *, least: int = 1, most: int = limits.COUNT

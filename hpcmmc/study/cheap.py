@@ -10,6 +10,7 @@ from typing import Any
 
 from hpcmmc.errors import HpcmmcError, InputError
 from hpcmmc.reading.keys import Table, fold
+from hpcmmc.reading.schema import keys_of
 from hpcmmc.study.model import KEYS, ModelSpec, read_model
 from hpcmmc.study.settings import Settings
 
@@ -53,9 +54,9 @@ def read_cheap_model(given: Any, model: ModelSpec, run: Settings) -> CheapModel:
     # A cheap run that fails is merely of no use.
     defaults = {"on_failure": "exclude", "responses": model.responses}
     entries |= {key: defaults[key] for key in defaults.keys() - {fold(str(k)) for k in entries}}
-    table = Table("cheap_model", entries, (*KEYS, "cost"))
+    table = Table("cheap_model", entries, keys_of("cheap_model"))
     with as_cheap():
         spec = read_model(table, model.folder, needed=True)
     if spec.response_names != model.response_names:
         raise table.wrong("responses", "the same as model.responses")
-    return CheapModel(spec, table.number("cost", above=0, below=1))
+    return CheapModel(spec, table.setting("cost"))

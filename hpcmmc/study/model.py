@@ -6,7 +6,7 @@ import glob
 import os
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path, PurePath
 from typing import Any
@@ -18,7 +18,7 @@ from hpcmmc.errors import InputError
 from hpcmmc.reading import fingerprint, limits
 from hpcmmc.reading.importing import read_python
 from hpcmmc.reading.keys import Table, existing_file, is_list, is_number, listed
-from hpcmmc.record import POLICIES
+from hpcmmc.reading.schema import keys_of
 from hpcmmc.study.responses import Declared, names_of, read_responses
 
 
@@ -99,40 +99,20 @@ class ModelSpec:
         return described | {"fingerprint": dict(self.contents)}
 
 
-KEYS = tuple(entry.name for entry in fields(ModelSpec) if entry.name != "folder")
-FORMATS = ("dakota", "aprepro")
-PICKS = ("last", "first", "max", "min", "max_abs")
-
-_ONLY_FOR = {
-    "vectorized": "python",
-    "templates": "command",
-    "output": "command",
-    "pattern": "command",
-    "keep_runs": "command",
-    "pick": "command",
-    "delimiters": "command",
-    "format": "command",
-    "parameters_file": "command",
-    "copy_files": "command",
-    "link_files": "command",
-    "unused": "command",
-    "print_limit": "command",
-    "name": "umbridge",
-    "wait": "umbridge",
-}
+KEYS = keys_of("model")
 
 
 def read_model(table: Table, folder: Path, needed: bool) -> ModelSpec:
     failure_values = tuple(table.numbers("failure_values", limits.FAILURE_VALUES).tolist()) or None
-    responses, policy = read_responses(table), table.choice("on_failure", POLICIES)
+    responses, policy = read_responses(table), table.setting("on_failure")
     plain = ModelSpec(
         folder=folder, on_failure=policy, failure_values=failure_values, responses=responses
     )
     if not needed and set(table.entries) <= {"on_failure", "failure_values", "responses"}:
         return plain
     kind = table.one_of("python", "command", "umbridge")
-    for key, owner in _ONLY_FOR.items():
-        if kind != owner and table.entries.get(key) is not False:
+    for key, rule in KEYS.items():
+        if (owner := rule.get("x-with", kind)) != kind and table.entries.get(key) is not False:
             table.refuse([key], f"goes with model.{owner}, not with model.{kind}")
     return replace(
         plain,
@@ -140,16 +120,16 @@ def read_model(table: Table, folder: Path, needed: bool) -> ModelSpec:
         command=_command(table) if kind == "command" else None,
         umbridge=_url(table) if kind == "umbridge" else None,
         gradient=_gradient(table, kind),
-        vectorized=table.flag("vectorized"),
-        ranks=table.integer("ranks", 1, most=limits.RANKS),
+        vectorized=table.setting("vectorized"),
+        ranks=table.setting("ranks"),
         parameters=table.mapping("parameters"),
-        timeout=table.number("timeout", above=0),
-        retries=table.integer("retries", 0, least=0, most=100),
+        timeout=table.setting("timeout"),
+        retries=table.setting("retries"),
         templates=_templates(table, folder),
         output=_inside_run(table, "output"),
         pattern=_patterns(table, plain.response_names) if "pattern" in table else None,
         name=table.text("name"),
-        keep_runs=table.flag("keep_runs"),
+        keep_runs=table.setting("keep_runs"),
         pick=_pick(table) if "pick" in table else None,
         delimiters=_delimiters(table) if "delimiters" in table else None,
         format=_format(table),
@@ -157,8 +137,8 @@ def read_model(table: Table, folder: Path, needed: bool) -> ModelSpec:
         copy_files=_file_patterns(table, "copy_files", folder),
         link_files=_file_patterns(table, "link_files", folder),
         unused=_unused(table),
-        print_limit=table.number("print_limit", ModelSpec.print_limit, above=0),
-        wait=table.number("wait", above=0),
+        print_limit=table.setting("print_limit"),
+        wait=table.setting("wait"),
     )
 
 
@@ -215,7 +195,7 @@ def _format(table: Table) -> str | None:
         return None
     unread = ["pattern", *["gradient"] * isinstance(table.entries.get("gradient"), str)]
     table.refuse(unread, "has no part in reading a results file of Dakota's format")
-    return table.choice("format", FORMATS)
+    return str(table.setting("format"))
 
 
 def _file_patterns(table: Table, key: str, folder: Path) -> tuple[str, ...] | None:
@@ -277,7 +257,7 @@ def _pick(table: Table) -> str:
         table.refuse(["pick"], "chooses among the matches of model.pattern, which is not given")
     if "responses" in table and not isinstance(table.entries["pattern"], Mapping):
         table.refuse(["pick"], "makes one number of all matches, which output.of now does")
-    return table.choice("pick", PICKS)
+    return str(table.setting("pick"))
 
 
 def _delimiters(table: Table) -> tuple[str, str]:

@@ -12,10 +12,11 @@ import numpy as np
 from hpcmmc.errors import InputError
 from hpcmmc.reading import limits
 from hpcmmc.reading.keys import Table, is_list
+from hpcmmc.reading.schema import keys_of
 from hpcmmc.study.output import Output, with_quantity
 from hpcmmc.tables.measurements import read_measurements
 
-KEYS = ("of", "over", "values", "column", "std", "above", "below")
+KEYS = keys_of("observation")
 _HINTS = dict.fromkeys(("value", "data", "readings"), "Give the readings as 'values'.")
 _HINTS |= dict.fromkeys(("sigma", "sd", "error", "noise"), "Give a reading's error as 'std'.")
 

@@ -12,12 +12,13 @@ import numpy as np
 from hpcmmc.errors import InputError
 from hpcmmc.reading import limits
 from hpcmmc.reading.keys import Table, as_number, fold, is_list
+from hpcmmc.reading.schema import keys_of
 from hpcmmc.study.responses import COMBINATIONS, index_of, is_name
 from hpcmmc.support.floats import ROUND_OFF
 
 SPANS = ("range", "edges", "tail")  # each asks for the whole distribution
 QUESTIONS = (*SPANS, "bins", "scale", "side", "thresholds", "target")
-KEYS = (*QUESTIONS, "bounds", "name", "of", "over")
+KEYS = keys_of("output")
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,10 +140,10 @@ def _with_target(bins: Output, table: Table, designs: int) -> Output:
         table.refuse(["target"], f"needs just one design input, {example}; the study has {designs}")
     if not len(bins.thresholds):
         table.refuse(["target"], "is the probability of passing a threshold: give thresholds too")
-    target = table.number("target", above=0, below=1)
+    target = table.setting("target")
     if target is not None and target < limits.SMALLEST_TARGET:
         raise table.wrong("target", f"at least {limits.SMALLEST_TARGET:g}")
-    return replace(bins, side=table.choice("side", ("both", "above", "below")), target=target)
+    return replace(bins, side=table.setting("side"), target=target)
 
 
 def _with_bounds(bins: Output, table: Table) -> Output:
@@ -159,7 +160,7 @@ def _with_bounds(bins: Output, table: Table) -> Output:
 
 def _read_bins(table: Table) -> Output:
     bins = table.integer("bins", Output.bins, most=limits.BINS)
-    scale = table.choice("scale", ("linear", "log"))
+    scale = table.setting("scale")
     thresholds = table.numbers("thresholds", limits.THRESHOLDS)
     if not any(key in table for key in SPANS):
         if not len(thresholds):
@@ -170,7 +171,7 @@ def _read_bins(table: Table) -> Output:
         return Output(None, bins, scale, thresholds=thresholds)
     kind = table.one_of(*SPANS)
     if kind == "tail":
-        tail = table.number("tail", above=0, below=0.5)
+        tail = table.setting("tail")
         if tail < limits.SMALLEST_TAIL:
             raise table.wrong("tail", f"at least {limits.SMALLEST_TAIL:g}")
         return Output(None, bins, scale, tail, thresholds=thresholds)

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from hpcmmc.errors import InputError
-from hpcmmc.reading import limits
 from hpcmmc.reading.keys import Table, existing_file
+from hpcmmc.reading.schema import keys_of, keys_with
 from hpcmmc.record import Record
 
-METHODS = ("gp-mmc", "gp-mmc-2016", "mmc", "mc")
-PAPER_KEYS = ("beta_max", "gamma", "kernel_power", "neighbours", "design_size", "design")
+KEYS = keys_of("run")
+PAPER_KEYS = keys_with(KEYS, "gp-mmc-2016")
 THRESHOLD_PRECISION = 0.05  # by default: a design code asks for no more of a failure probability
 
 
@@ -55,44 +55,24 @@ class Settings:
         return used | {"earlier": [str(file) for file in self.earlier if file.result is None]}
 
 
-KEYS = tuple(entry.name for entry in fields(Settings))
-
-
 def read_settings(table: Table, folder: Path, only_thresholds: bool) -> Settings:
-    precision = THRESHOLD_PRECISION if only_thresholds else Settings.precision
-    method = table.choice("method", METHODS)
+    method = table.setting("method")
     if method != "gp-mmc-2016":
         table.refuse(PAPER_KEYS, f'belongs to method "gp-mmc-2016", and the method is "{method}"')
     if method in ("mc", "mmc") and table.items("earlier"):
         table.refuse(["earlier"], f'trains a surrogate, and method "{method}" has none')
     if method != "gp-mmc":
-        only = ["guarantee", *["rolling"] * table.flag("rolling")]
+        only = [key for key in keys_with(KEYS, "gp-mmc") if table.setting(key)]
         table.refuse(only, f'belongs to method "gp-mmc", and the method is "{method}"')
     if ("iterations" in table) != ("samples" in table):
         raise InputError(
             "run.iterations and run.samples (per iteration) fix a schedule together; "
             "give both, or neither to stop at run.precision"
         )
-    settings = Settings(
-        method=method,
-        seed=table.integer("seed", Settings.seed, least=0, most=2**63 - 1),
-        precision=table.number("precision", precision, above=0, below=1),
-        budget=table.integer("budget"),
-        guarantee=table.number("guarantee", above=0, below=1),
-        wave=table.integer("wave", most=limits.WAVE),
-        rolling=table.flag("rolling"),
-        chains=table.integer("chains", least=2, most=limits.CHAINS),
-        iterations=table.integer("iterations"),
-        samples=table.integer("samples"),
-        keep_evaluations=table.flag("keep_evaluations"),
-        earlier=_earlier_files(table, folder),
-        beta_max=table.probability("beta_max", Settings.beta_max),
-        gamma=table.probability("gamma", Settings.gamma),
-        kernel_power=table.integer("kernel_power", Settings.kernel_power, most=2),
-        neighbours=table.integer("neighbours", least=2),
-        design_size=table.integer("design_size", Settings.design_size, least=2, most=limits.WAVE),
-        design=table.choice("design", ("law", "latin")),
-    )
+    given = {key: table.setting(key) for key in table.entries if key != "earlier"}
+    if only_thresholds:
+        given.setdefault("precision", THRESHOLD_PRECISION)
+    settings = Settings(**given, earlier=_earlier_files(table, folder))
     if settings.samples and settings.chains and settings.samples < settings.chains:
         raise table.wrong("samples", f"at least run.chains ({settings.chains}): one for each chain")
     return settings

@@ -16,6 +16,7 @@ from hpcmmc.laws.random_field import is_field, read_field
 from hpcmmc.laws.variable import read_variables
 from hpcmmc.reading import limits
 from hpcmmc.reading.keys import Table, is_list, listed, shown
+from hpcmmc.reading.schema import SCHEMA
 from hpcmmc.study import model, output, settings
 from hpcmmc.study.cheap import CheapModel, read_cheap_model
 from hpcmmc.study.concealing import concealed_models, concealed_override
@@ -25,10 +26,6 @@ from hpcmmc.study.observations import Observed, read_observations
 from hpcmmc.study.output import Output
 from hpcmmc.study.responses import is_name
 
-_SECTIONS = (
-    *("model", "cheap_model", "inputs", "correlation", "log_density"),
-    *("observation", "output", "run"),
-)
 _KEYS = {"output": output.KEYS, "model": model.KEYS, "run": settings.KEYS}
 _MODEL_ARGUMENTS = (
     *("vectorized", "parameters", "ranks", "timeout", "retries"),
@@ -137,7 +134,7 @@ def build_study(
     `LogDensity`.
     """
     folder = Path(folder or ".").resolve()
-    sections = Table("", table, _SECTIONS, _HOMES)
+    sections = Table("", table, SCHEMA["properties"], _HOMES)
     for name in ("model", "inputs", "output")[not needs_model :]:
         if name not in sections:
             hint = ", and `hpcmmc ask` needs none" * (name == "model")
