@@ -54,38 +54,67 @@ def run(
     progress: bool = True,
     **settings: Any,
 ) -> Result:
-    """The distribution of `model(x)` when x follows `inputs`.
+    """Find the distribution of `model(x)` when x follows `inputs`.
 
-    `model` is a function of one float array, a solver class, "file.py:name", or a study file's
-    [model] table as a dict. `inputs` is a list or dict of frozen `scipy.stats` laws, or a
-    `LogDensity`. Give `thresholds` for the probability of passing each. For the whole distribution
-    give `range` (with `bins`), `edges` or `tail`. These and the keywords up to `retries` are the
-    study file's keys of the same names; `settings` are those of its [run] table, such as `method`,
-    `seed`, `precision` and `budget`.
+    The keywords from `range` to `retries` are the study file's keys of the same names.
 
-    An input `{"design": [low, high]}` is yours to choose: see `result.given`. With a `target`,
-    `result.design` is its value at which the first threshold is passed with that probability.
+    Args:
+        model: A function of one float array, a solver class, "file.py:name", or a dict with the
+            keys of a study file's [model] table.
+        inputs: A list or a dict with an entry for each input, or a `LogDensity`. An entry is a
+            frozen `scipy.stats` law, a number, or a dict such as
+            `{"distribution": stats.t(4), "truncate": [0, 9]}` or `{"design": [150, 350]}`.
+            A list names its inputs x0, x1 and so on.
+        thresholds: Values of y whose probabilities are wanted. For the whole distribution, give
+            `tail`, `range` or `edges`.
+        outputs: A list of [[output]] tables as dicts, for several y from the same runs.
+        correlation: A list of [[correlation]] tables as dicts, or the Pearson matrix of the
+            random inputs.
+        observations: A list of [[observation]] tables as dicts.
+        cheap_model: A coarser form of the model, given as `model` is. A dict may hold its `cost`.
+        output: The result file. Each run is then logged as it ends. Without one, nothing is
+            written.
+        resume: Go on with `output`, or start it if it does not exist.
+        overwrite: Replace `output`, and discard its runs.
+        walltime: The seconds within which to stop.
+        comm: The MPI communicator to use; by default all ranks. Each of its ranks must make the
+            same call, and gets the same result. An exception on only some ranks ends the whole
+            MPI job, so that nothing hangs.
+        executor: A `concurrent.futures` pool or a Dask client that makes the runs, in place of
+            MPI. See the notes below.
+        progress: Show progress on standard error.
+        settings: The keys of [run], such as `precision`, `budget` and `seed`. `earlier` also
+            takes a `Result`.
 
-    A law with `data` in place of its parameters is the predictive one. `observations` is a list of
-    [[observation]] tables as dicts. Every answer is then under the posterior.
+    Returns:
+        The result. After Ctrl-C, `walltime` or a scheduler's warning its status is "stopped". A
+        stop, and each of the result's warnings, is also issued as a RuntimeWarning on rank 0.
 
-    A model with `responses` returns that many numbers, and `of` says which is y. `outputs` is a
-    list of [[output]] tables as dicts, for several y from the same runs: see `result[name]`.
+    Raises:
+        InputError: The study cannot be used.
+        ModelError: A run failed, and `on_failure` is "stop".
+        StorageError: The result or the log could not be written.
+        SystemExit: SIGTERM or SIGALRM came, and the study is saved. If you have a handler for
+            SIGTERM, it is called instead.
 
-    With `gradient` the model returns (y, dy/dx). `cheap_model` is a coarser form of it, given as
-    `model` is; as a dict it may hold its `cost`, in runs of the model.
+    Any exception has the study so far as its `result`, or None if the study had not begun. Give
+    that to `earlier`, and no finished run is made again. `mc` and `mmc` keep their runs only with
+    `keep_evaluations`. In a notebook, an exception that was not caught is `sys.last_value`.
 
-    With no `output` nothing is written. With one, every model run is logged as it ends, and
-    `resume=True` goes on from there. `walltime` is in seconds. It and Ctrl-C end the run early,
-    with status "stopped". SIGTERM does too, and then goes on to end the program.
+    Notes:
+        An executor gets `wave` runs at a time, by default 16. Make that a multiple of its workers.
+        The result is that of `mpiexec` with the same `wave`. Fitting, sampling and a cheap model
+        stay in your own process.
 
-    Any exception has the study so far as its `result`, or None if that had not begun. `earlier`
-    takes a `Result`, so no finished run need be made again. What is amiss with a result, in its
-    `warnings`, is issued as a RuntimeWarning.
-
-    Every rank of `comm` (by default, all) must make the same call, and gets the same result.
-    With no MPI, an `executor` makes the runs in parallel, `wave` at a time (by default 16): a
-    `concurrent.futures` pool, or a Dask client.
+        - A live model is copied for each run, so its changes to Python objects are lost, and its
+          random generators are seeded afresh.
+        - A "file.py:name" is loaded once on each worker. A generator that its module seeds, or
+          that forked workers inherit, gives every worker the same numbers. So make the generator
+          inside the function.
+        - After a failed run or a stop, the runs under way still end and are logged. Dask makes the
+          rest of the wave too.
+        - A solver class, `ranks`, `rolling` and the other methods need `mpiexec`. The `timeout` of
+          a Python model needs a pool of processes.
     """
     keys = dict(locals())
     job = {key: keys.pop(key) for key in JOB_KEYS}

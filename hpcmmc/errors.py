@@ -6,10 +6,10 @@ from typing import Any
 
 
 class HpcmmcError(Exception):
-    """An error whose message is complete: the command line prints it with no traceback."""
+    """The base of hpcmmc's own errors. The command line prints its message with no traceback."""
 
     exit_status = 1
-    result: Any = None  # out of `hpcmmc.run`: the study so far, if it had begun
+    result: Any = None  #: The study so far, if the error came out of `run` after it had begun.
 
 
 class InputError(HpcmmcError, ValueError):

@@ -51,13 +51,13 @@ class Distribution:
 
 @dataclass(frozen=True)
 class Samples:
-    """Weighted draws from the input law, which cover all of y's range. Weights sum to 1."""
+    """Weighted draws of the inputs."""
 
-    x: np.ndarray  # (n, inputs), as the model gets them
-    z: np.ndarray  # (n, random inputs), each input's own standard normal score
-    y: np.ndarray  # NaN where the model fails
-    weight: np.ndarray
-    group: np.ndarray  # draws with different group numbers come from independent chains
+    x: np.ndarray  #: (n, inputs), as the model gets them.
+    z: np.ndarray  #: (n, random inputs): each input's own standard normal score.
+    y: np.ndarray  #: The surrogate's y plus a draw of its residual; NaN where the model fails.
+    weight: np.ndarray  #: They sum to 1.
+    group: np.ndarray  #: Draws with different group numbers come from independent chains.
     # (n, 1 + draws): the response that is y, by the surrogate and then by posterior draws of it
     governing: np.ndarray | None = None
 

@@ -23,13 +23,14 @@ VALUES_SUFFIX = ".txt"
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """shift + scale g, or shift + scale exp(sigma g), for a Gaussian field g of unit variance.
+    """A random field, as a Python model gets it.
 
-    The coefficients of g's modes are the columns of x from `first` on.
+    It is shift + scale g, or shift + scale exp(sigma g), for a Gaussian field g of unit variance.
+    The coefficients of g's modes are among the inputs x.
     """
 
     name: str
-    first: int
+    first: int  # the column of x at which its coefficients start
     mesh: Mesh
     expansion: Expansion
     lattice: Lattice | None  # from which the modes are interpolated, on a large mesh
@@ -39,6 +40,7 @@ class Field:
 
     @property
     def points(self) -> np.ndarray:
+        """Its points, as (n, dimensions)."""
         return self.mesh.points
 
     @property

@@ -42,10 +42,17 @@ COARSEST = 0.1, 0.01  # of an input's deviation, or of its way from the median: 
 
 
 class AskTell:
-    """A study whose runs you make yourself. It lives in the file `output`, and goes on from there.
+    """A study whose runs you make yourself.
 
-    `inputs` and `keys` are those of `hpcmmc.run`, such as `range`, `precision` and `on_failure`.
-    `fields[name](x)` gives a random field's values in the runs x.
+    Args:
+        inputs: As for `run`.
+        output: The file that holds the study. A later program with the same call goes on from it.
+        progress: Show progress on standard error.
+        keys: The keywords of `run`, such as `tail`, `precision` and `on_failure`.
+
+    Attributes:
+        names: The names of the columns of x.
+        fields: Each random field by name. `fields[name](x)` gives its values in the runs x.
     """
 
     def __init__(
@@ -58,14 +65,17 @@ class AskTell:
         self.fields = {field.name: field for field in self._study.inputs.fields}
 
     def ask(self, n: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The ids and inputs (runs, len(names)) of at most n runs; none once it has finished."""
+        """Return the ids and the inputs x of at most n runs; none once the study has finished.
+
+        x has a row for each run. By default n is `wave`, or 16.
+        """
         with passing_on() as stop:
             return ask(self._study, self._output, n, self._progress, stop)
 
     def tell(self, ids: ArrayLike, y: ArrayLike, x: ArrayLike | None = None) -> None:
-        """Store y, or a row of responses, for some of those runs; NaN for one that failed.
+        """Store y, or a row of responses, for some of those runs. Give NaN for one that failed.
 
-        Given `x`, check that too.
+        If `x` is given, it is checked against the inputs that were asked for.
         """
         responses = self._study.model.response_names
         causes = dict[int, str]()
@@ -85,7 +95,7 @@ class AskTell:
         tell(self._study, self._output, numbers, inputs, values)
 
     def result(self) -> Result:
-        """As of the last `ask`."""
+        """The result as of the last `ask`."""
         return load(self._output)
 
 

@@ -1,4 +1,13 @@
-"""Start programs from an MPI rank as if from a plain shell."""
+"""Start programs from an MPI rank as if from a plain shell.
+
+A program does not see the variables with which the launcher marks its ranks: `OMPI_*`, `PMI_*`,
+`PMIX_*`, `HYDRA_*` and SLURM's step variables. That removes the user's own `OMPI_MCA_*` settings
+too, so give those as arguments or in a script.
+
+When a run ends, times out or loses its rank, every process that it started on that node is ended.
+Outside Linux that holds only for those still in its process group. A program starts with SIGUSR1
+ignored, so that a scheduler's warning does not kill it.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,18 @@
-"""What a program's own `srun` or `mpiexec` must be told inside a SLURM job."""
+"""What a program's own `srun` or `mpiexec` must be told inside a SLURM job.
+
+`SLURM_OVERLAP=1`, `SLURM_OVERCOMMIT=1`, `SLURM_CPU_BIND=none`
+    Its step then shares all of the job's CPUs on its hosts, and does not wait for them. Open MPI
+    binds by itself, so give it `--bind-to none`.
+`SLURM_HOSTFILE`, `HYDRA_HOST_FILE`, and SLURM's counts of nodes and tasks
+    It then has one rank wherever its group has one. This needs `ranks` above 1, or `{ranks}` in the
+    command.
+A wrapper of `srun`, first on `PATH`
+    It gives `srun -N` the hosts as `--nodelist`. From 23.11, SLURM refuses `-N` beside a host file.
+`HYDRA_BOOTSTRAP*`, `HYDRA_LAUNCHER_EXTRA_ARGS`, `I_MPI_HYDRA_BOOTSTRAP*`, `*_MCA_plm_slurm_args`
+    These are left as they are, so that `mpiexec` passes `--external-launcher` to `srun`.
+
+This has been run on SLURM 22.05. What later releases need is taken from their source.
+"""
 
 from __future__ import annotations
 

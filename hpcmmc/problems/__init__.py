@@ -3,6 +3,7 @@
 from hpcmmc.problems import paper, reliability
 from hpcmmc.problems.problem import Problem
 
+#: Every problem by name, such as "beam", "poisson" and "RP28".
 PROBLEMS: dict[str, Problem] = paper.PROBLEMS | reliability.PROBLEMS
 
 __all__ = ["PROBLEMS", "Problem"]

@@ -26,11 +26,29 @@ MOST_CELLS = {2: 16384, 3: 512}  # a side, for PETSc's 32-bit indices
 class Poisson:
     """u(probe), where div(a grad u) = source on the unit square or cube, and u = 0 around it.
 
-    `a` is a field of the study, whose points set the dimension. Without one it is the paper's:
-    log a is the Karhunen-Loève series of the covariance exp(-|p - q|² / correlation_length) on the
-    square, and the model's input is its `modes` coefficients. The scheme is central differences on
-    `cells` a side, with a taken midway between nodes. `options` go to PETSc. A list of points as
-    `probe` gives a response at each. Every method is collective over `comm`.
+    The defaults are Example 3 of the paper. The scheme is central differences on a DMDA, with a
+    taken midway between nodes, and is of second order. Every method is collective over `comm`.
+
+    Args:
+        comm: The ranks that share each solve.
+        cells: Cells a side: from 2, and at least the ranks, to 16,384. In a cube, to 512.
+        modes: Without `a`, log a is the Karhunen-Loève series of the covariance
+            `exp(-|p - q|² / correlation_length)` on the square. The model's inputs are then its
+            first `modes` coefficients, at most 1,000.
+        correlation_length: From 1e-4 to 1e6. As in the paper, it divides the squared distance.
+        source: A constant. If it is positive, u is negative.
+        probe: The point at which u is interpolated; by default the centre. A list of points gives
+            a response at each.
+        options: For PETSc's linear solver, such as "-pc_type gamg -ksp_rtol 1e-8". They may also
+            come from `PETSC_OPTIONS`, but these win. PETSc ignores a misspelt name.
+        a: A random field of the study. Its points say whether this is the square or the cube.
+        gradient: Also solve the adjoint, once for each probe.
+
+    Up to 64 cells a side, or 16 in a cube, each rank solves by Cholesky's method. A larger mesh
+    gets conjugate gradients to a relative residual of 1e-10. Its preconditioner is geometric
+    multigrid if halving reaches that size, and otherwise algebraic, which takes twice as long. A
+    run fails if PETSc reports divergence, if the true relative residual exceeds 1e-3, or if the
+    field overflows or is not positive.
     """
 
     def __init__(

@@ -31,6 +31,7 @@ class Problem:
 
     @property
     def edges(self) -> np.ndarray:
+        """The edges of its bins."""
         return np.linspace(*self.range, self.bins + 1)
 
     def table(self, **run_keys: Any) -> dict[str, Any]:

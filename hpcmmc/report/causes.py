@@ -19,21 +19,28 @@ MOST_BLOCKS = 16  # of independent chains, for the jackknife
 
 @dataclass(frozen=True)
 class Cause:
-    """One input's part in a tail. A score is the input's value on a standard normal scale."""
+    """One input's part in a tail.
 
-    name: str
-    text: str  # the likeliest in the tail, if its values are texts
-    importance: float  # its share of the inputs' summed squared displacements
-    importance_error: float
-    displacement: float  # how far its scores move, root mean square, from the law to the tail
-    mean_score: float
-    std_score: float
-    share_high: float  # of the tail, where the input is in the top tenth of its own law
-    share_low: float  # and in the bottom tenth
-    low: float  # the 5%, 50% and 95% points of the input itself, in the tail
-    median: float
-    high: float
-    importance_interval: Interval
+    A score is the input's value on the scale that makes its law standard normal. For one linear
+    failure mode far out, the importances tend to FORM's importance factors. Their errors come from
+    a jackknife over the chains, so they leave out the surrogate's error.
+    """
+
+    name: str  #: The input's name.
+    text: str  #: Its likeliest text in the tail, if its values are texts.
+    importance: float  #: Its share of the inputs' summed squared displacements.
+    importance_error: float  #: The standard error of that.
+    #: How far its scores move from its law to the tail, root mean square: the 2-Wasserstein
+    #: distance.
+    displacement: float
+    mean_score: float  #: The mean of its scores in the tail.
+    std_score: float  #: Their standard deviation.
+    share_high: float  #: How often, in the tail, it is in the top tenth of its own law.
+    share_low: float  #: How often it is in the bottom tenth.
+    low: float  #: Its 5% point in the tail.
+    median: float  #: Its median in the tail.
+    high: float  #: Its 95% point in the tail.
+    importance_interval: Interval  #: The 95% interval of the importance.
 
 
 def tail_samples(record: Record, threshold: float, side: str) -> Samples:

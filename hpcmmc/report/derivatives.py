@@ -29,17 +29,17 @@ NEAR_AN_END = 0.3  # of the law and of the tail, at most, stands in for a bound 
 
 @dataclass(frozen=True)
 class Derivative:
-    """Of one answer, by an input's mean with its std held, and by its std with its mean held."""
+    """How one answer changes with one input's law."""
 
-    name: str
-    mean: float
-    std: float
-    by_mean: float
-    by_mean_error: float
-    by_std: float
-    by_std_error: float
-    by_mean_interval: Interval
-    by_std_interval: Interval
+    name: str  #: The input's name.
+    mean: float  #: Its mean, before any cut.
+    std: float  #: Its standard deviation, before any cut.
+    by_mean: float  #: The derivative by the mean, with the std held.
+    by_mean_error: float  #: The standard error of that.
+    by_std: float  #: The derivative by the std, with the mean held.
+    by_std_error: float  #: The standard error of that.
+    by_mean_interval: Interval  #: The 95% interval of `by_mean`.
+    by_std_interval: Interval  #: The 95% interval of `by_std`.
 
 
 @dataclass(frozen=True)

@@ -15,13 +15,18 @@ from hpcmmc.estimator.interval import Interval
 
 @dataclass(frozen=True)
 class Estimate:
-    """A number or an array, with the three independent parts of its standard error."""
+    """An answer, as a number or an array, with its interval and its standard error.
 
-    value: Any
-    sampling_error: Any
-    surrogate_error: Any
-    resolution_error: Any  # from between the grid's edges, beyond its ends, or where no sample got
-    interval: Interval  # (low, high), which holds the truth with a probability of 95%
+    Go by the interval. It may be lopsided, and its ends are 1.96 errors from the value only if it
+    is narrow. The three parts of the error add in squares.
+    """
+
+    value: Any  #: The posterior median.
+    sampling_error: Any  #: From the scatter between chains. A smaller precision shrinks it.
+    surrogate_error: Any  #: From what the runs leave unknown of the model. More runs shrink it.
+    #: From between the grid's edges, beyond its ends, or where no sample got.
+    resolution_error: Any
+    interval: Interval  #: (low, high), which holds the truth with a probability of 95%.
 
     ROWS: ClassVar[int] = 6
 
@@ -58,7 +63,12 @@ class Estimate:
 
 
 class OutOfRange(InputError):
-    """The run does not cover the question. The answer lies between `at_least` and `at_most`."""
+    """The study does not cover the question.
+
+    Attributes:
+        at_least: A lower bound on the answer, or -inf.
+        at_most: An upper bound on the answer, or inf.
+    """
 
     def __init__(self, message: str, at_least: float = -math.inf, at_most: float = math.inf):
         super().__init__(message)

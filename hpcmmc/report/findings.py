@@ -133,7 +133,11 @@ class Findings:
 
     @cached_property
     def curves(self) -> list[dict[str, Any]]:
-        """For each threshold: one side's probability at some designs, with its interval."""
+        """With design inputs: each threshold's probability at some designs.
+
+        An entry has the `threshold`, its `side`, the design inputs' values `at` those designs, and
+        there the `probability`, `error` and `interval`.
+        """
         if (curve := self.record.curve) is None:
             return []
         return [
@@ -149,7 +153,11 @@ class Findings:
         ]
 
     def predict(self, x: Any) -> Estimate:
-        """y at each row of x, or at columns by name, with its 95% interval. No run is made."""
+        """y at each row of x, or at a dict of columns by name.
+
+        The interval is that of a new run, so it includes any noise. Near a jump it spans both
+        sides. y is NaN where a run would likely fail. A value that an input cannot take is refused.
+        """
         return predict(self.source, self.record, x)
 
     def _of(self, source: Source, changes: Sequence[Change]) -> Self:
@@ -180,7 +188,11 @@ class Findings:
         return self.record.samples
 
     def sobol(self) -> Sobol:
-        """The first-order and the total Sobol' index of each input, with their intervals."""
+        """The first-order and the total Sobol' index of each input, with their intervals.
+
+        Where a run would fail, y is taken as if it had not. There are no indices under a
+        log-density or under observations.
+        """
         return self._sobol
 
     @cached_property
@@ -209,7 +221,7 @@ class Findings:
 
     @cached_property
     def with_error(self) -> Answers:
-        """The same questions, answered with errors: `result.with_error.sf(y).error`."""
+        """The methods from `pdf` to `reliability_index`, each giving an `Estimate`."""
         return Answers(self._law)
 
     @cached_property
@@ -220,7 +232,11 @@ class Findings:
 
     @cached_property
     def thresholds(self) -> list[dict[str, Any]]:
-        """For each threshold of the study: its value, and each side with its error and interval."""
+        """The probabilities of the study's thresholds.
+
+        An entry has the `value`, `above` for P(y > value) and `below` for P(y ≤ value). These have
+        `above_error`, `above_interval`, `below_error` and `below_interval`.
+        """
         rows: list[dict[str, Any]] = [{"value": value} for value in self.record.thresholds.tolist()]
         for side in reversed(SIDES):
             found = Estimate.unknown(len(rows))
@@ -232,7 +248,10 @@ class Findings:
 
     @cached_property
     def atoms(self) -> list[dict[str, Any]]:
-        """The values that y takes exactly, with a probability of their own."""
+        """The values that y takes exactly, each with `value`, `probability`, `error`, `interval`.
+
+        The steps of a y with few printed digits are no atoms, unless they are its whole law.
+        """
         if self.record.distribution is None:
             return []
         law = self._law
@@ -246,15 +265,15 @@ class Findings:
         ]
 
     def pdf(self, y: ArrayLike) -> Any:
-        """The density at y. Atoms are left out: see `atoms`."""
+        """The density at y, without any `atoms`. It is less precise than a bin's probability."""
         return self._plain.pdf(y).value
 
     def cdf(self, y: ArrayLike) -> Any:
-        """P(Y <= y)."""
+        """P(Y ≤ y). Where no sample got, it is 0 with a RuntimeWarning."""
         return self._warn_of_zeros(Answers.cdf, y)
 
     def sf(self, y: ArrayLike) -> Any:
-        """P(Y > y), accurate far below 1e-16."""
+        """P(Y > y), accurate far below 1e-16. Where no sample got, it is 0 with a warning."""
         return self._warn_of_zeros(Answers.sf, y)
 
     def ppf(self, q: ArrayLike) -> Any:
@@ -278,7 +297,12 @@ class Findings:
         return float(self._plain.std().value)
 
     def moment(self, order: int, central: bool = False) -> float:
-        """E Y^order, or with `central` E (Y - mean)^order."""
+        """E Y^order, or with `central` E (Y - mean)^order.
+
+        Moments and `cvar` need y beyond the last one seen. A power law is fitted there, and what it
+        adds goes into the error too. They are refused if that is over a quarter of the answer, or
+        if the moment may not exist. So is a moment that no float can hold; `std` is still given.
+        """
         return float(self._plain.moment(order, central).value)
 
     def cvar(self, tail: ArrayLike, side: str = "above") -> Any:
@@ -306,7 +330,13 @@ class Findings:
         return causes.rank_inputs(self.record, threshold, self._side(threshold, side))
 
     def derivatives(self, quantity: str, at: float) -> list[Derivative]:
-        """Those of "sf", "cdf", "ppf" or "isf" at one point, by each input's mean and std."""
+        """The derivatives of "sf", "cdf", "ppf" or "isf" at one point, by each input's law.
+
+        A lognormal, Weibull, gamma or beta law keeps its ends and changes its shape. Any other law
+        is moved and stretched. A cut and the copula stay as they are. There are no derivatives by a
+        discrete input, a field, a histogram with a cut or an empty bin, a law with no variance, or
+        a law that is your own code; and none under a log-density.
+        """
         if quantity not in ("sf", "cdf", "ppf", "isf") or np.ndim(at):
             raise InputError('derivatives are of "sf", "cdf", "ppf" or "isf", at one number')
         found = getattr(self.with_error, quantity)(at)
@@ -344,7 +374,11 @@ class Findings:
                 yield float((self.ppf if (side or self.main_side) == "below" else self.isf)(tail))
 
     def governing(self, threshold: float, side: str | None = None) -> list[Governing]:
-        """Of a largest or smallest response: which one it is, given y beyond the threshold."""
+        """Of a largest or smallest response: which one it is, given y beyond the threshold.
+
+        The shares are the surrogate's. Noise in the responses spreads the true shares more evenly.
+        Of responses that are always equal, one is named.
+        """
         side = self._side(threshold, side)
         whole = probabilities.tail(self._law, np.array(float(threshold)), side, bound=True)
         return rank_responses(self.record, threshold, side, whole)

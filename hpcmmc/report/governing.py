@@ -16,14 +16,14 @@ from hpcmmc.report.estimate import Estimate, OutOfRange
 class Governing:
     """One response's part in a tail of the largest or smallest of several."""
 
-    name: str
-    index: int
-    share: float  # the probability that it is y, given that y is in the tail
-    share_error: float
-    probability: float  # that y is in the tail, and is this response
-    error: float
-    share_interval: Interval
-    interval: Interval
+    name: str  #: The response's name.
+    index: int  #: Its index, from 0.
+    share: float  #: The probability that it is y, given that y is in the tail.
+    share_error: float  #: The standard error of that.
+    probability: float  #: That y is in the tail, and is this response.
+    error: float  #: The standard error of that.
+    share_interval: Interval  #: The 95% interval of the share.
+    interval: Interval  #: The 95% interval of the probability.
 
 
 def rank_responses(record: Record, threshold: float, side: str, whole: Estimate) -> list[Governing]:

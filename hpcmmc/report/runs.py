@@ -13,12 +13,19 @@ _ARRAYS = ("x", "y", "responses", "gradient", "predicted", "predicted_std")
 
 
 class Runs:
-    """`Result.evaluations`: a row for each run, in the order that they were learned.
+    """The table of a study's runs, in the order that they were learned.
 
-    `x`, `responses` and `y` are arrays, with NaN where a run failed. `role` is why it was made.
-    `gradient` is dy/dx as the model gave it, or None.
-    A column can be had by its heading too, and `dict(runs)` is what `pandas.DataFrame` takes.
-    `runs["x"]` is `runs.x`, unless a column has that heading. `laws` describes each input.
+    `runs[heading]` gives a column, and `pandas.DataFrame(dict(runs))` takes them all. `runs["x"]`
+    is `runs.x`, unless a column has that heading.
+
+    Attributes:
+        x: (runs, inputs).
+        y: NaN where a run failed.
+        responses: (runs, responses).
+        gradient: dy/dx as the model gave it, or None.
+        role: Why each run was made.
+        predicted: The surrogate's y before it learned the run, or NaN. It has `predicted_std`.
+        laws: A description of each input's law.
     """
 
     def __init__(self, record: Record, others: list[Record]) -> None:

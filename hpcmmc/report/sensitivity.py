@@ -16,18 +16,20 @@ from hpcmmc.support.threads import one_blas_thread
 
 @dataclass(frozen=True)
 class Sobol:
-    """Shares of y's variance, in the order of `names`. A constant has none.
+    """Shares of y's variance. A constant has none.
 
-    The inputs of one of the `groups` count as one, and each has the whole group's index.
+    A random field counts as one input, and so does a set of correlated inputs. Each member of such
+    a group has the whole group's index.
     """
 
-    names: tuple[str, ...]
-    first: Estimate  # that each input explains alone
-    total: Estimate  # that it has any part in
-    unexplained: float  # by the surrogate: noise, or detail finer than the runs can follow
-    groups: dict[
-        str, tuple[str, ...]
-    ]  # by falling total index: a label, and its one or more inputs
+    names: tuple[str, ...]  #: The inputs, in the order of `first` and `total`.
+    first: Estimate  #: The share that each input explains alone.
+    total: Estimate  #: The share that it has any part in.
+    #: The share that is noise, or finer than the runs can follow. It is added to the upper end of
+    #: each total index.
+    unexplained: float
+    #: A label for each group, with its inputs, by falling total index.
+    groups: dict[str, tuple[str, ...]]
 
 
 def sobol(source: Source, record: Record, law: Inputs) -> Sobol:

@@ -49,7 +49,44 @@ class Questions:
 
 
 def summarise(result: Findings, questions: Questions | None = None) -> Row:
-    """The object of `report --json`, with NaN still standing for its nulls."""
+    """The object of `hpcmmc report --json`. There a figure that is not known is null.
+
+    Most keys are the attributes of `Result`, under the same names. These are the others:
+
+    `answers`, `moments`
+        Each row has `quantity`, `at`, `side`, `value`, `interval`, `error` and the error's parts.
+        A refused one has a `note`, `at_least` and `at_most`.
+    `asked`
+        The places in `answers` of those that open the text report.
+    `causes`
+        For each `--causes`: `threshold`, `side`, the ranked `inputs`, and a `note`.
+    `derivatives`
+        For up to 8 probabilities and 8 quantiles among the answers: `quantity`, `at`, `inputs`,
+        the inputs that are `without` any, and a `note`.
+    `governing`
+        For each tail of a largest or smallest response: `threshold`, `side`, `responses`, `note`.
+    `design`
+        With a target: `name`, `target`, `value`, `error`, `interval`, `crossings` and `note`.
+    `sobol`
+        With `--sobol`: `names`, `groups`, `unexplained`, `first` and `total`. The last two have a
+        list each for `value`, `error` and `interval`.
+    `more_runs`
+        With a design or `--sobol`: the command that goes on from the same runs.
+    `what_if`
+        The `changes`, and that command as `advice`.
+    `prior`, `fitted`
+        The `thresholds`, `answers` and two `moments` without the observations, or with fitted
+        parameters taken as exact; and a `note`. With design inputs they need `--given`.
+    `outputs`
+        If the output has a name or the model has responses: each output's own object, by name.
+        The top level is the first one's, so a script should read the `status` of each.
+    `method`, `seed`, `on_failure`, `rolling`
+        The study's keys of those names.
+    `has_estimate`
+        Whether the study has got as far as a first estimate.
+    `versions`
+        Those of hpcmmc, Python, MPI and the libraries.
+    """
     questions = questions or Questions()
     first = _of_output(result, questions)
     if not (result.name or result.response_names):

@@ -24,6 +24,7 @@ class TailField:
 
     @property
     def points(self) -> np.ndarray:
+        """The points at which `typical` and `example` give its values."""
         return self.field.points
 
     @property

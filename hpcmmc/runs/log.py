@@ -1,10 +1,19 @@
 """The log of model runs: each one is on disk as soon as it ends.
 
-The log of OUT.h5 is the folder OUT.h5.log. Every rank that runs the model writes a new file of
-its own in each job, so no file has two writers and none is continued after a crash. A file is one
-line of JSON (format, version, columns, study, reads), then fixed-size records: the little-endian
-doubles of one run and their CRC-32. A record that is torn, damaged or not yet written fails its
-check and is passed over. File names start with a key, which ties them to one result.
+The log of OUT.h5 is the folder OUT.h5.log, and a cheap model's is the folder `cheap` in that. Every
+rank that runs the model writes a new file of its own in each job, so no file has two writers and
+none is continued after a crash. File names start with a key, which ties them to one result.
+
+A file starts with one line of JSON: `format`, `version` (3), `columns`, `study` and perhaps
+`reads`. Then it has a record for each run: the columns as little-endian doubles, and their CRC-32
+in 4 bytes. A record that is torn, damaged or not yet written fails its check and is passed over.
+The columns are, in order:
+
+- the inputs;
+- any derivatives, one response after another (not in versions 1 and 2);
+- y or the responses (only y in version 1), which are NaN if the run failed;
+- the calls that it took, or 0 in `mc` and `mmc`;
+- its seconds, and the Unix time of its end.
 """
 
 from __future__ import annotations

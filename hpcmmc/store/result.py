@@ -1,4 +1,85 @@
-"""The result file: a Record as HDF5. docs/file-format.md describes the layout."""
+"""The result file: a Record as HDF5.
+
+There are C cells in the grid, d inputs, and r inputs that are not constants. In x, a text is its
+place among that input's `values`.
+
+`header`
+    JSON text, with the keys below.
+`edges`, `thresholds`
+    The bins' edges, and the study's thresholds. `edges` is empty until a study with `tail` has
+    found its range. While that is stopped they may lie off the grid, whose nearest edges then
+    stand for them.
+`distribution/grid`
+    C + 1 increasing edges. A cell is [a, b).
+`distribution/mass`
+    C + 3 probabilities, which sum to 1: below the grid, each cell, above the grid, and failed runs.
+    Like the samples, they are absent until the study has an estimate. With observations both are
+    under the posterior.
+`distribution/sampling`, `distribution/surrogate`
+    Replicates of the mass, one a row, for each source of error.
+`distribution/unseen`
+    C + 3 bounds. A stretch of empty cells may hold at most its largest entry here.
+`samples/x`, `samples/z`
+    Weighted draws of the inputs (n, d), and the same on a standard normal scale (n, r).
+`samples/y`, `samples/weight`, `samples/group`
+    Their y, their weights, and which independent chains they come from.
+`samples/governing`
+    (n, 9). If y is a largest or smallest response: its index, by the surrogate and by draws of it.
+`evaluations/x`, `evaluations/y`, `evaluations/responses`
+    The runs. y is NaN for a failed one. `mc` and `mmc` have them only with `keep_evaluations`.
+`evaluations/gradient`
+    (runs, responses or 1, d). It is NaN where a run gave none.
+`evaluations/predicted`, `evaluations/predicted_std`
+    The surrogate's y before it learned the run, or NaN.
+`evaluations/role`
+    0 earlier, 1 design, 2 refine, 3 audit, 4 chain, 5 chosen for another output.
+`curve/at`, `curve/above`
+    With design inputs: some designs, one a row; and for each threshold, 1 if its upper side counts.
+`curve/probability`, `curve/sampling_error`, `curve/surrogate_error`, `curve/low`, `curve/high`
+    (designs, thresholds): that side's probability, its errors and its interval.
+`history/levels`, `history/edges`
+    Each iteration's number L of levels; and their L - 1 edges, one iteration after another.
+`history/counts`, `history/log_theta`
+    The histogram and log Θ, with L + 1 entries an iteration. The last is for failed runs.
+`fields/NAME/`
+    A random field, once there are samples. Its mesh is `nodes`, `on_cells`, and blocks of like
+    cells: `blocks/kinds` by meshio's names, `blocks/shapes` as cells by nodes, and all their
+    `blocks/nodes` in one row. Its columns of x start at `first`. Its covariance has `smoothness`
+    and `lengths`. Its modes are `coefficients` times the covariances with the `centres`, and have
+    `eigenvalues`. A large mesh has the origin and spacing of a `lattice`. With g the sum of the
+    modes, its `law` (a, b, s) makes a + b g, or a + b exp(s g) if s is not 0.
+`outputs/1/`, `outputs/2/`, ...
+    Each further output, laid out as the first. The responses are only at the top.
+`checkpoint/`
+    What a resume needs. Programs should not read it, since its version changes more often.
+
+The header has these keys:
+
+`study`
+    The study with its defaults filled in, and digests of the model's code and texts.
+`reads`
+    For each file and object that the model reads: the digests that it may have on a resume, or
+    null if the runs change it. It may be absent.
+`names`, `random_names`, `response_names`
+    The columns of x, of z, and of any responses.
+`status`, `warnings`, `on_failure`, `waves`, `steps`, `seconds`
+    As in the report, and so are `true_evaluations` and `failed_evaluations`. `reason`,
+    `idle_inputs`, `cheap_evaluations`, `lost_variance` and `joint` may be absent.
+`diagnostics`
+    Those that are known of the report's `guarantee`, `explained`, `noise`, `runs_needed`,
+    `narrowing`, `cheap_cost`, `cheap_used`, `agreement` and `log_evidence`. The last has the errors
+    `evidence_sampling` and `evidence_surrogate`. `idle` is the report's `idle_seconds`.
+    `responses_used` and `gradient_used` are 0 or 1.
+`origin`
+    For what-ifs, as lists of texts: the study's `file`, what `--set` changed (`set`), and the
+    inputs that were given `by_cov`. Any may be absent.
+`versions`
+    Those of hpcmmc, Python, MPI and the libraries.
+
+Version 2 has a dataset `cells/N-KIND` for each block of a mesh, no `reads`, and the model's texts
+in the clear. Version 1 has no responses either. The version rises when an older reader would
+misread the file.
+"""
 
 from __future__ import annotations
 

@@ -1,7 +1,40 @@
 """Whether a study's code reads what it read before.
 
+A resume compares these:
+
+A program
+    The program, its scripts, its templates, `copy_files` and `link_files`. Every file that the
+    command names, and every file that a template names by a path from `/` or `{study}`. If they
+    name a folder inside the study's, all its files.
+A Python file
+    Its code, and that of your own modules that it imports, but not the comments.
+A live function or object, and an object in `parameters`
+    Its code, its attributes, and the variables and objects that the code reads.
+Any Python model
+    The files that a text in its code, its variables or `parameters` names. They are looked for
+    beside the code, in the study's folder, and in any folder that such a text names.
+
 A model may also write: to a log, a counter or a work array. No look at its code can tell those from
 its settings, so a job watches what the runs change.
+
+- A file that changes in the first two runs is not compared. Nor is a `.log` file, or a file that
+  changes at any time and that only Python code names.
+- A variable that changes again and again, such as a counter, is not compared.
+- A variable that changes once, such as a cache, must be as it was before or after that.
+- An array of over 16 numbers, or of several dimensions, must be as it was when a job began or
+  ended.
+
+A live object that differs in each process, say by its start time, cannot be resumed in another.
+Give such a model as "file.py:name", which is known by its files alone.
+
+A change to any of these goes unseen:
+
+- An installed library, the environment, or the model behind a UM-Bridge server.
+- An object of a compiled library that cannot be pickled, such as a PETSc matrix.
+- A file whose name the model computes, or that only an included file names. To have it compared,
+  name it in `parameters`, in the command or in `link_files`.
+- A file that was not there when the study began. One that is empty, or that only Python code
+  names, may also be removed.
 """
 
 from __future__ import annotations

@@ -1,4 +1,22 @@
-"""The one reader of tables, on the `csv` module. Its rules are those of docs/tables.md."""
+"""The one reader of tables, on the `csv` module.
+
+Columns go by name, in any order. A table that can be read in two ways is refused, with the line or
+the column at fault. What NumPy's `savetxt`, pandas' `to_csv` and R's `write.table` write is read.
+
+Encoding
+    UTF-8, UTF-16 or Windows-1252, with or without a byte-order mark, and with any line ends.
+Separator
+    A comma, a semicolon, a tab, a bar or spaces.
+Headings
+    In any case. But if only case tells two columns apart, all names must be in their own. A unit in
+    brackets is ignored, never converted. `c[0]` may be written `c0` or `c_0`.
+Numbers
+    `1250.5`, `1250,5`, `1,250.5`, `1.250,5`, or Fortran's `1.0D-3` and `6.95-310`. If nothing in
+    the file settles whether `1,250` is 1.25 or 1250, it is refused.
+Skipped rows
+    Titles above the header, blank rows, `#` comments, repeats of the header, and rows with no
+    number, such as units.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A State as a Record, and back. docs/file-format.md describes what is stored."""
+"""A State as a Record, and back. `schema.py` describes what is stored."""
 
 from __future__ import annotations
 
