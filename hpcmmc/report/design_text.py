@@ -53,7 +53,7 @@ def design_sections(output: Row) -> list[list[str]]:
         f"--given {name}={(low + high) / 2:.6g}" for name, (low, high) in spans.items()
     )
     over = listed([f"{name} from {low:.6g} to {high:.6g}" for name, (low, high) in spans.items()])
-    below = f"All that follows is averaged over {over}. For one design, add {example}."
+    below = f"Other answers are averaged over {over}. For one design, add {example}."
     return [*sections, [output["more_runs"]], wrap(below)]
 
 

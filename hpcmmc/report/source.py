@@ -64,7 +64,9 @@ class Source:
 
     def command(self, output: Path, keys: list[str], in_python: str, resume: bool = False) -> str:
         """How to run its study again with these keys set, as the end of a sentence."""
-        keys = [*map(concealed_override, self.origin("set")), *keys]
+        anew = {key.partition("=")[0] for key in keys if key.startswith("run.")}
+        kept = (key for key in self.origin("set") if key.partition("=")[0] not in anew)
+        keys = [*map(concealed_override, kept), *keys]
         given = is_described(self.whole.study.get("model") or {})
         study = "".join(self.origin("file")) or "STUDY.toml"
         words = ["hpcmmc", "run" if given else "ask", study, "-o", str(output)]

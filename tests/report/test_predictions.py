@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from exact_records import record_of
 from scipy import stats
 
 import hpcmmc
@@ -183,3 +184,11 @@ def test_a_wave_in_one_input_is_learned_apart_from_the_others():
     found = run(model, [stats.uniform(-np.pi, 2 * np.pi)] * 3, budget=150).sobol()
     assert_indices(found.first, [0.3139, 0.4424, 0], within=0.02)
     assert_indices(found.total, [0.5576, 0.4424, 0.2437], within=0.02)
+
+
+def test_the_command_for_more_runs_replaces_the_keys_that_it_sets():
+    origin = {"file": ["study.toml"], "set": ["run.seed=3", "run.precision=0.1", "run.budget=9"]}
+    record = replace(record_of(NORMAL, np.linspace(-5, 5, 50)), origin=origin)
+    record.study["run"] = {"method": "gp-mmc", "precision": 0.1}
+    keys = hpcmmc.Result(record).source.more_runs.split(" --set ")[1:]
+    assert keys == ["run.seed=3", f"run.budget={2 * record.true_evaluations}", "run.precision=0.05"]
