@@ -81,7 +81,7 @@ def run(
             same call, and gets the same result. An exception on only some ranks ends the whole
             MPI job, so that nothing hangs.
         executor: A `concurrent.futures` pool or a Dask client that makes the runs, in place of
-            MPI. See the notes below.
+            MPI ranks. See the notes below.
         progress: Show progress on standard error.
         settings: The keys of [run], such as `precision`, `budget` and `seed`. `earlier` also
             takes a `Result`.

@@ -55,7 +55,7 @@ class Samples:
 
     x: np.ndarray  #: (n, inputs), as the model gets them.
     z: np.ndarray  #: (n, random inputs): each input's own standard normal score.
-    y: np.ndarray  #: The surrogate's y plus a draw of its residual; NaN where the model fails.
+    y: np.ndarray  #: NaN where the model fails. A surrogate's y has a draw of its residual added.
     weight: np.ndarray  #: They sum to 1.
     group: np.ndarray  #: Draws with different group numbers come from independent chains.
     # (n, 1 + draws): the response that is y, by the surrogate and then by posterior draws of it

@@ -1,4 +1,7 @@
-"""The Karhunen-Loève expansion of a Gaussian field of unit variance, by Nyström's method."""
+"""The Karhunen-Loève expansion of a Gaussian field of unit variance, by Nyström's method.
+
+See Rasmussen and Williams, Gaussian Processes for Machine Learning (2006), section 4.3.
+"""
 
 from __future__ import annotations
 

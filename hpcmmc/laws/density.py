@@ -33,7 +33,7 @@ class LogDensity:
     Args:
         function: Takes the array that the model takes, and returns a float. It must be cheap.
         names: The inputs' names.
-        start: A point of high density. The default is zeros.
+        start: A point of high density. The default is zeros, or a point within the bounds.
         low: The inputs' lower bound: one number, or one for each.
         high: Their upper bound, likewise.
         vectorized: The function maps an (n, inputs) array to n values.

@@ -2,8 +2,9 @@
 
 It is the family's law averaged over the parameters' posterior. With priors that are flat in a
 location and in the logarithm of a scale, its quantiles are passed just as often as they say
-(Severini, Mukerjee and Ghosh, Biometrika 89, 2002). One parameter is integrated out exactly, and
-the others by the trapezoidal rule.
+(Severini, Mukerjee and Ghosh, Biometrika 89, 2002). One parameter is integrated out exactly,
+and the others by the trapezoidal rule.
+A gamma law's prior is flat in the logarithm of its shape.
 """
 
 from __future__ import annotations

@@ -18,7 +18,7 @@ class Estimate:
     """An answer, as a number or an array, with its interval and its standard error.
 
     Go by the interval. It may be lopsided, and its ends are 1.96 errors from the value only if it
-    is narrow. The three parts of the error add in squares.
+    is narrow. The three parts of the error add in quadrature.
     """
 
     value: Any  #: The posterior median.

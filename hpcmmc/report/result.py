@@ -71,9 +71,9 @@ class Result(Findings):
         explained: The share of y's spread that the surrogate explains, as the variance of F(y).
         noise: The standard deviation of y's noise at its median, if the fit finds any. Detail that
             is finer than the runs can follow counts as noise. All answers include it.
-        idle_inputs: The inputs that never moved y by 1% of its standard deviation, even far out
-            and together. A rough or noisy y may hide an idle input. A field's modes are named
-            only if all of them are idle.
+        idle_inputs: The inputs that the surrogate finds never to move y, once an audit has tried
+            them far out. An effect of under 1% of a normal y's deviation counts as none. A rough
+            y may hide an idle input. A field's modes are named only if all of them are idle.
         runs_needed: If the budget ended the study, about how many more runs would reach the
             precision. The default method gives it only if twice the runs would do.
         narrowing: Otherwise, the factor by which twice the runs would shrink the widest interval.

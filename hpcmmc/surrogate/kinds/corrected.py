@@ -7,6 +7,7 @@ what the cheap surrogate misses does not enter it. That miss is a residual of it
 many cheap runs measure. The few fine ones need only measure what δ misses.
 
 This is the autoregressive model of Kennedy and O'Hagan, Biometrika 87 (2000).
+Correcting it by a regression in one dimension follows Xian and Wang, arXiv:2310.00261.
 """
 
 from __future__ import annotations

@@ -7,7 +7,8 @@ value is carried to u by the trapezoid rule, and those values are averaged with 
     t(u) = Σ w_j (t_j + (a g_j + (1 - a) g(u)) · (u - u_j))
 
 With a = 1/2, a quadratic errs only by its curvature in the directions that no run spans, as it does
-under the whole process. A run can be left out exactly, gradient and all.
+under the whole process. A run can be left out exactly, gradient and all. The price is that,
+with few inputs and a strongly curved y, the whole process would err two or three times less.
 """
 
 from __future__ import annotations
