@@ -153,8 +153,11 @@ class Acquisition:
         return self._search(missing) if missing else none
 
     def _retreats(self) -> RunTable:
-        # Most runs lie beyond a narrow posterior, whatever is asked of it.
-        cdf, cuts = self.sample.cdf, self.state.events.cuts[: 0 if self.state.ladder else None]
+        # Most runs lie beyond a narrow posterior, and a weak design's lie beyond its thresholds.
+        # In any other study, a surprise however far out may be a mode that reaches further in.
+        cdf, cuts = self.sample.cdf, np.array([-np.inf, np.inf])
+        if self.state.ladder or self.context.inputs.designs:
+            cuts = self.state.events.cuts[: 0 if self.state.ladder else None]
         surprises = following_up.unforeseen(self.surrogate, self.space, self.runs, cdf, cuts)
         size = wave_size(self.context, self.state, TUNING.wave_divisors[0])
         z = following_up.retreats(surprises, self._known, min(size, TUNING.most_retreats), self.rng)

@@ -14,7 +14,7 @@ from hpcmmc.surrogate.space import Space
 from hpcmmc.tuning import TUNING
 
 _DECADES = 6  # over more, the ranks of y are nearer to even in its logarithm
-_MOST_TUNED = 0.99  # numbers for each run: a fit with more must be 14 times as close to be chosen
+_MEMORISED = 14.0  # on the misses of a fit with as many numbers as runs, which say little of it
 
 
 def misfit(
@@ -22,14 +22,15 @@ def misfit(
 ) -> float:
     """The typical miss, with `shift` added to each run's t.
 
-    Runs that are left out have still helped to tune the fit. By Akaike's final prediction error,
-    k numbers tuned to n runs make a new run's squared miss (n + k) / (n - k) times theirs.
+    Runs that are left out have still helped to tune the fit. As in Akaike's criterion, each number
+    that was tuned to them costs one unit of the log-likelihood, which is -n log(typical miss).
     """
     regressor = surrogate.regressor
     t = regressor.held_out(space.coordinates(z, surrogate.physical))[0] + shift
     miss = rank_miss(np.clip(surrogate.warp.backward(t), *surrogate.limits), y)
-    share = min(regressor.further_numbers / len(y), _MOST_TUNED)
-    return (miss + TUNING.negligible_miss) * float(np.sqrt((1 + share) / (1 - share)))
+    share = regressor.further_numbers / len(y)
+    penalty = np.exp(share) if share < 1 else max(np.exp(share), _MEMORISED)
+    return (miss + TUNING.negligible_miss) * float(penalty)
 
 
 def least_misfit(trials: list[Surrogate], space: Space, z: np.ndarray, y: np.ndarray) -> Surrogate:

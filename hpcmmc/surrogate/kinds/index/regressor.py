@@ -169,7 +169,9 @@ def guesses(runs: Observations, smooth: Smooth, rng: np.random.Generator) -> lis
     if not has_runs_enough(runs) or u.shape[1] == 1:
         return []
     slope = np.linalg.lstsq(np.column_stack([u, np.ones(len(u))]), t, rcond=None)[0][:-1]
-    roughest = np.linalg.svd(smooth.kernel.mapped(np.eye(u.shape[1])))[0][:, 0]
+    # A learned axis is the better start. A wave in one input needs none, and has a short length.
+    shortest = np.eye(u.shape[1])[smooth.kernel.log_rates.argmax()]
+    roughest = max(smooth.kernel.stretch, key=np.linalg.norm, default=shortest)
     return [partial(_fits, runs, [slope, roughest])]
 
 
