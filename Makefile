@@ -7,7 +7,7 @@ SHELL := bash
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 unexport PYTHONDONTWRITEBYTECODE # or each job that a test starts compiles the package's source again
 
-.PHONY: run sram frame sizing install tools petsc lint
+.PHONY: run sram frame sizing sensors deep gallery docs install tools petsc lint
 .PHONY: test test-long test-examples test-dakota test-oldest test-slurm test-hosts test-root
 .PHONY: test-benchmarks test-openmpi test-oldest-brief test-openmpi-brief
 .NOTPARALLEL:
@@ -16,20 +16,40 @@ run: install
 	mkdir -p results
 	.venv/bin/mpiexec -n 2 .venv/bin/hpcmmc run drivers/studies/beam.toml -o results/beam.h5 --overwrite
 
-sram: SIMULATOR = ngspice
-sram: PACKAGE = ngspice
-frame sizing: SIMULATOR = ccx
-frame sizing: PACKAGE = calculix-ccx
+# The gallery. Each target leaves its result and its figure in results/.
+EXAMPLES = sram frame sizing sensors deep
 
 sram: drivers/examples/sram/study.toml
 frame: drivers/examples/frame/study.toml
 sizing: drivers/examples/frame/sizing.toml
+sensors: drivers/studies/poisson_sensors.toml petsc
+deep: drivers/studies/beam_deep.toml
 
-sram frame sizing: install
-	command -v $(SIMULATOR) || .ci/apt-install $(PACKAGE)
+sram: SET_UP = command -v ngspice || .ci/apt-install ngspice
+frame sizing: SET_UP = command -v ccx || .ci/apt-install calculix-ccx
+
+sram: PLOT = --panels exceedance,causes,inputs --causes 600
+frame: PLOT = --panels exceedance,governing,causes
+sizing: PLOT = --panels curve
+sensors: PLOT = --panels exceedance,posterior,field
+deep: PLOT = --panels pdf,histograms,audit
+
+$(EXAMPLES): install
+	$(SET_UP)
 	mkdir -p results
 	.venv/bin/mpiexec -n 2 .venv/bin/hpcmmc run $(filter %.toml,$^) -o results/$@.h5 --overwrite
-	.venv/bin/hpcmmc plot results/$@.h5 -o results/$@.png
+	.venv/bin/hpcmmc plot results/$@.h5 $(PLOT) -o results/$@.png
+
+gallery: tools $(EXAMPLES)
+	cp $(EXAMPLES:%=results/%.png) docs/gallery
+	.venv/bin/jupyter execute --inplace docs/gallery/dike.ipynb
+	rm docs/gallery/dike.png
+
+docs:
+	.ci/install docs
+	rm -rf build/manual
+	.venv/bin/sphinx-build --quiet --fail-on-warning docs build/manual
+	@echo "The manual is in build/manual/index.html"
 
 install:
 	.ci/install
@@ -51,10 +71,10 @@ test-long: tools petsc
 
 test-benchmarks: tools petsc sram frame sizing
 	$(PYTEST) --dist worksteal -m benchmark
-	.venv/bin/python -m pytest -rP -m benchmark tests/models/example_checks.py
+	.venv/bin/python -m pytest -rP -m benchmark tests/manual/gallery_checks.py
 
-test-examples: tools sram
-	.venv/bin/python -m pytest tests/models/example_checks.py
+test-examples: tools $(EXAMPLES)
+	.venv/bin/python -m pytest tests/manual/gallery_checks.py
 
 test-dakota: tools
 	.ci/test-dakota

@@ -1,27 +1,13 @@
 """docs/tutorial.md, followed to the letter."""
 
-import re
-from pathlib import Path
-
 import numpy as np
+import pages
 from harness import assert_right
-from launch import finish, started
 from scipy import stats
 
 import hpcmmc
 
-PAGE = (Path(__file__).parents[1] / "docs" / "tutorial.md").read_text(encoding="utf-8")
-
-
-def blocks(language):
-    return "".join(re.findall(rf"^```{language}\n(.*?)^```", PAGE, re.MULTILINE | re.DOTALL))
-
-
-FILES = {
-    "fin.py": blocks("python"),
-    "fin.inp.template": blocks("text"),
-    "study.toml": blocks("toml"),
-}
+PAGE = "tutorial.md"
 
 
 def hotter_than(temperatures):
@@ -36,14 +22,11 @@ def hotter_than(temperatures):
 
 
 def follow(folder, env):
-    for name, text in FILES.items():
-        (folder / name).write_text(text)
-    with started(["bash", "-ec", blocks("sh")], folder, env) as job:
-        done = finish(job, timeout=600)
-    assert done.returncode == 0, done.stderr
+    printed = pages.follow(PAGE, folder, env).printed
     result = hpcmmc.load(folder / "fin.h5")
     assert_right(result, -np.diff(hotter_than(result.edges)), within=0.05, runs=60)
-    assert f"near {hotter_than(np.array(110.0)):.1e}".replace("e-0", "e-") in PAGE
-    assert "What if inputs.h.mean=55" in done.stdout and "Warning" not in done.stdout
+    page = (pages.DOCS / PAGE).read_text("utf-8")
+    assert f"near {hotter_than(np.array(110.0)):.1e}".replace("e-0", "e-") in page
+    assert "What if inputs.h.mean=55" in printed and "Warning" not in printed
     assert not list(folder.glob("*.runs"))
     assert (folder / "fin.png").read_bytes().startswith(b"\x89PNG")

@@ -5,7 +5,7 @@ python drivers/benchmarks/bench_population.py [REVISION ...] [--seeds FIRST COUN
 A revision is one of git's, or "." for the working tree, which is the default. Finished studies are
 kept in the output folder, by the content of the package that made them, so it can be restarted.
 
-Develop on seeds below 1000. Seeds 5000 to 5119 are for final figures: once a change has been judged
+Develop on seeds below 1000. Seeds 8000 to 8119 are for final figures: once a change has been tuned
 on them, they are no longer unseen.
 """
 

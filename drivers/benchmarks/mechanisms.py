@@ -1,4 +1,19 @@
-"""How to switch off each mechanism of the default method, for the rest of this process."""
+"""How to switch off each mechanism of the default method, for the rest of this process.
+
+Each is kept for a class of model:
+
+bias, changing-scale, shoulder    a residual that is off centre, grows with y, or is skewed
+features                          a y that piles up, as a drift does near yield
+outliers, unrelated-outliers      rare glitches of a solver; robust is for those too
+flukes                            a lone failed run
+calibration, tuning-luck          few runs, whose intervals are otherwise too narrow
+envelope, mode-guesses, max-min   the largest of several modes; systems with redundant parts
+piecewise, single-index           jumps; limiters and resonances
+transforms, learned-axes          a y of many decades; a ridge across the inputs
+smoothness, patches               a very smooth y; thousands of runs
+corners, retreats                 a mode that three inputs bring on together
+random-share                      far tails of rough models, whose intervals are otherwise worse
+"""
 
 from functools import partial
 from importlib import import_module

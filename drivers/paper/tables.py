@@ -1,13 +1,13 @@
-"""The paper's tables in Markdown: its figures, ours, and the default method's."""
+"""The paper's tables in Markdown: its figures, and ours."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 
 import cases
 import numpy as np
-from cases import CASES, DEFAULTS, SHOWN, Case, Score
+from cases import CASES, SHOWN, Case, Score
 
 from hpcmmc import Result
 from hpcmmc.problems import PROBLEMS
@@ -41,13 +41,13 @@ def all_tables(results: Results) -> dict[str, str]:
         return f"{case.label.split(',')[0]}, {case.samples:,} samples"
 
     return {
-        "two_centres": _scores(cases.EXAMPLE_1, results, beside=SHOWN["two_centres"]),
+        "two_centres": _scores(cases.EXAMPLE_1, results),
         "two_centres-moments": _moments("two_centres", results),
         "sizes": _scores(cases.SIZES, results, size),
-        "dimensions": _scores(cases.DIMENSIONS, results, dimension, beside=CASES),
-        "beam": _scores(cases.EXAMPLE_2, results, beside=SHOWN["beam"]),
+        "dimensions": _scores(cases.DIMENSIONS, results, dimension),
+        "beam": _scores(cases.EXAMPLE_2, results),
         "beam-moments": _moments("beam", results),
-        "poisson": _scores(cases.EXAMPLE_3, results, beside=SHOWN["poisson"]),
+        "poisson": _scores(cases.EXAMPLE_3, results),
     }
 
 
@@ -55,16 +55,9 @@ def _scores(
     rows: Sequence[Case],
     results: Results,
     label: Callable[[Case], str] = lambda case: case.label,
-    beside: Iterable[str] = (),
 ) -> str:
-    """The default method stands beside those GP-MMC cases that are named in `beside`."""
-    lines = [["Case", "Paper", "Ours", *(["Default method"] if beside else [])]]
-    for case in rows:
-        line = [label(case), _cell(case.printed), _measured(case, results)]
-        if beside:
-            paired = case.name in beside and case.method == cases.PAPER_METHOD
-            line.append(_measured(DEFAULTS[case.problem], results) if paired else "")
-        lines.append(line)
+    lines = [["Case", "Paper", "Ours"]]
+    lines += [[label(case), _cell(case.printed), _measured(case, results)] for case in rows]
     return _markdown(lines)
 
 
@@ -87,12 +80,11 @@ def _cell(score: Score) -> str:
 def _moments(problem: str, results: Results) -> str:
     edges = PROBLEMS[problem].edges
     rows: dict[str, Sequence[float] | None] = {"Exact": moments(edges, exact(problem))}
-    for name, printed in (SHOWN[problem] | {DEFAULTS[problem].name: None}).items():
+    for name, printed in SHOWN[problem].items():
         label = CASES[name].label.split(",")[0]
-        if printed:
-            rows[f"{label}, paper"] = printed
+        rows[f"{label}, paper"] = printed
         ours = moments(edges, results[name].probability) if name in results else None
-        rows[f"{label}, ours" if printed else label.capitalize()] = ours
+        rows[f"{label}, ours"] = ours
     lines = [["", "Mean", "Variance", "Third", "Fourth", "Fifth"]]
     for label, values in rows.items():
         lines.append([label, *([f"{value:.4g}" for value in values] if values else [MISSING] * 5)])

@@ -156,7 +156,8 @@ class Table:
         if above is not None:
             return self.number(key, above=above, below=below)
         if not rule["minimum"] <= (value := self.number(key)) <= rule["maximum"]:
-            raise self.wrong(key, f"from {rule['minimum']:g} to {rule['maximum']:g}")
+            span = f"from {rule['minimum']:g} to {rule['maximum']:g}"
+            raise self.wrong(key, f"{rule.get('title', 'a number')} {span}")
         return value
 
     def integer(

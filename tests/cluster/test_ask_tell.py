@@ -2,13 +2,11 @@
 
 import csv
 import io
-import re
 from pathlib import Path
 
 import ledger
 import numpy as np
 import pytest
-from launch import finish, started
 from scipy import stats
 
 import hpcmmc
@@ -217,17 +215,3 @@ def test_a_random_fields_values_come_with_the_runs(command):
     study.tell(ids, study.fields["k"](x).mean(axis=1))
     study.ask()
     assert study.result().evaluations.y == pytest.approx(np.mean(values, axis=1))
-
-
-@pytest.mark.long
-def test_the_manuals_examples(tmp_path, monkeypatch):
-    page = (Path(__file__).parents[2] / "docs" / "ask-tell.md").read_text(encoding="utf-8")
-    blocks = dict(reversed(re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL)))
-    monkeypatch.chdir(tmp_path)
-    Path("study.toml").write_text(blocks["toml"])
-    with started(["bash", "-ec", blocks["sh"]], tmp_path) as job:
-        done = finish(job)
-    assert done.returncode == 0 and "6 true evaluations" in done.stdout, done.stderr
-    names = {}
-    exec(blocks["python"], names)
-    assert names["study"].result().status == "converged"

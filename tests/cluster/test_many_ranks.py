@@ -1,4 +1,4 @@
-"""Longer checks of many ranks, and the benchmarks behind the figures of docs/clusters.md."""
+"""Longer checks of many ranks, and the benchmarks behind the figures of docs/benchmarks.md."""
 
 import re
 from pathlib import Path

@@ -133,3 +133,14 @@ def test_an_edited_model_that_gives_the_same_y_is_accepted_with_columns_by_name(
 def test_another_models_runs_are_refused(first, names, parameters, told):
     with pytest.raises(InputError, match=told):
         head_start([first], names, python=tilted, parameters=parameters)
+
+
+@pytest.mark.mpi(min_size=2)
+def test_each_half_of_a_job_runs_its_own_study():
+    from mpi4py import MPI
+
+    half = MPI.COMM_WORLD.rank % 2
+    laws, comm = [stats.norm(), stats.norm(scale=1 + half)], MPI.COMM_WORLD.Split(half)
+    result = hpcmmc.run(sum, laws, range=(-4, 4), bins=8, precision=0.1, comm=comm, progress=False)
+    exact = np.diff(stats.norm.cdf(result.edges, scale=np.hypot(1, 1 + half)))
+    assert_right(result, exact, within=0.1, runs=60)

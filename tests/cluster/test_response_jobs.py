@@ -1,10 +1,6 @@
-"""The longer jobs with responses: docs/responses.md, and restarts."""
+"""Restarts of a job with many responses."""
 
-import re
-import shlex
 import shutil
-from contextlib import redirect_stdout
-from pathlib import Path
 
 import ledger
 import pytest
@@ -12,32 +8,9 @@ from launch import HPCMMC, hpcmmc, python_on, started, wait_until
 from ledger import RUN
 from test_restart import run_here
 
-from hpcmmc import InputError, load
-from hpcmmc.cli import main
+from hpcmmc import InputError
 
 pytestmark = pytest.mark.long
-
-PAGE = (Path(__file__).parents[2] / "docs" / "responses.md").read_text(encoding="utf-8")
-
-
-def blocks(language):
-    return re.findall(rf"```{language}\n(.*?)```", PAGE, re.DOTALL)
-
-
-def test_the_pages_examples(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (model, script), (study,) = blocks("python"), blocks("toml")
-    Path("frame.py").write_text(model)
-    Path("study.toml").write_text(study)
-    for line in "".join(blocks("sh")).splitlines():
-        command, _, target = line.partition(" > ")
-        with open(target or "printed", "a") as out, redirect_stdout(out):
-            assert main(shlex.split(command)[1:]) == 0
-    exec(script, {})
-    assert "P(collapse <= 1 and beam <= 1.5)" in Path("printed").read_text()
-    first, later = load("frame.h5"), load("sway.h5")
-    assert len(Path("runs.csv").read_text().splitlines()) == 1 + first.true_evaluations
-    assert later.status == "converged" and later.true_evaluations < first.true_evaluations / 2
 
 
 def test_several_outputs_of_many_responses_survive_a_kill_and_a_stop(tmp_path, monkeypatch):

@@ -6,12 +6,11 @@ from pathlib import Path
 import guided_models as models
 import numpy as np
 import pytest
-from harness import assert_agrees, assert_ended, assert_estimates, assert_right
-from launch import finish, launch, started
+from harness import assert_agrees, assert_estimates, assert_right
+from launch import launch
 from scipy import stats
 
 import hpcmmc
-from hpcmmc.laws import random_field
 
 pytestmark = pytest.mark.long
 
@@ -127,19 +126,6 @@ def test_the_user_may_make_the_fine_runs(tmp_path):
         study.tell(asked[0], [*map(models.distance, asked[1])])
     assert_right(study.result(), exact, within=0.1, runs=100)
     assert study.result().cheap_evaluations >= 11
-
-
-def test_the_manuals_large_study(tmp_path):
-    page = (DRIVERS.parents[1] / "docs" / "large.md").read_text("utf-8")
-    code, study, commands = re.findall(r"```\w+\n(.*?)```", page, re.DOTALL)
-    (tmp_path / "bar.py").write_text(code)
-    (tmp_path / "study.toml").write_text(study)
-    with started(["bash", "-ec", commands], tmp_path) as job:
-        done = finish(job)
-    assert done.returncode == 0, done.stderr
-    assert_ended(hpcmmc.load(tmp_path / "bar.h5"), runs=80)
-    assert (tmp_path / "tail.vtu").exists() and (tmp_path / "bar.png").exists()
-    assert all(f"`{key}`" in page for key in random_field.KEYS)
 
 
 @pytest.mark.benchmark

@@ -1,8 +1,6 @@
 """Answers under a posterior, against normal theory and quadrature."""
 
 import json
-import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -115,18 +113,16 @@ class TestItsOtherAnswers:
 
 
 @pytest.mark.long
-def test_the_manuals_example_of_readings():
-    page = (Path(__file__).parents[2] / "docs" / "measurements.md").read_text("utf-8")
-    names = {}
-    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
-    modulus, load = names["inputs"].values()
+def test_readings_of_y_itself():
+    modulus, load = stats.lognorm(0.15, scale=30e9), stats.norm(12000, 600)
+    readings = [12.84, 13.12, 12.13]
+    seen = [{"values": readings, "std": 1.0}]
+    result = run(lambda x: 2.4e7 * x[:, 1] / x[:, 0], [modulus, load], seen, thresholds=[14])
     sag = np.linspace(8, 18, 2001)
     loads = load.ppf((np.arange(400)[:, None] + 0.5) / 400)
     prior = np.mean(modulus.pdf(2.4e7 * loads / sag) * loads, axis=0) / sag**2
-    density = prior * NORMAL.pdf(sag - np.c_[names["readings"]["values"]]).prod(axis=0)
-    assert_tail(
-        names["result"], integrate.trapezoid(density[1200:]) / integrate.trapezoid(density), at=14
-    )
+    density = prior * NORMAL.pdf(sag - np.c_[readings]).prod(axis=0)
+    assert_tail(result, integrate.trapezoid(density[1200:]) / integrate.trapezoid(density), at=14)
 
 
 @pytest.mark.long

@@ -1,64 +1,17 @@
-"""The README's examples, the benchmarks at toy size, and the direction of imports."""
+"""The benchmarks at toy size, and the direction of imports."""
 
 import ast
 import graphlib
 import re
 from pathlib import Path
 
-import numpy as np
 import pytest
-from harness import assert_ended, assert_estimates, assert_right, benchmark
-from launch import finish, launch, started
-from scipy import stats
+from harness import benchmark
+from launch import launch
 
-import hpcmmc
 from hpcmmc.tuning import TUNING
 
 ROOT = Path(__file__).parents[2]
-README = (ROOT / "README.md").read_text(encoding="utf-8")
-
-
-@pytest.mark.long
-def test_the_readmes_commands_solve_the_starting_example(tmp_path):
-    block = re.findall(r"```sh\n(.*?)```", README, re.DOTALL)[1]
-    script = block.split("\n", 1)[1]  # the tests already run in the environment
-    with started(["bash", "-ec", script], tmp_path) as job:
-        done = finish(job)
-    assert done.returncode == 0, done.stderr
-    result = hpcmmc.load(tmp_path / "result.h5")
-    assert (result.status, list(result.warnings)) == ("converged", [])
-    assert (tmp_path / "result.png").read_bytes().startswith(b"\x89PNG")
-
-    # Given the other inputs, y is proportional to the load, whose law is known.
-    rng, n = np.random.default_rng(1), 50_000
-    spread = np.sqrt(np.log1p(0.03**2))
-    modulus = 210e9 * rng.lognormal(-(spread**2) / 2, spread, n)
-    stiffness = modulus * rng.normal(0.05, 0.0005, n) * rng.uniform(0.098, 0.102, n) ** 3 / 32e3
-    scale = 200 * np.sqrt(6) / np.pi
-    load = stats.gumbel_r(2000 - np.euler_gamma * scale, scale)
-    bins = np.diff(load.cdf(stiffness[:, None] * result.edges), axis=1)
-    assert_right(result, bins.mean(0), within=0.02, runs=120, exact_error=stats.sem(bins))
-
-
-def test_the_readmes_python(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (code,) = re.findall(r"```python\n(.*?)```", README, re.DOTALL)
-    names = {}
-    exec(code, names)
-    (load, area), found = names["inputs"], names["result"].with_error.sf(120)
-    exact = area.expect(lambda a: load.sf(120 * a), lb=1, ub=3)
-    assert_ended(names["result"], runs=80)
-    assert_estimates(found.value, found.error, exact, within=0.03)
-
-
-def test_links_between_pages_lead_somewhere():
-    for page in [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")]:
-        for link, place in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text("utf-8")):
-            target = page.parent / link if link else page
-            assert target.exists(), f"{page.name} links to {link}"
-            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M) if place else [""]
-            places = [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
-            assert place in places, f"{page.name} links to {link}#{place}"
 
 
 def test_imports_follow_the_order_of_the_layout_page():

@@ -235,7 +235,7 @@ def groups(group=schema.STATE):
             yield from groups(entry)
 
 
-def test_the_schema_stores_every_field_and_the_manual_has_every_name():
+def test_the_schema_stores_every_field_and_describes_every_name():
     elsewhere = {
         # These three are in the result itself.
         "Sampling": {"history"},
@@ -246,9 +246,7 @@ def test_the_schema_stores_every_field_and_the_manual_has_every_name():
         "Chains": {"first"},  # 0, since a checkpoint holds all chains
         "Iteration": {"own_counts", "own_snapshots"},  # empty, once the ranks have pooled them
     }
-    page = (ROOT / "docs" / "file-format.md").read_text(encoding="utf-8")
-    section = page.split("## The checkpoint")[1].split("\n## ")[0]
-    documented = set(re.findall(r"\w+", " ".join(re.findall(r"`(.+?)`", section))))
+    documented = set(re.findall(r"\w+", " ".join(re.findall(r"`(.+?)`", schema.__doc__))))
     for group in groups():
         stored = {e if isinstance(e, str) else name for name, e in group.entries.items()}
         fields = {field.name for field in dataclasses.fields(group.kind)}

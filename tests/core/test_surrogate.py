@@ -1,6 +1,7 @@
 """The surrogate's fast paths against dense algebra, and the structures that it must find."""
 
 from dataclasses import replace
+from functools import partial
 from unittest.mock import patch
 
 import numpy as np
@@ -23,7 +24,7 @@ from hpcmmc.surrogate.kinds.smooth import Smooth, condition
 from hpcmmc.surrogate.kriging import predict
 from hpcmmc.surrogate.kriging.kernel import OFFSET, Kernel, negative_log_likelihood, tune
 from hpcmmc.surrogate.kriging.process import GaussianProcess
-from hpcmmc.surrogate.misfit import least_misfit
+from hpcmmc.surrogate.misfit import least_misfit, misfit
 from hpcmmc.surrogate.model import UNFITTED, Surrogate
 from hpcmmc.surrogate.partition import candidate_partitions
 from hpcmmc.surrogate.regressor import Observations, draws
@@ -361,6 +362,17 @@ def test_a_few_hundred_runs_go_to_patches_only_if_those_predict_better(noise, ki
     whole = Smooth.fit(tune(Kernel.start(2), [runs.exact], 40)[0], runs)
     trials = [Surrogate(False, Warp("same", 0, 1), fit) for fit in (whole, whole.localised(runs))]
     assert type(least_misfit(trials, Space.of(2, None, np.positive), u, runs.t).regressor) is kind
+
+
+@pytest.mark.parametrize(("numbers", "penalty"), [(10, np.exp(0.2)), (45, np.exp(0.9)), (50, 14)])
+def test_a_fit_pays_for_its_numbers_and_dearly_for_one_a_run(monkeypatch, numbers, penalty):
+    u = np.random.default_rng(0).uniform(-3, 3, (50, 2))
+    runs = exactly(u, np.sin(u[:, 0]))
+    fit = Surrogate(False, Warp("same", 0, 1), Smooth.fit(Kernel.start(2), runs))
+    score = partial(misfit, fit, Space.of(2, None, np.positive), u, runs.t)
+    plain = score()
+    monkeypatch.setattr(Smooth, "further_numbers", numbers)
+    assert score() == pytest.approx(penalty * plain)
 
 
 @QUICK

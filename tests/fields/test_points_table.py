@@ -1,8 +1,6 @@
 """A field's points from tables as people save them."""
 
-import re
-from pathlib import Path
-
+import pages
 import pytest
 
 from hpcmmc.errors import InputError
@@ -11,7 +9,6 @@ from hpcmmc.reading.keys import Table
 
 POINTS = [[0, 0], [0.5, 0], [0.5, 0.25]]
 BARE = "0,0\n0.5,0\n0.5,0.25\n"
-PAGE = (Path(__file__).parents[2] / "docs" / "tables.md").read_text(encoding="utf-8")
 
 
 @pytest.fixture
@@ -24,7 +21,7 @@ def read(tmp_path):
 
 
 SAVED = {
-    "the manual's": re.findall(r"```csv\n(.*?)```", PAGE, re.DOTALL)[1],
+    "the manual's": pages.files("reference/tables.md")["points.csv"],
     "bare": BARE,
     "pandas": ",x,y\n0,0,0\n1,0.5,0\n2,0.5,0.25\n",
     "y first": "Y,X\n0,0\n0,0.5\n0.25,0.5\n",

@@ -86,7 +86,7 @@ def installed_files(user):
     return {path.relative_to(package): path.read_bytes() for path in files}
 
 
-def test_a_git_url_installs_what_the_wheel_does(user, repository):
+def test_a_git_url_installs_what_the_wheel_does(user, repository, tmp_path):
     from_wheel = installed_files(user)
     user("pip", "uninstall", "--yes", "hpcmmc")
     page = (ROOT / "docs/install.md").read_text()
@@ -95,3 +95,4 @@ def test_a_git_url_installs_what_the_wheel_does(user, repository):
     user(*PIP_INSTALL, requirement.replace("URL", url))
     assert installed_files(user) == from_wheel != {}
     assert user("hpcmmc", "--version").stdout.startswith("hpcmmc ")
+    tutorial.follow(tmp_path, user.env)

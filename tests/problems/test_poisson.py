@@ -230,10 +230,17 @@ def test_the_benchmark_agrees_with_scipy():
     assert re.search(r"^\| 128 \| mg \|.* \d+e-\d+ \|$", done.stdout, re.MULTILINE)
 
 
-def test_the_example_in_the_docs():
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "pde.md").read_text(), re.DOTALL)
+def test_the_solver_by_itself():
+    code = """
+import numpy as np
+from mpi4py import MPI
+from hpcmmc.problems.poisson import Poisson
+solver = Poisson(MPI.COMM_WORLD, cells=128)
+print(f"{solver(np.zeros(10)):.5f} {solver.solution().shape} {solver.expansion.eigenvalues[0]:.4f}")
+solver.close()
+"""
     done = launch(None, "-c", code)
-    assert done.stdout.splitlines() == re.findall(r"  # (.*)", code), done.stderr
+    assert done.stdout == "-0.07367 (129, 129) 0.6397\n", done.stderr
 
 
 def rough_field(dimension):
